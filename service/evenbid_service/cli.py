@@ -1,0 +1,50 @@
+"""The `evenbid` command."""
+
+import sys
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from evenbid_solver.commands.options import stderr
+from evenbid_solver.errors import EvenbidError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+def _load_in_full(path: Path) -> object:
+    from evenbid_service.config import load_service_config
+
+    return load_service_config(path)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(version("evenbid"))
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    ctx: typer.Context,
+    _version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Bid in real-time ad auctions so that a budget buys the most, and is never overspent."""
+    ctx.obj = _load_in_full
+
+
+def main() -> None:
+    try:
+        app(prog_name="evenbid")
+    except EvenbidError as error:
+        _fail(str(error))
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+
+
+def _fail(message: str) -> None:
+    stderr.print(f"error: {message}", style="red", soft_wrap=True)
+    sys.exit(2)

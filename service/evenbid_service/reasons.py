@@ -1,0 +1,35 @@
+"""Why there was no bid: a closed set, sent in `x-no-bid-reason` and counted in the metrics."""
+
+from enum import StrEnum, auto
+
+
+class Reason(StrEnum):
+    # The request
+    UNKNOWN_CAMPAIGN = auto()
+    UNKNOWN_SOURCE = auto()
+    INVALID_IMPRESSION = auto()
+    NO_CURRENCY_RATE = auto()
+    TOO_LATE = auto()
+    OVERLOADED = auto()
+    # Matching
+    NO_MATCH = auto()
+    NO_CREATIVE = auto()
+    BLOCKED = auto()
+    NO_DEAL = auto()
+    # The campaign's state
+    PAUSED = auto()
+    NOT_STARTED = auto()
+    ENDED = auto()
+    OUTSIDE_HOURS = auto()
+    # The policy
+    BELOW_FLOOR = auto()
+    NO_VALUE = auto()
+    COST_CAP = auto()
+    GOAL_REACHED = auto()
+    OUTBID_INTERNALLY = auto()
+    # The ledger
+    BUDGET_SPENT = auto()
+    BUDGET_HELD = auto()
+    DAILY_CAP = auto()
+    GRANT_PENDING = auto()
+    LEDGER_UNAVAILABLE = auto()
