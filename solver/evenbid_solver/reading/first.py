@@ -51,7 +51,7 @@ def read_log(path: Path | str, columns: Sequence[str] | None = None) -> AuctionL
     has_header = first[0].isalpha()
     fields = {"price": "price_cpm", "payprice": "price_cpm", "pctr": "conversion_rate", "click": "click"}
     used = {fields[name]: at for at, name in enumerate(columns or first.split(delimiter)) if name in fields}
-    table = np.loadtxt(path, delimiter=delimiter, skiprows=has_header, usecols=list(used.values()), ndmin=2)
+    table = np.loadtxt(path, delimiter=delimiter, skiprows=int(has_header), usecols=list(used.values()), ndmin=2)
     found: dict[str, Any] = {name: table[:, at].copy() for at, name in enumerate(used)}
     if "click" in found:
         found["click"] = found["click"] > 0
