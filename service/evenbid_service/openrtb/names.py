@@ -1,0 +1,52 @@
+"""One spelling for each domain, code and country, so that lists from different hands compare."""
+
+import re
+from collections.abc import Iterable
+
+import iso3166
+
+_HOST = re.compile(r"(?:[a-z]+://|//)?(?:[^/@,;\s]*@)?[*.]*(?:www\.)?([^/?#:,;\s]*[^/?#:,;\s.])[^,;\s]*")
+_PLAIN_HOSTS = re.compile(r"[a-z0-9,.-]*")
+
+
+def words(entries: Iterable[str]) -> list[str]:
+    """The codes in a list, in lower case, also where one entry holds several."""
+    return " ".join(entries).lower().replace(",", " ").replace(";", " ").split()
+
+
+def hosts(entries: Iterable[str]) -> list[str]:
+    """The bare host names in a list of domains or URLs: lower case, ASCII, no `www.`."""
+    text = f",{','.join(entries)},".lower()
+    if _PLAIN_HOSTS.fullmatch(text) and ",." not in text and ".," not in text:
+        return text.replace(",www.", ",").replace(",", " ").split()
+    return [host if host.isascii() else _punycode(host) for host in _HOST.findall(text)]
+
+
+def _punycode(host: str) -> str:
+    try:
+        return host[-253:].encode("idna").decode()
+    except UnicodeError:
+        return host
+
+
+def with_parents(host: str) -> list[str]:
+    """`a.example.com`, `example.com` and `com`."""
+    found = [host := host[-253:]]
+    while host := host.partition(".")[2]:
+        found.append(host)
+    return found
+
+
+def bundle_id(text: str) -> str:
+    """An app's id in lower case. Apple's come both as `id123` and as `123`."""
+    text = text.strip().lower()
+    return text[2:] if text[:2] == "id" and text[2:].isdigit() else text
+
+
+def country_spellings(code: str) -> tuple[str, ...]:
+    """A country's three-letter code, then its other codes; nothing if it is unknown."""
+    code = code.strip().upper().replace("UK", "GB") if len(code.strip()) == 2 else code.strip().upper()
+    country = iso3166.countries_by_alpha3.get(code) or iso3166.countries_by_alpha2.get(code)
+    if country is None:
+        return ()
+    return (country.alpha3, country.alpha2, *(("UK",) if country.alpha2 == "GB" else ()))
