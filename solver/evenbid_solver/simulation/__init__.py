@@ -1,0 +1,1 @@
+"""Seeded auctions, and campaigns run on them."""
