@@ -13,9 +13,10 @@ _XML_NAME = re.compile(
 _PLAIN_HTTP = re.compile(r"http:\\?/\\?/", re.I)
 _IMAGE_FILE = re.compile(r"\.(png|gif|jpe?g|webp|svg)(?=[\"'?#)\s>]|$)", re.I)
 _IMAGE_SUBTYPES = {"jpg": "jpeg", "svg": "svg+xml"}
+_CDATA = re.compile(r"<!\[CDATA\[.*?\]\]>", re.S)
 _CLOCK_TIME = re.compile(r"(\d{1,2}):(\d\d):(\d\d(?:\.\d+)?)")
 
-# Codes from AdCOM 1.0: Creative Subtypes (inline, wrapper), API Frameworks and Creative Attributes.
+# Codes from AdCOM 1.0: Creative Subtypes (inline, wrapper) and Creative Attributes.
 _PROTOCOLS = {
     ("VAST", "1.0"): (1, 4),
     ("VAST", "2.0"): (2, 5),
@@ -65,7 +66,7 @@ class Vast:
     mimes: tuple[str, ...]
     bitrates_kbps: tuple[int, ...]
     linear: bool
-    skippable: bool
+    attributes: tuple[int, ...]
 
 
 def read_vast(text: str) -> Vast:
@@ -73,6 +74,10 @@ def read_vast(text: str) -> Vast:
         root = ElementTree.fromstring(text.strip())
     except ElementTree.ParseError as error:
         raise ValueError(f"markup is not well-formed XML ({error}); give a VAST document") from None
+    if {"BILLING_URL", "CONVERSION_URL"} & set(PLACEHOLDER.findall(_CDATA.sub("", text))):
+        raise ValueError(
+            "a notice URL holds &, which would break the XML; put its placeholder in <![CDATA[ ]]>"
+        )
     by_tag: dict[str, list[ElementTree.Element]] = {}
     for element in root.iter():
         by_tag.setdefault(element.tag.rpartition("}")[2], []).append(element)
@@ -81,6 +86,7 @@ def read_vast(text: str) -> Vast:
     times = [_CLOCK_TIME.fullmatch((element.text or "").strip()) for element in by_tag.get("Duration", ())]
     durations_s = [int(time[1]) * 3600 + int(time[2]) * 60 + float(time[3]) for time in times if time]
     files = by_tag.get("MediaFile", [])
+    skippable = any("skipoffset" in element.attrib for element in by_tag.get("Linear", ()))
     return Vast(
         protocol=codes["Wrapper" in by_tag] if codes else None,
         duration_s=max(durations_s, default=None),
@@ -89,5 +95,5 @@ def read_vast(text: str) -> Vast:
             int(file.attrib["bitrate"]) for file in files if file.get("bitrate", "").isdecimal()
         ),
         linear="Linear" in by_tag or "NonLinearAds" not in by_tag,
-        skippable=any("skipoffset" in element.attrib for element in by_tag.get("Linear", ())),
+        attributes=(SKIPPABLE_ATTRIBUTE,) if skippable else (),
     )

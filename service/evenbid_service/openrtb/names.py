@@ -1,12 +1,15 @@
 """One spelling for each domain, code and country, so that lists from different hands compare."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import iso3166
 
+Speller = Callable[[Iterable[str]], Iterable[str]]
+
 _HOST = re.compile(r"(?:[a-z]+://|//)?(?:[^/@,;\s]*@)?[*.]*(?:www\.)?([^/?#:,;\s]*[^/?#:,;\s.])[^,;\s]*")
 _PLAIN_HOSTS = re.compile(r"[a-z0-9,.-]*")
+_MIME_ALIASES = {"image/jpg": "image/jpeg", "audio/mp3": "audio/mpeg"}
 
 
 def words(entries: Iterable[str]) -> list[str]:
@@ -50,3 +53,21 @@ def country_spellings(code: str) -> tuple[str, ...]:
     if country is None:
         return ()
     return (country.alpha3, country.alpha2, *(("UK",) if country.alpha2 == "GB" else ()))
+
+
+def seats(entries: Iterable[str]) -> set[str]:
+    """Seat ids in lower case. Unlike codes, they may hold spaces."""
+    return {part.strip().lower() for entry in entries for part in (entry, *entry.split(","))} - {""}
+
+
+def mimes(entries: Iterable[str]) -> set[str]:
+    """Media types in lower case, with common misnomers put right."""
+    return {_MIME_ALIASES.get(word, word) for word in words(entries)}
+
+
+def mime_is_allowed(mime: str, allowed: set[str]) -> bool:
+    return mime in allowed or "*/*" in allowed or f"{mime.partition('/')[0]}/*" in allowed
+
+
+def bundle_ids(entries: Iterable[str]) -> list[str]:
+    return [bundle_id(word) for word in words(entries)]

@@ -1,0 +1,220 @@
+"""The parts of a bid request that bear on a bid, under the specification's names.
+
+The types are the whole of the parser's knowledge: mending.py reads them to put bent values right.
+A number that is absent is 0 unless the difference matters.
+"""
+
+from typing import Annotated, TypeVar
+
+from msgspec import Meta, Struct, field
+
+T = TypeVar("T")
+Int = Annotated[int, Meta(ge=-(2**53), le=2**53)]
+Number = Annotated[float, Meta(ge=-1e15, le=1e15)]
+Flag = Annotated[int, Meta(ge=-(2**53), le=2**53, extra={"flag": True})]
+Id = Annotated[str, Meta(min_length=1, max_length=1024)]
+Droppable = Annotated[T, Meta(extra={"droppable": True})]
+"""Restricts nothing, or can be declined alone: if unreadable, it counts as absent."""
+Extension = Annotated[T, Meta(extra={"extension": True})]
+"""Anyone's to fill: only an object is looked into."""
+
+
+class Size(Struct, gc=False):
+    """An entry of `banner.format`."""
+
+    w: Int = 0
+    h: Int = 0
+    wratio: Int = 0
+    hratio: Int = 0
+    wmin: Int = 0
+
+
+class Medium(Struct, gc=False):
+    """What banners, players and native slots have in common."""
+
+    battr: tuple[Int, ...] = ()
+    api: tuple[Int, ...] = ()
+
+
+class Banner(Medium):
+    """A slot for HTML."""
+
+    format: tuple[Size, ...] = ()
+    w: Int = 0
+    h: Int = 0
+    wmin: Int = 0
+    hmin: Int = 0
+    wmax: Int = 0
+    hmax: Int = 0
+    btype: tuple[Int, ...] = ()
+    mimes: tuple[str, ...] = ()
+
+
+class DurationFloor(Struct, gc=False):
+    """The floor for ads of `mindur` to `maxdur` seconds."""
+
+    mindur: Number = 0.0
+    maxdur: Number = 0.0
+    bidfloor: Number = 0.0
+
+
+class Player(Medium):
+    """A video or audio slot."""
+
+    mimes: tuple[str, ...] = ()
+    minduration: Number = 0.0
+    maxduration: Number = 0.0
+    poddur: Number = 0.0
+    rqddurs: tuple[Number, ...] = ()
+    protocols: tuple[Int, ...] = ()
+    protocol: tuple[Int, ...] = ()
+    """OpenRTB 2.1's name for `protocols`."""
+    w: Int = 0
+    h: Int = 0
+    linearity: Int = 0
+    skip: Flag | None = None
+    minbitrate: Number = 0.0
+    maxbitrate: Number = 0.0
+    mincpmpersec: Number = 0.0
+    durfloors: tuple[DurationFloor, ...] = ()
+
+
+class Native(Medium):
+    """A native slot. `request` is read by native.py, and only if a native creative could bid."""
+
+    request: Annotated[str, Meta(extra={"json": True})] = ""
+
+
+class Deal(Struct, gc=False):
+    """Terms agreed between a seller and some buyers."""
+
+    id: Id
+    at: Int = 0
+    bidfloor: Number = 0.0
+    bidfloorcur: str = "USD"
+    mincpmpersec: Number = 0.0
+    durfloors: tuple[DurationFloor, ...] = ()
+    wseat: tuple[str, ...] = ()
+    wseats: tuple[str, ...] = ()
+    """A spelling of `wseat` found in the wild."""
+    wadomain: tuple[str, ...] = ()
+
+
+class Pmp(Struct, gc=False):
+    """An impression's deals."""
+
+    private_auction: Flag = 0
+    deals: tuple[Droppable[Deal], ...] = ()
+
+
+class Quantity(Struct, gc=False):
+    """How many impressions one play on a public screen is billed as."""
+
+    multiplier: Annotated[float, Meta(ge=1e-6, le=1e9)] = 1.0
+
+
+class ImpExt(Struct, gc=False):
+    """The extensions of an impression that evenbid reads."""
+
+    conversion_rate: Annotated[float, Meta(ge=0, le=1)] | None = None
+    qty: Extension[Quantity | None] = None
+
+
+class Imp(Struct, gc=False):
+    """One impression on offer."""
+
+    id: Id
+    banner: Banner | None = None
+    video: Player | None = None
+    audio: Player | None = None
+    native: Native | None = None
+    pmp: Pmp | None = None
+    qty: Quantity | None = None
+    ext: Extension[ImpExt | None] = None
+    bidfloor: Number = 0.0
+    bidfloorcur: str = "USD"
+    secure: Flag = 0
+    instl: Droppable[Flag] = 0
+    exp: Droppable[Number] = 0.0
+    # These three belong elsewhere, but are sent here too, and mean the same.
+    badv: tuple[str, ...] = ()
+    bcat: tuple[str, ...] = ()
+    battr: tuple[Int, ...] = ()
+
+
+class SkippedImp(Imp):
+    """Stands in for an impression whose meaning is not plain. It offers no format."""
+
+    problem: str = ""
+
+
+class Place(Struct, gc=False):
+    """A site, an app or a public screen."""
+
+    domain: Droppable[str] = ""
+    page: Droppable[str] = ""
+    bundle: Droppable[str] = ""
+
+
+class Geo(Struct, gc=False):
+    """A location."""
+
+    country: Droppable[str] = ""
+
+
+class Device(Struct, gc=False):
+    """What the ad would be shown on."""
+
+    geo: Droppable[Geo | None] = None
+    devicetype: Droppable[Int] = 0
+    w: Droppable[Int] = 0
+    h: Droppable[Int] = 0
+
+
+class Segment(Struct, gc=False):
+    """An audience that the user belongs to."""
+
+    id: Droppable[str] = ""
+
+
+class Data(Struct, gc=False):
+    """One provider's segments."""
+
+    segment: tuple[Droppable[Segment], ...] = ()
+
+
+class User(Struct, gc=False):
+    """The audience. Identifiers are never read."""
+
+    geo: Droppable[Geo | None] = None
+    data: tuple[Droppable[Data], ...] = ()
+
+
+class BidRequest(Struct, gc=False):
+    """One auction, or several that share their context."""
+
+    id: Id
+    imp: tuple[Imp, ...]
+    site: Droppable[Place | None] = None
+    app: Droppable[Place | None] = None
+    dooh: Droppable[Place | None] = None
+    device: Droppable[Device | None] = None
+    user: Droppable[User | None] = None
+    test_code: Flag = field(default=0, name="test")
+    at: Int = 0
+    tmax: Droppable[Number] = 0.0
+    cur: tuple[str, ...] = ()
+    wseat: tuple[str, ...] = ()
+    bseat: tuple[str, ...] = ()
+    wlang: tuple[str, ...] = ()
+    wlangb: tuple[str, ...] = ()
+    acat: tuple[str, ...] = ()
+    bcat: tuple[str, ...] = ()
+    cattax: Int = 0
+    badv: tuple[str, ...] = ()
+    bapp: tuple[str, ...] = ()
+
+    @property
+    def test(self) -> bool:
+        """Whether the auction is not billable. Under an unknown code it may be."""
+        return self.test_code == 1
