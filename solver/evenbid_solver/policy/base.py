@@ -1,0 +1,52 @@
+"""What every policy is asked, and what it answers."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+
+@dataclass(slots=True)
+class Position:
+    """Where a campaign stands. Amounts are currency units. A caller may change and reuse one."""
+
+    time_left_s: float
+    """Traffic-weighted seconds: the auctions left are this times the sum of the sources' rates."""
+    budget_left: float
+    """The paper's S."""
+    flight_s: float = 0.0
+    budget: float = 0.0
+    spent: float = 0.0
+    impressions: int = 0
+    conversions: int = 0
+
+
+class Bid(NamedTuple):
+    """A policy's answer to one auction."""
+
+    price_cpm: float
+    """0 for no bid. Never under the floor, over `max_bid`, or over a hard budget."""
+    willingness_cpm: float
+    expected_cost_cpm: float
+    """The mean payment of this bid, a loss counting as 0."""
+    policy: str
+    reason: str = ""
+    """Why there is no bid: below_floor, budget_spent, no_value, cost_cap, ended or goal_reached."""
+
+
+class Policy(Protocol):
+    """Turns a campaign's position and one auction into a bid."""
+
+    table_missing: bool
+    """Whether the campaign should have a table, and has no sound one."""
+
+    def bid(
+        self,
+        position: Position,
+        source: int,
+        conversion_rate: float | None = None,
+        floor_cpm: float = 0.0,
+        first_price: bool | None = None,
+    ) -> Bid:
+        """`source` is an index into the campaign's sources. None stands for that source's own setting."""
+
+    def expected_value(self, position: Position) -> float | None:
+        """The value still to be won, net of any penalty; None without a model of the market."""

@@ -1,0 +1,147 @@
+"""From a willingness to pay to a bid, under one source's auction rules."""
+
+from bisect import bisect_right
+from collections.abc import Mapping
+from itertools import pairwise
+
+from evenbid_solver.campaign import Campaign, Source
+from evenbid_solver.laws import Floats
+from evenbid_solver.market import conversion_bands
+from evenbid_solver.money import IMPRESSIONS_PER_CPM
+from evenbid_solver.policy.base import Bid
+from evenbid_solver.policy.ladder import Ladder
+
+LEAST_BID_CPM = 1e-6
+"""One nano-unit an impression."""
+_SHADE_WITHOUT_A_LAW = 0.6
+# Skips the keyword handling of Bid(...), which takes as long as a table look-up.
+_new = tuple.__new__
+
+
+def affordable_cpm(budget_left: float) -> float:
+    """The budget as a price, without the rounding error that could put it just under an equal floor."""
+    price_cpm = budget_left * IMPRESSIONS_PER_CPM
+    rounded = round(price_cpm, 6)
+    return rounded if abs(rounded - price_cpm) < 1e-10 else price_cpm
+
+
+class Pricer:
+    """One source's values, floors and price laws. Without laws, each bid is expected to pay itself."""
+
+    __slots__ = (
+        "_band_edges",
+        "_band_ladders",
+        "_is_hard",
+        "_ladder",
+        "conversion_rate",
+        "conversion_value",
+        "first_price",
+        "floor_cpm",
+        "impression_value",
+        "max_bid",
+        "soft_floor_cpm",
+        "value",
+    )
+
+    def __init__(self, campaign: Campaign, source: Source, ladders: list[Ladder]) -> None:
+        self.max_bid = campaign.max_bid
+        self._is_hard = campaign.overspend_penalty is None
+        self.impression_value = source.impression_value
+        self.conversion_value = source.conversion_value
+        self.conversion_rate = source.mean_conversion_rate
+        self.value = source.impression_value + self.conversion_rate * source.conversion_value
+        self.first_price = source.auction == "first_price"
+        self.floor_cpm = source.floor
+        self.soft_floor_cpm = source.soft_floor
+        self._ladder = ladders[0] if ladders else None
+        self._band_ladders = ladders[1:] if len(set(ladders)) > 1 else []
+        self._band_edges = [(low[0] + high[0]) / 2 for low, high in pairwise(conversion_bands(source))]
+
+    def value_at(self, conversion_rate: float | None) -> float:
+        """α + νδ (section 3.2)."""
+        if conversion_rate is None:
+            return self.value
+        return self.impression_value + conversion_rate * self.conversion_value
+
+    def ladder_at(self, conversion_rate: float | None) -> Ladder | None:
+        """The law of the nearest conversion band."""
+        if conversion_rate is None or not self._band_ladders:
+            return self._ladder
+        return self._band_ladders[bisect_right(self._band_edges, conversion_rate)]
+
+    def offer(
+        self,
+        policy: str,
+        willingness_cpm: float,
+        budget_left: float,
+        conversion_rate: float | None,
+        floor_cpm: float,
+        first_price: bool | None,
+        price_cpm: float | None = None,
+    ) -> Bid:
+        """The best bid for a willingness that no cap has yet cut; or `price_cpm`, kept within the rules."""
+        if floor_cpm < self.floor_cpm:
+            floor_cpm = self.floor_cpm
+        most_cpm = willingness_cpm if willingness_cpm < self.max_bid else self.max_bid
+        if budget_left * IMPRESSIONS_PER_CPM < most_cpm and self._is_hard:
+            most_cpm = affordable_cpm(budget_left)
+            if most_cpm < LEAST_BID_CPM:
+                return Bid(0.0, 0.0, 0.0, policy, "budget_spent")
+        if most_cpm < floor_cpm:
+            return _new(Bid, (0.0, most_cpm, 0.0, policy, "below_floor"))
+        if most_cpm < LEAST_BID_CPM:
+            most_cpm = min(LEAST_BID_CPM, self.max_bid)
+        if first_price is None:
+            first_price = self.first_price
+        ladder = self.ladder_at(conversion_rate) if self._band_ladders else self._ladder
+
+        if price_cpm is None and not first_price and self.soft_floor_cpm <= floor_cpm:
+            price_cpm = most_cpm
+        else:
+            if price_cpm is None:
+                price_cpm = self._shade(ladder, willingness_cpm, most_cpm, floor_cpm, first_price)
+            price_cpm = min(max(price_cpm, floor_cpm, LEAST_BID_CPM), most_cpm)
+            floor_cpm = price_cpm if first_price else max(floor_cpm, self.soft_floor_cpm)
+
+        if ladder is None:
+            cost_cpm = price_cpm
+        elif not floor_cpm:
+            cost_cpm = ladder.paid(price_cpm)
+        elif price_cpm <= floor_cpm:
+            cost_cpm = price_cpm * ladder.chance(price_cpm)
+        else:
+            cost_cpm = ladder.second_price_cost(price_cpm, floor_cpm)
+        return _new(Bid, (price_cpm, most_cpm, cost_cpm, policy, ""))
+
+    def _shade(
+        self, ladder: Ladder | None, willing_cpm: float, most_cpm: float, floor_cpm: float, first_price: bool
+    ) -> float:
+        """Sections 3.3.1 and 3.3.2: the better of paying one's bid and, above a soft floor, second price."""
+        soft_floor_cpm = self.soft_floor_cpm
+        pays_its_bid = first_price or most_cpm < soft_floor_cpm
+        if ladder is None:
+            return willing_cpm * _SHADE_WITHOUT_A_LAW if pays_its_bid else most_cpm
+        shaded_cpm = ladder.shade(willing_cpm, floor_cpm)
+        if pays_its_bid:
+            return shaded_cpm
+        if shaded_cpm >= soft_floor_cpm:
+            return most_cpm
+        chance = ladder.chance(shaded_cpm)
+        extra_cost_cpm = ladder.second_price_cost(most_cpm, soft_floor_cpm) - chance * shaded_cpm
+        return most_cpm if willing_cpm * (ladder.chance(most_cpm) - chance) >= extra_cost_cpm else shaded_cpm
+
+
+def make_pricers(campaign: Campaign, fluid: Mapping[str, Floats] | None) -> list[Pricer]:
+    """One for each source, from the arrays of `fluid.tabulate` if there are any."""
+    if fluid is None:
+        return [Pricer(campaign, source, []) for source in campaign.sources]
+    spans = [tuple(map(int, span)) for span in fluid["ladders"].tolist()]
+    ladders = {
+        span: Ladder(fluid["rungs"][:, span[0] : span[1]], fluid["shades"][:, span[2] : span[3]])
+        for span in set(spans)
+    }
+    in_order = (ladders[span] for span in spans)
+    return [
+        Pricer(campaign, source, [next(in_order) for _ in range(1 + max(len(source.conversion_rates), 1))])
+        for source in campaign.sources
+    ]
