@@ -1,0 +1,254 @@
+"""One campaign's money as one worker sees it. A bid is held here, in memory."""
+
+import asyncio
+from collections.abc import Callable
+from math import exp, inf
+from typing import Protocol
+
+from evenbid_service.ledger.arithmetic import in_flight_nanos
+from evenbid_service.ledger.notices import MICROS
+from evenbid_service.ledger.purse import Purse, Spent, Waiter
+from evenbid_service.ledger.records import Book
+from evenbid_service.ledger.steps import Answer, Ask, Return, Step
+from evenbid_service.reasons import Reason
+
+_MAX_WAITERS = 4096
+_UNOBSERVED_DELAY_S = 1.0
+_SHORTEST_DELAY_S = 1e-4
+_DELAYS_REMEMBERED = 50
+_FIRST_REFUSAL_S = 0.001
+
+
+class Courier(Protocol):
+    """Whoever carries an account's steps to the store."""
+
+    trouble: str | None
+    period_s: float
+
+    def call(self, account: "Account", *, urgent: bool = False) -> None: ...
+
+
+class Account:
+    """Holds bids against the grants in hand, and keeps the figures that bids are priced on.
+
+    `hold`, `fresh` and `pending_nanos` do no I/O: when they see that the store is needed, they leave word
+    with the courier, who later calls `prepare` and then `receive` or `fail`.
+    """
+
+    def __init__(self, campaign_id: str, courier: Courier, monotonic: Callable[[], float]) -> None:
+        self.campaign_id = campaign_id
+        self.spent_nanos = self.impressions = self.conversions = 0
+        self.refusal = Reason.GRANT_PENDING
+        """Why the `hold_soon` that has just returned gave 0."""
+        self._courier = courier
+        self._monotonic = monotonic
+        self._book = Book()
+        self._refresh_at_s = self._stale_at_s = -inf
+        self._readers: list[asyncio.Future[int]] = []
+        self._purses: dict[float, Purse] = {}
+        self._spent_grants: list[Spent] = []
+        self._asked: list[tuple[Purse, Ask]] = []
+        self._returned = 0
+        self._outdated = False
+        self._refused_until_s, self._refusal_s = -inf, _FIRST_REFUSAL_S
+        # The expected cost of bids in flight, as of `_in_flight_at_s`: all of it, and the unreported part.
+        self._in_flight_nanos = self._unreported_nanos = 0.0
+        self._in_flight_at_s = monotonic()
+        self._delay_s, self._delays_seen, self._delay_observed = _UNOBSERVED_DELAY_S, 0, False
+
+    def hold(self, hold_nanos: int, expected_nanos: int, window_s: float, day: int) -> int:
+        """Set a bid's money aside. Gives the grant's id, or 0 if no grant in hand covers it."""
+        purse = self._purses.get(window_s)
+        now_s = self._monotonic()
+        if (
+            purse is None
+            or hold_nanos > purse.left_nanos
+            or now_s >= purse.usable_until_s
+            or day != purse.day
+        ):
+            return 0
+        purse.left_nanos -= hold_nanos
+        purse.last_bid_at_s, purse.last_hold_nanos = now_s, hold_nanos
+        if purse.left_nanos < purse.low_nanos or now_s >= purse.renew_at_s:
+            self._courier.call(self)
+        decay = exp((self._in_flight_at_s - now_s) / self._delay_s)
+        self._in_flight_nanos = self._in_flight_nanos * decay + expected_nanos
+        self._unreported_nanos = self._unreported_nanos * decay + expected_nanos
+        self._in_flight_at_s = now_s
+        return purse.grant
+
+    async def hold_soon(
+        self, hold_nanos: int, expected_nanos: int, window_s: float, day: int, timeout_s: float
+    ) -> int:
+        """As `hold`, but wait for a grant if need be. After a 0, `refusal` says why."""
+        if grant := self.hold(hold_nanos, expected_nanos, window_s, day):
+            return grant
+        purse = self._purses.get(window_s) or self._purses.setdefault(window_s, Purse(window_s))
+        just_refused = self._monotonic() < self._refused_until_s and self._is_beyond(purse, hold_nanos, day)
+        if not (self._courier.trouble or just_refused or len(purse.waiters) >= _MAX_WAITERS):
+            waiter = Waiter(hold_nanos, expected_nanos, day, asyncio.get_running_loop().create_future())
+            purse.waiters.append(waiter)
+            if grant := await self._wait(waiter.future, timeout_s):
+                return grant
+        if self._courier.trouble:
+            self.refusal = Reason.LEDGER_UNAVAILABLE
+        elif self._monotonic() < self._stale_at_s and self._is_beyond(purse, hold_nanos, day):
+            self.refusal = self._book.refusal(hold_nanos, day)
+        else:
+            self.refusal = Reason.GRANT_PENDING
+        return 0
+
+    @property
+    def fresh(self) -> bool:
+        """Whether the figures are recent enough to price a bid on. Asking keeps them so."""
+        now_s = self._monotonic()
+        if now_s < self._refresh_at_s:
+            return True
+        self._courier.call(self)
+        return now_s < self._stale_at_s
+
+    async def refresh(self, timeout_s: float) -> None:
+        """Wait for new figures, unless the store is away."""
+        if not self._courier.trouble and len(self._readers) < _MAX_WAITERS:
+            self._readers.append(asyncio.get_running_loop().create_future())
+            await self._wait(self._readers[-1], timeout_s)
+
+    def day_spent_nanos(self, day: int) -> int:
+        return self._book.spent_by_recent_day.get(day, 0)
+
+    def pending_nanos(self) -> int:
+        """The expected cost of all workers' bids whose notice could still be on its way."""
+        return int(self._in_flight_nanos * exp((self._in_flight_at_s - self._monotonic()) / self._delay_s))
+
+    def terms_changed(self) -> None:
+        """Give up the grants that were made under the campaign's old limits, or before a pause."""
+        for purse in self._purses.values():
+            self._spent_grants += purse.empty()
+        self._outdated = True
+        self._refresh_at_s = self._refused_until_s = -inf
+        if self._spent_grants:
+            self._courier.call(self)
+
+    # What follows is for the courier.
+
+    def observe_delay(self, delay_s: float) -> None:
+        self._delays_seen = min(self._delays_seen + 1, _DELAYS_REMEMBERED)
+        self._delay_s += (max(delay_s, _SHORTEST_DELAY_S) - self._delay_s) / self._delays_seen
+        self._delay_observed = True
+
+    def is_idle(self, now_s: float) -> bool:
+        """Whether it needs no attention until it is next used. Calls the courier if a grant is due."""
+        in_hand = [purse for purse in self._purses.values() if purse.grant]
+        if any(purse.is_due(now_s) for purse in in_hand) or (self._spent_grants and not in_hand):
+            self._courier.call(self)
+        return not (in_hand or self._spent_grants) and now_s >= self._stale_at_s
+
+    def prepare(self) -> Step:
+        now_s = self._monotonic()
+        self._asked, self._outdated = [], False
+        for purse in self._purses.values():
+            purse.waiters = [waiter for waiter in purse.waiters if not waiter.future.done()]
+            due = purse.is_due(now_s)
+            ahead = due and not purse.waiters and purse.is_worth_renewing(now_s)
+            if ahead or purse.waiters:
+                self._asked.append((purse, purse.ask(now_s, self._courier.period_s)))
+            if purse.waiters or (due and not ahead):
+                self._spent_grants += purse.empty()
+        self._returned = len(self._spent_grants)
+        returns = [
+            Return(spent.grant, spent.unused_nanos, max(spent.window_ends_at_s - now_s, -1.0))
+            for spent in self._spent_grants
+        ]
+        self._decay_to(now_s)
+        asks = [ask for _, ask in self._asked]
+        step = Step(
+            self.campaign_id, returns, [], asks, self._unreported_nanos, self._delay_s, self._delay_observed
+        )
+        self._unreported_nanos, self._delay_observed = 0.0, False
+        return step
+
+    def receive(self, answer: Answer) -> None:
+        now_s = self._monotonic()
+        del self._spent_grants[: self._returned]
+        self._adopt(answer, now_s)
+        for (purse, ask), (grant, nanos) in zip(self._asked, answer.grants, strict=True):
+            if grant:
+                self._spent_grants += purse.empty()
+                purse.fill(ask, grant, nanos, now_s)
+            if self._outdated:
+                self._spent_grants += purse.empty()
+            else:
+                self._serve(purse, ask, refused=not grant, now_s=now_s)
+            if self._spent_grants and (nanos < ask.wanted_nanos or self._outdated):
+                self._courier.call(self)
+        self._wake(self._readers)
+        if any(purse.waiters for purse in self._purses.values()):
+            self._courier.call(self, urgent=True)
+
+    def fail(self) -> None:
+        """The store is away: nobody need wait. Grants still to be returned are tried again later."""
+        self._wake(self._readers)
+        for purse in self._purses.values():
+            self._wake([waiter.future for waiter in purse.waiters])
+            purse.waiters.clear()
+
+    def _adopt(self, answer: Answer, now_s: float) -> None:
+        self._book = book = answer.book
+        self.spent_nanos, self.conversions = book.spent_nanos, book.conversions
+        self.impressions = book.impression_micros // MICROS
+        self._refresh_at_s = now_s + self._courier.period_s
+        self._stale_at_s = now_s + 2 * self._courier.period_s
+        self._decay_to(now_s)
+        if book.delay_s is None and not self._delays_seen:
+            self._delay_s = min(_UNOBSERVED_DELAY_S, max(self._purses, default=inf) / 2)
+        elif book.delay_s is not None and not self._delay_observed:
+            self._delay_s, self._delays_seen = book.delay_s, min(book.wins, _DELAYS_REMEMBERED)
+        reported_nanos = min(in_flight_nanos(book, answer.now_s, self._delay_s), book.held_nanos)
+        self._in_flight_nanos = reported_nanos + self._unreported_nanos
+
+    def _serve(self, purse: Purse, ask: Ask, *, refused: bool, now_s: float) -> None:
+        """Hold the waiting bids in their order, and turn away those that there is no money for."""
+        waiters, purse.waiters = purse.waiters, []
+        turned_away = False
+        for waiter in waiters:
+            if waiter.future.done():
+                continue
+            hold_nanos, day = waiter.hold_nanos, waiter.day
+            grant = self.hold(hold_nanos, waiter.expected_nanos, purse.window_s, day)
+            hopeless = refused and ask.needed_nanos > 0 and day == ask.day and hold_nanos >= ask.least_nanos
+            if grant or hopeless or self._is_beyond(purse, hold_nanos, day):
+                waiter.future.set_result(grant)
+                turned_away |= not grant
+            else:
+                purse.waiters.append(waiter)
+        if turned_away:
+            self._refused_until_s = now_s + self._refusal_s
+            self._refusal_s = min(2 * self._refusal_s, self._courier.period_s / 8)
+        elif not refused:
+            self._refusal_s = _FIRST_REFUSAL_S
+
+    def _is_beyond(self, purse: Purse, hold_nanos: int, day: int) -> bool:
+        """Whether, by the latest figures, the store could not grant this even with our unused money back."""
+        unused_nanos = purse.left_nanos + sum([spent.unused_nanos for spent in self._spent_grants])
+        return max(hold_nanos, 1) > self._book.free_nanos(day, self.day_spent_nanos(day)) + unused_nanos
+
+    def _decay_to(self, now_s: float) -> None:
+        decay = exp((self._in_flight_at_s - now_s) / self._delay_s)
+        self._in_flight_nanos *= decay
+        self._unreported_nanos *= decay
+        self._in_flight_at_s = now_s
+
+    async def _wait(self, future: asyncio.Future[int], timeout_s: float) -> int:
+        self._courier.call(self, urgent=True)
+        timer = future.get_loop().call_later(timeout_s, self._wake, [future])
+        try:
+            return await future
+        finally:
+            timer.cancel()
+
+    @staticmethod
+    def _wake(futures: list[asyncio.Future[int]]) -> None:
+        for future in futures:
+            if not future.done():
+                future.set_result(0)
+        futures.clear()

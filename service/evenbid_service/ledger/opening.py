@@ -1,0 +1,44 @@
+"""From a `--ledger` URL to a store."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from evenbid_service.ledger.sqlite_store.store import SqliteStore
+from evenbid_service.ledger.store import DEFAULT_RETENTION_S, Store
+from evenbid_solver.errors import EvenbidError
+
+_REDIS_SCHEMES = ("redis://", "rediss://", "unix://")
+# Ages are counted from a bid's grant, which can be this much older than the bid.
+_SHORTEST_RETENTION_S = 10.0
+
+
+def embedded_path(url: str | None, state_dir: Path) -> Path | None:
+    """The SQLite file that a URL names, or None if it names a Redis."""
+    if not url:
+        return state_dir / "ledger.sqlite3"
+    if url.startswith(_REDIS_SCHEMES):
+        return None
+    scheme, _, path = url.partition("://")
+    if scheme == "sqlite" and path.strip("/") and not path.endswith(":memory:"):
+        return Path(path)
+    # The URL is not repeated, as it may hold a password.
+    raise EvenbidError(
+        "the ledger's URL must be redis://HOST:PORT, rediss://HOST:PORT (TLS), unix:///SOCKET or "
+        "sqlite:///FILE; leave it out to use the embedded ledger in the state folder"
+    )
+
+
+def open_store(
+    url: str | None,
+    state_dir: Path,
+    *,
+    clock: Callable[[], float] = time.time,
+    accept_unsafe: bool = False,
+    retention_s: float = DEFAULT_RETENTION_S,
+) -> Store:
+    """Open the ledger at a URL, or the embedded one. Redis keeps its own time, unless given a clock."""
+    retention_s = max(retention_s, _SHORTEST_RETENTION_S)
+    if path := embedded_path(url, state_dir):
+        return SqliteStore(path, clock, retention_s)
+    raise EvenbidError("this build has no Redis store")

@@ -1,0 +1,136 @@
+"""What a store keeps of a campaign."""
+
+from dataclasses import dataclass
+
+from msgspec import Struct, field
+
+from evenbid_service.ledger.notices import MAX_NANOS, MICROS
+from evenbid_service.reasons import Reason
+from evenbid_solver.errors import EvenbidError
+from evenbid_solver.money import MAX_AMOUNT
+
+
+@dataclass(frozen=True, slots=True)
+class CampaignRecord:
+    """A campaign's settings, opaque to the ledger, and the limits that the ledger enforces."""
+
+    id: str
+    revision: int
+    document: str
+    limit_nanos: int
+    daily_limit_nanos: int | None = None
+    active: bool = True
+
+    def __post_init__(self) -> None:
+        for limit_nanos in (self.limit_nanos, self.daily_limit_nanos or 0):
+            if not 0 <= limit_nanos <= MAX_NANOS:
+                raise EvenbidError(
+                    f"campaign {self.id!r}: the ledger keeps budgets from 0 to {MAX_AMOUNT:,} currency "
+                    "units, max_overspend included; lower the budget or split the campaign"
+                )
+
+
+class Balance(Struct, kw_only=True):
+    """A campaign's totals."""
+
+    spent_nanos: int = 0
+    held_nanos: int = 0
+    wins: int = 0
+    impression_micros: int = 0
+    conversions: int = 0
+    late: int = 0
+    reversed: int = 0
+    estimated: int = 0
+    """Wins that stand charged at their bid, for want of a price."""
+    expired: int = 0
+    """Win and billing notices that came past retention, and were not charged."""
+    disputed_nanos: int = 0
+    uncovered_nanos: int = 0
+    """Charges that found no hold, being late or reversed: the only way past the limit."""
+
+    @property
+    def impressions(self) -> float:
+        return self.impression_micros / MICROS
+
+
+class Book(Balance, kw_only=True):
+    """A campaign's totals, with all else that a grant depends on."""
+
+    revision: int = 0
+    active: bool = False
+    limit_nanos: int = 0
+    daily_limit_nanos: int | None = None
+    highest_limit_nanos: int = 0
+    held_by_day: dict[int, int] = field(default_factory=dict)
+    spent_by_recent_day: dict[int, int] = field(default_factory=dict)
+    last_grant: int = 0
+    in_flight_nanos: float = 0.0
+    """The expected cost of bids whose notices were still to come at `in_flight_at_s`."""
+    in_flight_at_s: float = 0.0
+    delay_s: float | None = None
+    """The mean time from a bid to its charge."""
+
+    def adopt(self, record: CampaignRecord) -> None:
+        self.revision, self.active = record.revision, record.active
+        self.limit_nanos, self.daily_limit_nanos = record.limit_nanos, record.daily_limit_nanos
+        self.highest_limit_nanos = max(self.highest_limit_nanos, record.limit_nanos)
+
+    def free_nanos(self, day: int, day_spent_nanos: int) -> int:
+        """What can be granted for a day."""
+        if not self.active:
+            return 0
+        free_nanos = self.limit_nanos - self.spent_nanos - self.held_nanos
+        if self.daily_limit_nanos is not None:
+            day_free_nanos = self.daily_limit_nanos - day_spent_nanos - self.held_by_day.get(day, 0)
+            free_nanos = min(free_nanos, day_free_nanos)
+        return max(free_nanos, 0)
+
+    def refusal(self, hold_nanos: int, day: int) -> Reason:
+        """Why a hold larger than the free money can't be had."""
+        if not self.active:
+            return Reason.PAUSED
+        if self.spent_nanos + hold_nanos > self.limit_nanos:
+            return Reason.BUDGET_SPENT
+        day_spent_nanos = self.spent_by_recent_day.get(day, 0)
+        if self.daily_limit_nanos is not None and day_spent_nanos + hold_nanos > self.daily_limit_nanos:
+            return Reason.DAILY_CAP
+        return Reason.BUDGET_HELD
+
+
+class Grant(Struct, array_like=True, gc=False):
+    """A slice of budget. Its id is the store's time of issue in microseconds, made unique."""
+
+    id: int
+    day: int
+    open_nanos: int
+    lapses_at_s: float
+    returned: bool = False
+
+
+class DaySpend(Struct, array_like=True, gc=False):
+    """What the bids of one local day (a date's ordinal) bought from one source."""
+
+    day: int
+    source: str
+    spent_nanos: int = 0
+    wins: int = 0
+    conversions: int = 0
+
+
+class Statement(Struct, tag="statement"):
+    """A campaign's books at one instant."""
+
+    campaign: str
+    book: Book
+    grants: list[Grant]
+    days: list[DaySpend]
+    horizon_minute: int = 0
+    """Records of bids whose window ended before this minute may have been deleted."""
+
+
+class BidRecords(Struct, tag="bids"):
+    """Some of the states, by bid id, of a campaign's bids whose window ends in one minute."""
+
+    campaign: str
+    minute: int
+    states: dict[int, str]

@@ -1,0 +1,1 @@
+"""The embedded store, which one machine's workers share."""

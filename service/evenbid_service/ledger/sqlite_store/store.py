@@ -1,0 +1,202 @@
+"""The store on SQLite."""
+
+import sqlite3
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import groupby, islice
+from pathlib import Path
+
+from msgspec.json import decode
+
+from evenbid_service.ledger.arithmetic import Sheet
+from evenbid_service.ledger.database import Database
+from evenbid_service.ledger.records import (
+    Balance,
+    BidRecords,
+    Book,
+    CampaignRecord,
+    DaySpend,
+    Grant,
+    Statement,
+)
+from evenbid_service.ledger.sqlite_store import batch
+from evenbid_service.ledger.sqlite_store.batch import to_json
+from evenbid_service.ledger.sqlite_store.history import SqliteHistory
+from evenbid_service.ledger.steps import Answer, Step
+from evenbid_service.ledger.store import EXPIRY_INTERVAL_S, RECOVERY_S, Conflict, refuse_stranger, refuse_used
+
+_ROWS_AT_ONCE = 2000
+_IDENTITY = "SELECT key, value FROM meta WHERE key IN ('secret', 'currency')"
+_RAISE_HORIZON = (
+    "INSERT INTO meta VALUES ('horizon_minute', ?1) ON CONFLICT (key) DO UPDATE SET value = max(value, ?1)"
+)
+_STATEMENTS = """
+SELECT campaign, book,
+    (SELECT group_concat(row) FROM grants WHERE campaign = books.campaign),
+    (SELECT group_concat(row) FROM days WHERE campaign = books.campaign),
+    (SELECT value FROM meta WHERE key = 'horizon_minute')
+FROM books ORDER BY campaign
+"""
+
+
+class SqliteStore(SqliteHistory):
+    """A `Store` in two SQLite files: the books, flushed at each commit, and the history beside them."""
+
+    def __init__(self, path: Path, clock: Callable[[], float], retention_s: float) -> None:
+        self.name = str(path)
+        self._clock = clock
+        self._retention_s = retention_s
+        self._books = Database(path, batch.SCHEMA, durable=True, on_connect=batch.WRITE_TRIGGER)
+        super().__init__(path.with_stem(f"{path.stem}-history"))
+
+    def close(self) -> None:
+        self._books.close()
+        self._history.close()
+
+    def join(self, secret_fingerprint: str, currency: str) -> None:
+        with self._books.writing() as connection:
+            sql = "INSERT OR IGNORE INTO meta VALUES ('secret', ?), ('currency', ?)"
+            connection.execute(sql, (secret_fingerprint, currency))
+            refuse_stranger(dict(connection.execute(_IDENTITY)), secret_fingerprint, currency, self.name)
+
+    def identity(self) -> dict[str, str]:
+        return dict(self._books.read(_IDENTITY))
+
+    def forget_secret(self) -> None:
+        with self._books.writing() as connection:
+            connection.execute("DELETE FROM meta WHERE key = 'secret'")
+
+    def put_campaign(self, record: CampaignRecord) -> CampaignRecord:
+        stored = replace(record, revision=record.revision + 1)
+        with self._books.writing() as connection:
+            row = connection.execute("SELECT book FROM books WHERE campaign = ?", (record.id,)).fetchone()
+            book = decode(row[0], type=Book) if row else Book()
+            if book.revision != record.revision:
+                raise Conflict(record.id)
+            book.adopt(stored)
+            connection.execute("REPLACE INTO books VALUES (?, ?)", (record.id, to_json(book)))
+            _write_record(connection, stored)
+        return stored
+
+    def campaign(self, campaign_id: str) -> CampaignRecord | None:
+        rows = self._books.read("SELECT record FROM campaigns WHERE id = ?", campaign_id)
+        return decode(rows[0][0], type=CampaignRecord) if rows else None
+
+    def changed_campaigns(self, cursor: str | None = None) -> tuple[str, list[CampaignRecord]]:
+        sql = "SELECT max(change), group_concat(record) FROM campaigns WHERE change > ?"
+        ((latest, records),) = self._books.read(sql, int(cursor or 0))
+        return str(latest or cursor or 0), decode(f"[{records or ''}]", type=list[CampaignRecord])
+
+    def transact(self, steps: Sequence[Step]) -> list[Answer]:
+        with self._books.writing() as connection:
+            now_s = self._clock()
+            (found,) = connection.execute(batch.READ, batch.wanted(steps, now_s)).fetchall()
+            answers, sheets = batch.apply(steps, found, now_s, self._retention_s)
+            pairs = zip(steps, sheets, strict=True)
+            if changed := [(step.campaign, sheet) for step, sheet in pairs if sheet.changed]:
+                connection.execute(batch.WRITE, batch.changes(changed))
+        return answers
+
+    def balances(self, campaign_ids: Iterable[str]) -> dict[str, Balance]:
+        steps = [Step(campaign_id) for campaign_id in campaign_ids]
+        now_s = self._clock()
+        (found,) = self._books.read(batch.READ, *batch.wanted(steps, now_s))
+        answers, _ = batch.apply(steps, found, now_s, self._retention_s)
+        return {step.campaign: answer.book for step, answer in zip(steps, answers, strict=True)}
+
+    def spend_by_day(self, campaign_id: str) -> list[DaySpend]:
+        rows = self._books.read("SELECT row FROM days WHERE campaign = ? ORDER BY day, source", campaign_id)
+        return [decode(row, type=DaySpend) for (row,) in rows]
+
+    def pulse(self, *, recovering: bool = False) -> None:
+        # A file has no connection to lose, so there is nothing to do while all is well.
+        if recovering:
+            with self._books.writing() as connection:
+                sql = "REPLACE INTO meta VALUES ('recovering_until_s', ?)"
+                connection.execute(sql, (self._clock() + RECOVERY_S,))
+
+    def expire(self) -> None:
+        now_s = self._clock()
+        meta = dict(self._books.read("SELECT key, value FROM meta"))
+        done_lately = abs(now_s - meta.get("expired_at_s", -EXPIRY_INTERVAL_S)) < EXPIRY_INTERVAL_S
+        if done_lately or now_s < meta.get("recovering_until_s", 0.0):
+            return
+        with self._books.writing() as connection:
+            connection.execute("REPLACE INTO meta VALUES ('expired_at_s', ?)", (now_s,))
+            sql = "SELECT max(minute) FROM bids WHERE minute < ?"
+            (last_minute,) = connection.execute(sql, ((now_s - self._retention_s) // 60,)).fetchone()
+            if last_minute is not None:
+                connection.execute(_RAISE_HORIZON, (last_minute + 1,))
+        while last_minute is not None and self._delete_bids(last_minute) == _ROWS_AT_ONCE:
+            time.sleep(0.005)  # Lets a waiting worker take the lock.
+        sql = (
+            "SELECT campaign FROM books "
+            "WHERE (SELECT min(lapses_at_s) FROM grants WHERE campaign = books.campaign) <= ?"
+        )
+        idle = [Step(campaign) for (campaign,) in self._books.read(sql, now_s - EXPIRY_INTERVAL_S)]
+        for start in range(0, len(idle), 20):
+            self.transact(idle[start : start + 20])
+
+    def _delete_bids(self, last_minute: int) -> int:
+        with self._books.writing() as connection:
+            return connection.execute(
+                "DELETE FROM bids WHERE (minute, campaign, id) IN "
+                "(SELECT minute, campaign, id FROM bids WHERE minute <= ? LIMIT ?)",
+                (last_minute, _ROWS_AT_ONCE),
+            ).rowcount
+
+    def statements(self) -> Iterator[Statement]:
+        return map(_statement, self._books.scan(_STATEMENTS))
+
+    def bid_records(self) -> Iterator[BidRecords]:
+        rows = self._books.scan("SELECT campaign, minute, id, state FROM bids ORDER BY minute, campaign")
+        for (campaign, minute), group in groupby(rows, lambda row: row[:2]):
+            while states := {row[2]: row[3] for row in islice(group, _ROWS_AT_ONCE)}:
+                yield BidRecords(campaign, minute, states)
+
+    def load(self, rows: Iterable[CampaignRecord | Statement | BidRecords]) -> None:
+        with self._books.writing() as connection:
+            refuse_used(map(_statement, connection.execute(_STATEMENTS).fetchall()), self.name)
+            for table in ("campaigns", "books", "grants", "bids"):
+                connection.execute(f"DELETE FROM {table}")
+            for row in rows:
+                if isinstance(row, CampaignRecord):
+                    _write_record(connection, row)
+                elif isinstance(row, Statement):
+                    _write_statement(connection, row)
+                else:
+                    bids = [(row.minute, row.campaign, *bid) for bid in row.states.items()]
+                    connection.executemany("REPLACE INTO bids VALUES (?, ?, ?, ?)", bids)
+
+    def halted(self) -> str | None:
+        return None
+
+    def lost_spend(self) -> dict[str, int]:
+        return {}
+
+    def resume(self) -> None:
+        """The embedded store never halts."""
+
+
+def _write_record(connection: sqlite3.Connection, record: CampaignRecord) -> None:
+    connection.execute("REPLACE INTO campaigns (id, record) VALUES (?, ?)", (record.id, to_json(record)))
+
+
+def _write_statement(connection: sqlite3.Connection, statement: Statement) -> None:
+    sheet = Sheet(statement.book, now_s=0.0, horizon_minute=0, retention_s=0.0)
+    sheet.grants = {grant.id: grant for grant in statement.grants}
+    sheet.days = {(row.day, row.source): row for row in statement.days}
+    connection.execute(batch.WRITE, batch.changes([(statement.campaign, sheet)]))
+    connection.execute(_RAISE_HORIZON, (statement.horizon_minute,))
+
+
+def _statement(row: tuple[str, str, str | None, str | None, int | None]) -> Statement:
+    campaign, book, grants, days, horizon_minute = row
+    return Statement(
+        campaign,
+        decode(book, type=Book),
+        decode(f"[{grants or ''}]", type=list[Grant]),
+        decode(f"[{days or ''}]", type=list[DaySpend]),
+        horizon_minute or 0,
+    )

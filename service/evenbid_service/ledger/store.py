@@ -1,0 +1,141 @@
+"""The contract that SQLite and Redis both fill."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Protocol
+
+from evenbid_service.ledger.records import Balance, BidRecords, CampaignRecord, DaySpend, Statement
+from evenbid_service.ledger.steps import Answer, Step
+from evenbid_solver.errors import EvenbidError
+
+FORMAT_VERSION = 1
+DEFAULT_RETENTION_S = 6 * 3600.0
+TIMEOUT_S = 2.0
+"""How long a store may keep a call waiting before it counts as down."""
+RECOVERY_S = 5.0
+"""How long lapses and expiry wait after an outage, and after each sign that a spool is draining."""
+EXPIRY_INTERVAL_S = 30.0
+
+
+class StoreUnavailable(EvenbidError):
+    """The store is down, full or halted. The call may or may not have taken effect."""
+
+
+class Conflict(EvenbidError):
+    """The campaign was changed by someone else since it was read."""
+
+    def __init__(self, campaign_id: str) -> None:
+        super().__init__(f"campaign {campaign_id!r} was changed meanwhile; read it again and retry")
+
+
+class Store(Protocol):
+    """The books. Calls block, are safe from any thread, and raise `StoreUnavailable`."""
+
+    name: str
+    """Where the store is, without credentials."""
+
+    def close(self) -> None: ...
+
+    # Identity
+
+    def join(self, secret_fingerprint: str, currency: str) -> None:
+        """Record these in a new ledger; refuse them if they differ from an older one's."""
+
+    def identity(self) -> dict[str, str]:
+        """The "secret" fingerprint and "currency", where they are recorded."""
+
+    def forget_secret(self) -> None:
+        """Let the next service to join set the secret."""
+
+    # Campaigns
+
+    def put_campaign(self, record: CampaignRecord) -> CampaignRecord:
+        """Store the next revision, if `record.revision` is the current one (0: none). Spend is kept."""
+
+    def campaign(self, campaign_id: str) -> CampaignRecord | None: ...
+
+    def changed_campaigns(self, cursor: str | None = None) -> tuple[str, list[CampaignRecord]]:
+        """The campaigns changed since the cursor (None: all of them), and the next cursor."""
+
+    # Money
+
+    def transact(self, steps: Sequence[Step]) -> list[Answer]:
+        """Apply steps for distinct campaigns, and return once they are durable."""
+
+    def balances(self, campaign_ids: Iterable[str]) -> dict[str, Balance]:
+        """Totals for each id; zeros where there are no books."""
+
+    def spend_by_day(self, campaign_id: str) -> list[DaySpend]:
+        """In order of day, then source."""
+
+    def pulse(self, *, recovering: bool = False) -> None:
+        """Check the store. `recovering` makes lapses and expiry wait `RECOVERY_S` for spools."""
+
+    def expire(self) -> None:
+        """Delete lapsed grants and the records of bids past retention, unless done just now."""
+
+    # What the service keeps beside the books
+
+    def append_report(self, report: bytes) -> None:
+        """Add to a stream that drops its oldest reports beyond `reports_kept`."""
+
+    def read_reports(self, cursor: str | None, limit: int) -> tuple[str, list[bytes]]: ...
+
+    def put_documents(self, documents: Mapping[str, bytes]) -> None: ...
+
+    def documents(self, keys: Iterable[str]) -> dict[str, bytes]:
+        """Those of the keys that exist."""
+
+    def document_keys(self) -> list[str]: ...
+
+    # Backup and repair
+
+    def statements(self) -> Iterator[Statement]: ...
+
+    def bid_records(self) -> Iterator[BidRecords]: ...
+
+    def load(self, rows: Iterable[CampaignRecord | Statement | BidRecords]) -> None:
+        """Fill a store in which nothing is spent or held; refuse any other."""
+
+    def halted(self) -> str | None:
+        """Why the store waits for an operator, if it does."""
+
+    def lost_spend(self) -> dict[str, int]:
+        """By campaign, the nanos that services saw spent and a halted store has forgotten."""
+
+    def resume(self) -> None:
+        """Accept the store as it now is, and let services bid from it."""
+
+
+def reports_kept(report: bytes) -> int:
+    """The length of the stream of reports: 2,000, or as many of this size as fit in 64 MB."""
+    return max(min(2000, 64 * 2**20 // (len(report) + 1)), 1)
+
+
+def refuse_newer(version: int, what: str) -> None:
+    if version > FORMAT_VERSION:
+        raise EvenbidError(
+            f"{what} has format {version}, and this evenbid reads up to {FORMAT_VERSION}; upgrade evenbid"
+        )
+
+
+def refuse_stranger(identity: Mapping[str, str], secret_fingerprint: str, currency: str, name: str) -> None:
+    if identity["currency"] != currency:
+        raise EvenbidError(
+            f"the ledger at {name} is kept in {identity['currency']}, and the configuration's currency is "
+            f"{currency}; change the configuration, or use another ledger"
+        )
+    if identity["secret"] != secret_fingerprint:
+        raise EvenbidError(
+            f"this service's secret differs from the one used with the ledger at {name}, so it could not "
+            "settle other services' notices; give all of them the same EVENBID_SECRET, or run "
+            "`evenbid ledger forget-secret` to change it"
+        )
+
+
+def refuse_used(statements: Iterable[Statement], name: str) -> None:
+    for statement in statements:
+        if statement.days or statement.book.held_nanos:
+            raise EvenbidError(
+                f"the ledger at {name} already has books for campaign {statement.campaign!r}; "
+                "import into an empty ledger"
+            )

@@ -1,0 +1,35 @@
+"""A worker's chores: watch the store, replay the spool, and expire old records. All of it blocks."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+from evenbid_service.ledger.notices import Notice, Outcome
+from evenbid_service.ledger.spool import Spool
+from evenbid_service.ledger.steps import Step
+from evenbid_service.ledger.store import Store
+
+
+def settle_all(store: Store, notices: Iterable[Notice]) -> list[tuple[Notice, Outcome]]:
+    by_campaign: defaultdict[str, list[Notice]] = defaultdict(list)
+    for notice in notices:
+        by_campaign[notice.campaign].append(notice)
+    steps: Sequence[Step] = [Step(campaign, notices=group) for campaign, group in by_campaign.items()]
+    return [
+        settled
+        for step, answer in zip(steps, store.transact(steps), strict=True)
+        for settled in zip(step.notices, answer.outcomes, strict=True)
+    ]
+
+
+def check_and_replay(store: Store, spool: Spool, *, troubled: bool) -> list[tuple[Notice, Outcome]]:
+    """Prove that the store works, and settle the oldest of the spooled notices.
+
+    A crash between settling and dropping replays them, and the store then knows them for repeats.
+    """
+    mark, notices = spool.oldest()
+    store.pulse(recovering=troubled or bool(notices))
+    if not notices:
+        return []
+    settled = settle_all(store, notices)
+    spool.drop(mark)
+    return settled

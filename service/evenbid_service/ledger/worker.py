@@ -1,0 +1,269 @@
+"""A worker's side of the ledger: it carries its accounts' steps and its notices to the store, in batches."""
+
+import asyncio
+import logging
+import sys
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import TypeVar
+
+from evenbid_service.ledger.account import Account
+from evenbid_service.ledger.notices import Notice, Outcome, Result
+from evenbid_service.ledger.spool import Spool
+from evenbid_service.ledger.store import EXPIRY_INTERVAL_S, Store, StoreUnavailable
+from evenbid_service.ledger.upkeep import check_and_replay
+from evenbid_solver.errors import EvenbidError
+from evenbid_solver.money import format_nanos
+
+log = logging.getLogger("evenbid.ledger")
+T = TypeVar("T")
+Queued = tuple[Notice, asyncio.Future[Outcome]]
+
+MAX_QUEUED_NOTICES = 20_000
+_NOTICES_PER_BATCH = 500
+_ACCOUNTS_PER_BATCH = 64
+_GATHER_S = 0.005
+_TICK_S = 0.05
+_PULSE_S = 0.4
+_PERIOD_S, _LONGEST_PERIOD_S, _RENEWALS_PER_S = 0.25, 4.0, 400
+
+
+class Ledger:
+    """One per worker, on its event loop. The store is only ever called from other threads."""
+
+    def __init__(
+        self,
+        store: Store,
+        state_dir: Path,
+        *,
+        clock: Callable[[], float] = time.time,
+        monotonic: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self.trouble: str | None = None
+        """Why no grants can be had, while that is so."""
+        self.period_s = _PERIOD_S
+        """How often grants and figures are renewed: less often when many campaigns are active."""
+        self.store_calls = 0
+        self.on_replay: Callable[[Notice, Outcome], None] | None = None
+        """Told what became of each spooled notice that this worker replays."""
+        self._store, self._state_dir, self._clock = store, state_dir, clock
+        if monotonic is time.monotonic and sys.platform == "linux":
+            # Unlike the monotonic clock, this one counts the time for which the machine was suspended.
+            monotonic = partial(time.clock_gettime, time.CLOCK_BOOTTIME)
+        self._monotonic = monotonic
+        self._accounts: dict[str, Account] = {}
+        self._active: set[Account] = set()
+        self._called: dict[Account, None] = {}
+        self._urgent: dict[Account, None] = {}
+        self._notices: deque[Queued] = deque()
+        self._work, self._hurry, self._carrying = asyncio.Event(), asyncio.Event(), asyncio.Lock()
+        self._threads = ThreadPoolExecutor(3, "ledger")
+        self._tasks: list[asyncio.Task[None]] = []
+        self._stopping = False
+
+    async def start(self) -> None:
+        self._spool = await self._in_thread(partial(Spool, self._state_dir))
+        await self._check_store()
+        chores = (self._carry_forever, self._tick_forever, self._check_forever, self._expire_forever)
+        self._tasks = [asyncio.create_task(chore()) for chore in chores]
+
+    async def stop(self) -> None:
+        """Settle the queued notices and return unused grants. The store stays open."""
+        if not self._tasks:
+            return
+        self._stopping = True
+        async with self._carrying:
+            for task in self._tasks:
+                task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        self._tasks = []
+        for account in self._active:
+            account.fail()
+            account.terms_changed()
+        await self.flush()
+        self.trouble = "the ledger is stopped"
+        await asyncio.to_thread(self._threads.shutdown)
+        self._spool.close()
+
+    def account(self, campaign_id: str) -> Account:
+        if campaign_id not in self._accounts:
+            self._accounts[campaign_id] = Account(campaign_id, self, self._monotonic)
+        return self._accounts[campaign_id]
+
+    async def settle(self, notice: Notice) -> Outcome:
+        """Return once the notice is durable, in the store or the spool; else raise `StoreUnavailable`."""
+        if notice.kind == "loss" and not notice.loss_is_final:
+            return Outcome(Result.NOTED)
+        if self._stopping or len(self._notices) >= MAX_QUEUED_NOTICES:
+            raise StoreUnavailable("the ledger can take no more notices now; send this one again")
+        future: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
+        self._notices.append((notice, future))
+        self._work.set()
+        return await future
+
+    async def flush(self) -> None:
+        """Do now what is due. For callers that step a passed-in clock, which no timer follows."""
+        self._tick()
+        async with self._carrying:
+            while self._notices or self._called or self._urgent:
+                await self._carry()
+
+    def call(self, account: Account, *, urgent: bool = False) -> None:
+        """Put an account's next step in a batch soon; if a request waits for it, at once."""
+        if urgent:
+            self._urgent[account] = None
+            self._hurry.set()
+            self._work.set()
+        elif account not in self._called and not self.trouble:
+            self._called[account] = None
+            self._work.set()
+
+    async def _carry_forever(self) -> None:
+        loop = asyncio.get_running_loop()
+        crowded = False
+        while True:
+            await self._work.wait()
+            # A commit costs far more than a notice in it, so where they come close together, let some
+            # gather. A client that sends one at a time is never kept waiting.
+            if (
+                (crowded or not self._notices)
+                and not self._urgent
+                and len(self._notices) < _NOTICES_PER_BATCH
+            ):
+                self._hurry.clear()
+                timer = loop.call_later(_GATHER_S, self._hurry.set)
+                await self._hurry.wait()
+                timer.cancel()
+            async with self._carrying:
+                carried = await self._carry()
+            crowded = carried > 1 or bool(self._notices)
+            if not (self._notices or self._called or self._urgent):
+                self._work.clear()
+
+    async def _carry(self) -> int:
+        """Take one batch to the store, or its notices to the spool. Gives the number of notices."""
+        queued = [self._notices.popleft() for _ in range(min(len(self._notices), _NOTICES_PER_BATCH))]
+        accounts = dict.fromkeys(islice({**self._urgent, **self._called}, _ACCOUNTS_PER_BATCH))
+        by_account: dict[Account, list[Queued]] = {account: [] for account in accounts}
+        for entry in queued:
+            by_account.setdefault(self.account(entry[0].campaign), []).append(entry)
+        if by_account and not self.trouble:
+            try:
+                await self._transact(by_account)
+                return len(queued)
+            except Exception as error:
+                self._note_trouble(error)
+        for account in by_account:
+            self._strike_off(account)
+            account.fail()
+        if queued := [entry for entry in queued if not entry[1].done() or entry[1].cancelled()]:
+            await self._spool_all(queued)
+        return len(queued)
+
+    async def _transact(self, by_account: dict[Account, list[Queued]]) -> None:
+        self._active.update(by_account)
+        steps = [account.prepare() for account in by_account]
+        for step, queued in zip(steps, by_account.values(), strict=True):
+            step.notices = [notice for notice, _ in queued]
+        self.store_calls += 1
+        answers = await self._in_thread(partial(self._store.transact, steps))
+        now_s = self._clock()
+        for (account, queued), answer in zip(by_account.items(), answers, strict=True):
+            for (notice, future), outcome in zip(queued, answer.outcomes, strict=True):
+                if outcome.result is Result.CHARGED:
+                    account.observe_delay(min(now_s - notice.bid_at_s, notice.window_s))
+                elif outcome.result is Result.EXPIRED:
+                    _log_expired(notice)
+                if not future.done():
+                    future.set_result(outcome)
+            self._strike_off(account)
+            account.receive(answer)
+        self._active.update(by_account)
+
+    def _strike_off(self, account: Account) -> None:
+        self._called.pop(account, None)
+        self._urgent.pop(account, None)
+
+    async def _spool_all(self, queued: list[Queued]) -> None:
+        failure = None
+        try:
+            notices = [notice for notice, _ in queued]
+            await self._in_thread(partial(self._spool.append, notices, self._clock()))
+        except Exception as error:
+            log.error("%d notices were refused, as the spool could not take them: %s", len(queued), error)
+            failure = str(error)
+        for _, future in queued:
+            if future.done():
+                continue
+            if failure is None:
+                future.set_result(Outcome(Result.SPOOLED))
+            else:
+                future.set_exception(StoreUnavailable(failure))
+
+    def _tick(self) -> None:
+        now_s = self._monotonic()
+        self._active.difference_update([account for account in self._active if account.is_idle(now_s)])
+        self.period_s = min(max(len(self._active) / _RENEWALS_PER_S, _PERIOD_S), _LONGEST_PERIOD_S)
+
+    async def _tick_forever(self) -> None:
+        while True:
+            await asyncio.sleep(_TICK_S * self.period_s / _PERIOD_S)
+            self._tick()
+
+    async def _check_forever(self) -> None:
+        while True:
+            if not await self._check_store():
+                await asyncio.sleep(_PULSE_S)
+
+    async def _check_store(self) -> bool:
+        """Notice the store's going and its coming back. True if there may be more to replay."""
+        troubled = self.trouble is not None
+        try:
+            settled = await self._in_thread(
+                partial(check_and_replay, self._store, self._spool, troubled=troubled)
+            )
+        except Exception as error:
+            self._note_trouble(error)
+            return False
+        if troubled:
+            log.info("the ledger at %s is back", self._store.name)
+            self.trouble = None
+        for notice, outcome in settled:
+            if outcome.result is Result.EXPIRED:
+                _log_expired(notice)
+            if self.on_replay:
+                self.on_replay(notice, outcome)
+        return bool(settled)
+
+    async def _expire_forever(self) -> None:
+        while True:
+            await asyncio.sleep(EXPIRY_INTERVAL_S)
+            if not self.trouble:
+                with suppress(StoreUnavailable):
+                    await self._in_thread(self._store.expire)
+
+    def _note_trouble(self, error: Exception) -> None:
+        expected = isinstance(error, EvenbidError)
+        trouble = str(error) if expected else f"the ledger failed: {error!r}"
+        if trouble != self.trouble:
+            log.error("bidding stops: %s", trouble, exc_info=None if expected else error)
+        self.trouble = trouble
+
+    def _in_thread(self, work: Callable[[], T]) -> asyncio.Future[T]:
+        return asyncio.get_running_loop().run_in_executor(self._threads, work)
+
+
+def _log_expired(notice: Notice) -> None:
+    if notice.kind in ("win", "billing"):
+        log.warning(
+            "a %s notice came past retention and was not charged: campaign %r, source %r, bid %d made at "
+            "%.3f, cost %s",
+            *(notice.kind, notice.campaign, notice.source, notice.bid_id, notice.bid_at_s),
+            "unknown" if notice.cost_nanos is None else format_nanos(notice.cost_nanos),
+        )
