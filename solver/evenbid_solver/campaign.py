@@ -5,11 +5,11 @@ the service's subclasses give them types.
 """
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from datetime import datetime
 from typing import Annotated, Any, Literal, Self
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import AwareDatetime, Field, field_validator, model_validator
 
@@ -23,6 +23,7 @@ from evenbid_solver.fields import (
     Positive,
     Probability,
     Seconds,
+    TimeZone,
 )
 from evenbid_solver.law_specs import LawSpec
 from evenbid_solver.money import MAX_AMOUNT
@@ -142,22 +143,13 @@ class Campaign(Model):
     max_cpm: Positive | None = None
     max_cpa: Positive | None = None
     daily_cap: Amount | None = None
-    time_zone: str = "UTC"
+    time_zone: TimeZone = "UTC"
     traffic: tuple[NonNegative, ...] | None = None
     """A relative weight for each hour of the week from Monday 00:00. The loader reads it from a file."""
     hours: tuple[str, ...] = ()
     sources: tuple[Source, ...] = Field((Source(id="default"),), alias="source", min_length=1, max_length=255)
     creatives: Any = Field((), alias="creative")
     seat: Any = None
-
-    @field_validator("time_zone")
-    @classmethod
-    def _known_zone(cls, name: str) -> str:
-        try:
-            ZoneInfo(name)
-        except (ZoneInfoNotFoundError, ValueError, OSError):
-            raise ValueError(f'{name!r} is not a time zone; use a name such as "Europe/Paris"') from None
-        return name
 
     @field_validator("traffic")
     @classmethod
@@ -197,6 +189,19 @@ class Campaign(Model):
             )
         return self
 
+    @model_validator(mode="after")
+    def _objective_can_be_served(self) -> Self:
+        if self.objective.kind == "value":
+            return self
+        if self.overspend_penalty or self.policy != "auto":
+            other = "overspend_penalty" if self.overspend_penalty else f'policy = "{self.policy}"'
+            raise ValueError(f'objective "{self.objective.kind}" does not go with {other}; remove one')
+        if self.objective.of == "conversions" and not any(s.mean_conversion_rate for s in self.sources):
+            raise ValueError(
+                "the objective counts conversions, but no source has any; give a conversion_rate"
+            )
+        return self
+
     @property
     def uses_feedback(self) -> bool:
         return self.policy == "feedback" or any(source.price is None for source in self.sources)
@@ -231,6 +236,7 @@ class Config(Model):
 
     def campaign(self, campaign_id: str | None = None) -> Campaign:
         """The campaign with this id, or the only one."""
+        campaign_id = campaign_id and unicodedata.normalize("NFC", campaign_id)
         chosen = [campaign for campaign in self.campaigns if campaign_id in (None, campaign.id)]
         if len(chosen) == 1:
             return chosen[0]

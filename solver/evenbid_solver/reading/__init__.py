@@ -1,5 +1,13 @@
-"""Logs, price histograms and traffic profiles, read as people save them."""
+"""Logs, price histograms and traffic profiles, read as people save them.
 
-from evenbid_solver.reading.first import AuctionLog, read_histogram, read_log, read_traffic
+`table` turns any file into batches of text cells, with `streams` and `layout`. `numbers`, `times` and
+`words` turn cells into values. Whatever could mean two things is refused, with its line.
+"""
 
-__all__ = ["AuctionLog", "read_histogram", "read_log", "read_traffic"]
+from evenbid_solver.reading.auction_log import AuctionLog
+from evenbid_solver.reading.histograms import read_histogram
+from evenbid_solver.reading.logs import read_log
+from evenbid_solver.reading.options import ReadOptions
+from evenbid_solver.reading.traffic import read_traffic
+
+__all__ = ["AuctionLog", "ReadOptions", "read_histogram", "read_log", "read_traffic"]

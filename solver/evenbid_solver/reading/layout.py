@@ -1,0 +1,117 @@
+"""Find the separator, the header and the first row of data from the first lines of a file."""
+
+import csv
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+SEPARATORS = ("\t", ";", "|", ",", " ")
+_HARMLESS_UNITS = "cpm|usd|eur|gbp|jpy|cny|rmb|[$€£¥]|utc|gmt|iso|epoch|unix|s|sec|seconds|n|#|0/1|-"
+_UNIT = re.compile(rf"[(\[]?(?:(?:{_HARMLESS_UNITS})[ ,/]*)+[)\]]?", re.IGNORECASE)
+_UNIT_IN_NAME = re.compile(rf"[(\[](?:(?:{_HARMLESS_UNITS}|%)[ ,/]*)+[)\]]|[ _](?:cpm|usd|eur|gbp|utc)$")
+_STARTS_AS_NUMBER = re.compile(r"\s*[-+$€£¥]?[.,]?\d")
+_SPACED_NUMBERS = re.compile(r"\s*[\d.]+ +[\d. ]+")
+_DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+
+
+class Rows(Protocol):
+    """What `csv.reader` returns."""
+
+    @property
+    def line_num(self) -> int: ...
+    def __iter__(self) -> Iterator[list[str]]: ...
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a text file is laid out. `header` is empty if there is none."""
+
+    separator: str
+    header: list[str]
+    width: int
+    lines_above_data: int
+    ends_in_separator: bool = False
+
+
+def plain_name(name: str) -> str:
+    """A column's name without its case, spacing and unit: "Pay Price (CPM)" is "payprice"."""
+    folded = unicodedata.normalize("NFKC", name).casefold().strip()
+    return re.sub(r"[\W_]", "", _UNIT_IN_NAME.sub("", folded))
+
+
+def split_rows(lines: Iterable[str], separator: str, *, strict: bool = True) -> Rows:
+    if separator == " ":
+        lines = map(" ".join, map(str.split, lines))
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def is_filler(row: list[str]) -> bool:
+    """Whether a row is empty, a comment, or the fence of a pasted code block."""
+    text = "".join(row).strip(" \t\n\xa0\x00\x1a\ufeff")
+    return not text or row[0].lstrip().startswith(("```", "# ", "##")) or text == "#"
+
+
+def find_layout(lines: list[str], names: Collection[str], expected_width: int | None) -> Layout | None:
+    """The reading of `lines` that shows most of the known `names`, or None if they hold no table."""
+    declared = _DECLARED_SEPARATOR.fullmatch(lines[0]) if lines else None
+    best, best_merit = None, (0, False, False)
+    for separator in (declared[1],) if declared else SEPARATORS:
+        rows = [next(iter(split_rows([line], separator, strict=False)), []) for line in lines]
+        layout = _layout_of(rows, separator, lambda row: sum(plain_name(cell) in names for cell in row))
+        if layout is None:
+            continue
+        body = [row for row in rows[layout.lines_above_data :] if not is_filler(row)]
+        if body and layout.width > 1 and not any(row[-1].strip() for row in [*body, layout.header or [""]]):
+            layout = replace(layout, ends_in_separator=True)
+        splits_well = layout.width > 1 and not (separator == "," and _splits_decimals(body))
+        known = sum(plain_name(cell) in names for cell in layout.header)
+        merit = (known, layout.width == expected_width, splits_well)
+        if best is None or merit > best_merit:
+            best, best_merit = layout, merit
+    return best
+
+
+def _splits_decimals(body: list[list[str]]) -> bool:
+    return sum(any(map(_SPACED_NUMBERS.fullmatch, row)) for row in body) > len(body) / 2
+
+
+def _has_number(row: list[str]) -> bool:
+    return any(map(_STARTS_AS_NUMBER.match, row))
+
+
+def _layout_of(rows: list[list[str]], separator: str, known_in: Callable[[list[str]], int]) -> Layout | None:
+    numeric = [at for at, row in enumerate(rows) if not is_filler(row) and _has_number(row)]
+    widths = Counter(len(rows[at]) for at in reversed(numeric))
+    width = widths.most_common(1)[0][0] if widths else 0
+    # A header may be written as a comment, and one of several names may well start with a digit.
+    named = [
+        (known, at)
+        for at, row in enumerate(rows[: numeric[-1] if numeric else None])
+        if (known := known_in(row)) > 2 * sum(map(bool, map(_STARTS_AS_NUMBER.match, row)))
+        and (known > 1 or len(row) >= width or separator not in ", ")
+    ]
+    if named:
+        most = max(known for known, _ in named)
+        tied = [at for known, at in named if known == most]
+        data_at = next((at for at in numeric if at > tied[0]), len(rows))
+        header_at = max(at for at in tied if at < data_at)
+        header = rows[header_at][1:] if separator == " " and rows[header_at][0] == "#" else rows[header_at]
+        below = [cell.strip() for row in rows[header_at + 1 : header_at + 2] for cell in row if cell.strip()]
+        has_units = bool(below) and all(map(_UNIT.fullmatch, below))
+        return Layout(separator, header, len(header), header_at + 1 + has_units)
+    if not numeric:
+        return None
+    # A damaged first row is data to refuse, not a title to pass over.
+    data_at = next(at for at in numeric if _is_data(rows[at], width))
+    above = [row for row in rows[:data_at] if not is_filler(row)]
+    return Layout(separator, above[-1] if above and len(above[-1]) == width else [], width, data_at)
+
+
+def _is_data(row: list[str], width: int) -> bool:
+    filled = [cell for cell in row if cell.strip()]
+    if len(row) == width:
+        return True
+    return all(map(_STARTS_AS_NUMBER.match, filled)) and not re.search(r"\d[-/]\d|[^\W\d]{2}", filled[0])
