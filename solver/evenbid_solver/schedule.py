@@ -90,6 +90,16 @@ def _clock_changes(zone: ZoneInfo, start_s: float, end_s: float) -> Iterator[int
                 yield change_s
 
 
+def longest_flight_s(campaign: Campaign) -> float:
+    """The flight's traffic time. For a `duration`, that from the busiest start, clock changes aside."""
+    start_s, end_s = campaign.flight(0.0)
+    week = _shared_week(campaign.traffic, campaign.hours)
+    if campaign.duration_s is None or week.is_flat:
+        return Schedule(campaign, start_s, end_s).flight_s
+    starts_s = (hour_s - lead_s for hour_s in range(0, _WEEK_S, _HOUR_S) for lead_s in (0, end_s))
+    return max(week.traffic_s(from_s, from_s + end_s) for from_s in starts_s)
+
+
 class Schedule:
     """One flight's traffic time and local days. All instants are epoch seconds.
 
