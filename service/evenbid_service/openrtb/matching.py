@@ -24,7 +24,9 @@ _NO_DEAL = Stop(Reason.NO_DEAL, "the source's deals are not on offer, or the auc
 
 
 @dataclass(slots=True)
-class _Entry(Generic[Handle]):
+class Entry(Generic[Handle]):
+    """One campaign in the index."""
+
     handle: Handle
     mask: int
     lines: list[Line[Handle]]
@@ -48,15 +50,15 @@ class Matcher(Generic[Handle]):
         self._targeting = Targeting()
         self._slots, self._formats, self._sizes, self._deals = Rule(), Rule(), Rule(), Rule()
         self._open_only = 0
-        self._by_id: dict[str, _Entry[Handle]] = {}
-        self._by_bit_length: dict[int, _Entry[Handle]] = {}
+        self._by_id: dict[str, Entry[Handle]] = {}
+        self._by_bit_length: dict[int, Entry[Handle]] = {}
         self._turn = 0
 
     def put(self, campaign: "ServedCampaign", handle: Handle) -> None:
         """Add a campaign, or replace the one with its id."""
         ads = [Ad(creative, campaign.id) for creative in campaign.creatives]
         self.remove(campaign.id)
-        entry = self._by_id[campaign.id] = _Entry(handle, 0, [], [])
+        entry = self._by_id[campaign.id] = Entry(handle, 0, [], [])
         for index, source in enumerate(campaign.sources):
             match, taken = source.match, self._targeting.lines
             bit = ~taken & (taken + 1)
@@ -128,7 +130,10 @@ class Matcher(Generic[Handle]):
             own = able & entry.mask
             able ^= own
             if pmp is None:
-                found = self._first_offer(entry.lines, own, sale, imp, slots, None)
+                if len(entry.lines) == 1:
+                    found = sale.offer(entry.lines[0], imp, slots, None)
+                else:
+                    found = self._first_offer(entry.lines, own, sale, imp, slots, None)
                 if not isinstance(found, Stop):
                     offers.append(found)
                     continue
@@ -157,7 +162,7 @@ class Matcher(Generic[Handle]):
     def _gather_deals(
         self,
         offers: list[Offer[Handle]],
-        entry: _Entry[Handle],
+        entry: Entry[Handle],
         able: int,
         sale: Sale,
         imp: Imp,
@@ -213,6 +218,6 @@ class Matcher(Generic[Handle]):
         sizes = [*slots, (imp.video.w, imp.video.h)] if imp.video else slots
         return self._formats.refusing(formats) | self._sizes.refusing(sizes)
 
-    def _stop(self, entry: _Entry[Handle], stop: Stop, count: int) -> None:
+    def _stop(self, entry: Entry[Handle], stop: Stop, count: int) -> None:
         if self._stopped is not None and stop.reason is not _NO_MATCH:
             self._stopped(entry.handle, stop.reason, count)

@@ -6,7 +6,7 @@
 | number  | decimal text; for a whole number, `300.0`                           |
 | flag    | `true` and `false`, also as text                                    |
 | text    | a whole number; for embedded JSON, the object itself                |
-| list    | one entry alone; entries in one text, with commas between           |
+| list    | one entry alone; entries in one text, with commas between; `{}`     |
 """
 
 import re
@@ -50,7 +50,7 @@ def _compile(wanted: inspect.Type, stand_ins: Mapping[type, Callable[[Any, str],
             (wanted,) = (member for member in wanted.types if not isinstance(member, inspect.NoneType))
     match wanted:
         case inspect.VarTupleType():
-            mend = _list(_compile(wanted.item_type, stand_ins))
+            mend = _list(wanted, _compile(wanted.item_type, stand_ins))
         case inspect.StructType():
             fields = [(field, _compile(field.type, stand_ins)) for field in wanted.fields]
             mend = _single(_object(wanted.cls, fields, "extension" in marks))
@@ -86,12 +86,21 @@ def _single(mend: Mender) -> Mender:
     return mend_single
 
 
-def _list(mend_entry: Mender) -> Mender:
+def _list(wanted: inspect.VarTupleType, mend_entry: Mender) -> Mender:
+    most = wanted.max_length or MAX_BENT_ENTRIES
+    holds_text = isinstance(wanted.item_type, inspect.StrType)
+
     def mend(value: Any) -> Any:
-        if type(value) is not list:
-            value = value.split(",", MAX_BENT_ENTRIES) if type(value) is str else [value]
-        if len(value) > MAX_BENT_ENTRIES:
-            raise Unreadable(f"has over {MAX_BENT_ENTRIES} entries and needs mending")
+        if holds_text and type(value) is list and set(map(type, value)) == {str}:
+            return tuple(value)
+        if type(value) is str:
+            if any(mark in value for mark in "{}"):
+                raise Unreadable("is not a list")
+            value = [entry.strip("[]\"' ") for entry in value.split(",", most)]
+        elif type(value) is not list:
+            value = [] if value == {} else [value]
+        if len(value) > most:
+            raise Unreadable(f"has over {most} entries")
         return tuple(entry for entry in map(mend_entry, value) if entry is not None)
 
     return mend

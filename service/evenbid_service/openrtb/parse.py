@@ -1,6 +1,7 @@
 """From the bytes of a bid request to a BidRequest, within fixed limits."""
 
 import json
+import re
 from collections import Counter
 from typing import Any
 
@@ -15,6 +16,7 @@ MAX_IMPRESSIONS = 100
 MAX_DEALS = 1000
 
 _AS_BRACKETS = bytes.maketrans(b"{}", b"[]")
+_ESCAPE = re.compile(rb"\\\\|\\ud[89ab]..\\ud[c-f]..|(\\ud[89a-f][0-9a-f]{2})", re.I)
 _NOT_OPENING = bytes(set(range(256)) - set(b"[{"))
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 
@@ -34,8 +36,7 @@ _mend = mender_for(BidRequest, {Imp: _skipped})
 
 def parse_request(body: bytes) -> BidRequest:
     """Read a request. An impression that can't be understood becomes a SkippedImp."""
-    if len(body.translate(None, _NOT_OPENING)) > MAX_DEPTH:
-        _check_structure(body)
+    check_nesting(body)
     try:
         request = _decode_clean(body)
     except (msgspec.DecodeError, UnicodeError):
@@ -46,6 +47,11 @@ def parse_request(body: bytes) -> BidRequest:
     return request
 
 
+def check_nesting(body: bytes) -> None:
+    if len(body.translate(None, _NOT_OPENING)) > MAX_DEPTH:
+        _check_structure(body)
+
+
 def load_json(body: bytes) -> Any:
     """Any JSON within the limits: UTF-8, else UTF-16 or UTF-32 by its first bytes, else Latin-1."""
     try:
@@ -54,6 +60,9 @@ def load_json(body: bytes) -> Any:
         text = body.decode("latin-1")
     body = text.encode()
     _check_structure(body)
+    if b"\\ud" in body.lower():
+        # Senders that cut a title to length leave half a surrogate pair, which is no character.
+        body = _ESCAPE.sub(lambda escape: rb"\ufffd" if escape[1] else escape[0], body)
     try:
         return msgspec.json.decode(body)
     except msgspec.DecodeError:

@@ -13,6 +13,8 @@ Int = Annotated[int, Meta(ge=-(2**53), le=2**53)]
 Number = Annotated[float, Meta(ge=-1e15, le=1e15)]
 Flag = Annotated[int, Meta(ge=-(2**53), le=2**53, extra={"flag": True})]
 Id = Annotated[str, Meta(min_length=1, max_length=1024)]
+Few = Annotated[tuple[T, ...], Meta(max_length=500)]
+"""A list that is read through for each creative, and so must be short."""
 Droppable = Annotated[T, Meta(extra={"droppable": True})]
 """Restricts nothing, or can be declined alone: if unreadable, it counts as absent."""
 Extension = Annotated[T, Meta(extra={"extension": True})]
@@ -32,21 +34,21 @@ class Size(Struct, gc=False):
 class Medium(Struct, gc=False):
     """What banners, players and native slots have in common."""
 
-    battr: tuple[Int, ...] = ()
-    api: tuple[Int, ...] = ()
+    battr: Few[Int] = ()
+    api: Few[Int] = ()
 
 
 class Banner(Medium):
     """A slot for HTML."""
 
-    format: tuple[Size, ...] = ()
+    format: Few[Size] = ()
     w: Int = 0
     h: Int = 0
     wmin: Int = 0
     hmin: Int = 0
     wmax: Int = 0
     hmax: Int = 0
-    btype: tuple[Int, ...] = ()
+    btype: Few[Int] = ()
     mimes: tuple[str, ...] = ()
 
 
@@ -65,9 +67,9 @@ class Player(Medium):
     minduration: Number = 0.0
     maxduration: Number = 0.0
     poddur: Number = 0.0
-    rqddurs: tuple[Number, ...] = ()
-    protocols: tuple[Int, ...] = ()
-    protocol: tuple[Int, ...] = ()
+    rqddurs: Few[Number] = ()
+    protocols: Few[Int] = ()
+    protocol: Few[Int] = ()
     """OpenRTB 2.1's name for `protocols`."""
     w: Int = 0
     h: Int = 0
@@ -76,7 +78,7 @@ class Player(Medium):
     minbitrate: Number = 0.0
     maxbitrate: Number = 0.0
     mincpmpersec: Number = 0.0
-    durfloors: tuple[DurationFloor, ...] = ()
+    durfloors: Few[DurationFloor] = ()
 
 
 class Native(Medium):
@@ -93,7 +95,7 @@ class Deal(Struct, gc=False):
     bidfloor: Number = 0.0
     bidfloorcur: str = "USD"
     mincpmpersec: Number = 0.0
-    durfloors: tuple[DurationFloor, ...] = ()
+    durfloors: Few[DurationFloor] = ()
     wseat: tuple[str, ...] = ()
     wseats: tuple[str, ...] = ()
     """A spelling of `wseat` found in the wild."""
@@ -139,7 +141,7 @@ class Imp(Struct, gc=False):
     # These three belong elsewhere, but are sent here too, and mean the same.
     badv: tuple[str, ...] = ()
     bcat: tuple[str, ...] = ()
-    battr: tuple[Int, ...] = ()
+    battr: Few[Int] = ()
 
 
 class SkippedImp(Imp):

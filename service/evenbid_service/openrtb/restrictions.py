@@ -16,11 +16,12 @@ _LINEAR, _NON_LINEAR = 1, 2
 class Restrictions:
     """A request's lists. Each is put in one spelling at most once, and only if an ad needs it."""
 
-    __slots__ = ("_https_notices", "_read", "_request")
+    __slots__ = ("_advertisers", "_https_notices", "_read", "_request")
 
     def __init__(self, request: BidRequest, https_notices: bool) -> None:
         self._request = request
         self._https_notices = https_notices
+        self._advertisers: set[str] | None = None
         self._read: dict[int, tuple[tuple[str, ...], set[str]]] = {}
 
     def _set(self, entries: tuple[str, ...], spell: names.Speller = names.words) -> set[str]:
@@ -51,8 +52,11 @@ class Restrictions:
         request = self._request
         if imp.secure and (not ad.secure or (ad.loads_notice_url and not self._https_notices)):
             return "secure"
-        if request.badv and not ad.domains.isdisjoint(self._set(request.badv, names.hosts)):
-            return "badv"
+        if request.badv:
+            if self._advertisers is None:
+                self._advertisers = set(names.hosts(request.badv))
+            if not self._advertisers.isdisjoint(ad.domains):
+                return "badv"
         if imp.badv and not ad.domains.isdisjoint(self._set(imp.badv, names.hosts)):
             return "badv"
         if (ad.categories or request.acat) and (field := self._broken_by_categories(ad, imp)):

@@ -70,6 +70,17 @@ def _word(text: str) -> str:
     return text
 
 
+def _code(last: int) -> AfterValidator:
+    def check(code: int) -> int:
+        if not (1 <= code <= last or 500 <= code < 2**31):
+            raise ValueError(
+                f"{code} is not in the OpenRTB list; use 1 to {last}, or an exchange's own from 500"
+            )
+        return code
+
+    return AfterValidator(check)
+
+
 def _url(text: str) -> str:
     if not re.fullmatch(r"(?:[a-zA-Z][\w+.-]*:|\$\{EVENBID_)\S+", text):
         raise ValueError(f'{text!r} is not a URL; write it in full, as in "https://example.com/"')
@@ -80,7 +91,6 @@ Several = Annotated[tuple[T, ...], BeforeValidator(_as_list)]
 Name = Annotated[str, Field(min_length=1, max_length=256), BeforeValidator(_as_text)]
 Word = Annotated[Name, AfterValidator(_word)]
 Domain = Annotated[str, AfterValidator(_domain)]
-Code = Annotated[int, Field(ge=1, le=10**6)]
 Pixels = Annotated[int, Field(ge=1, le=99_999)]
 Text = Annotated[str, Field(min_length=1), BeforeValidator(_as_text), AfterValidator(check_placeholders)]
 Url = Annotated[Text, AfterValidator(_url)]
@@ -122,15 +132,15 @@ class Creative(Model):
     adid: Name | None = None
     bundle: Word | None = None
     cat: Several[Word] = ()
-    cattax: Code = 1
-    attr: Several[Code] = ()
-    apis: Several[Code] = ()
+    cattax: Annotated[int, _code(9)] = 1
+    attr: Several[Annotated[int, _code(23)]] = ()
+    apis: Several[Annotated[int, _code(9)]] = ()
     language: Annotated[str, Field(pattern=r"^[A-Za-z]{2,3}(-[A-Za-z0-9]{1,8})*$")] | None = None
     secure: bool | None = None
     """Absent: true unless the markup or an asset holds an `http://` URL."""
     mimes: Several[Word] = ()
     duration_s: Seconds | None = Field(None, alias="duration")
-    protocol: Code | None = None
+    protocol: Annotated[int, Field(ge=1, le=16)] | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:

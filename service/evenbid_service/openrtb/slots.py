@@ -24,7 +24,7 @@ def slots_of(
                 exact = False
         if not exact:
             screen = device if imp.instl else None
-            sizes = [slot for slot in known if isinstance(slot, tuple)]
+            sizes = sorted(slot for slot in known if isinstance(slot, tuple))
             slots = [(width, height) for width, height in sizes if _fits(width, height, banner, fill, screen)]
     if imp.video is not None:
         slots.append("video")

@@ -121,8 +121,11 @@ def _places(request: BidRequest) -> tuple[str, ...]:
     found: tuple[str, ...] = ()
     for place in (request.site, request.app, request.dooh):
         if place is not None:
-            if address := place.domain or place.page:
-                found += _domains(address[:300])
+            if place.domain:
+                found += _domains(place.domain[:300])
+            if place.page:
+                # The host alone, so that a site's pages share one remembered answer.
+                found += _domains(place.page[:300].split("//", 1)[-1].partition("/")[0])
             if place.bundle:
                 found += (_app(place.bundle),)
     return found

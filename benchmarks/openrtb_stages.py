@@ -1,0 +1,92 @@
+"""CPU time of parsing, matching and rendering, against `orjson.loads` of the same body in the same run.
+
+python -m benchmarks.openrtb_stages
+"""
+
+import itertools
+import json
+import time
+
+import orjson
+
+from evenbid_service.config import ServedCampaign
+from evenbid_service.openrtb.matching import Matcher
+from evenbid_service.openrtb.parse import parse_request
+from evenbid_service.openrtb.response import render_bid, render_response, reply_price
+from evenbid_service.openrtb.settings import Exchange
+from tests.harness import ROOT, SHARED
+
+EXCHANGE = Exchange(id="default")
+NOTICE_URL = "https://bidder.example.com/v1/notice/win?t=" + "t" * 120 + "&price=${AUCTION_PRICE}"
+ROUNDS, CALLS = 40, 500
+
+
+def matcher(eligible, elsewhere=0, wrong_size=0):
+    kinds = [({}, 300)] * eligible + [({}, 160)] * wrong_size
+    kinds += [({"countries": "USA", "domains": f"site{n}.example"}, 300) for n in range(elsewhere)]
+    built = Matcher("USD", {}, lambda handle, reason, count: None)
+    for number, (match, width) in enumerate(kinds):
+        creative = {"id": "ad", "width": width, "height": 250, "markup": "<a>ad</a>", "adomain": "a.example"}
+        campaign = {"id": f"c{number}", "budget": 1, "duration": "1d", "max_bid": 5, "creative": [creative]}
+        built.put(ServedCampaign(**campaign, source=[{"id": "all", "match": match}]), number)
+    return built
+
+
+def answer(body, campaigns):
+    request = parse_request(body)
+    for imp, offers, _ in campaigns.offers(request, EXCHANGE, True):
+        if offers:
+            return render(request, imp, offers[0])
+    return None
+
+
+def render(request, imp, offer):
+    bid = render_bid(
+        offer, imp, "1", reply_price(offer, 1.2345678), NOTICE_URL, NOTICE_URL, NOTICE_URL, "", 60
+    )
+    return render_response(request, [(offer, bid)])
+
+
+def least_times_us(stages):
+    """The best of interleaved rounds, which is the one least disturbed by other work."""
+    best = dict.fromkeys(stages, float("inf"))
+    for _ in range(ROUNDS):
+        for name, (function, *arguments) in stages.items():
+            started = time.process_time()
+            for _ in range(CALLS):
+                function(*arguments)
+            best[name] = min(best[name], (time.process_time() - started) / CALLS * 1e6)
+    return best
+
+
+def main():
+    clean = json.loads((ROOT / "examples/requests/banner.json").read_bytes())
+    body = orjson.dumps(clean)
+    bent = orjson.dumps(clean | {"imp": [clean["imp"][0] | {"id": 1, "bidfloor": "0.05", "secure": True}]})
+    request, one, nowhere = parse_request(body), matcher(1), matcher(0, elsewhere=1000)
+    ((imp, (offer,), _),) = one.offers(request, EXCHANGE, True)
+    assert answer(bent, one) == answer(body, one) and answer(body, nowhere) is None
+    stages = {
+        f"orjson.loads, {len(body)} bytes": (orjson.loads, body),
+        "parse": (parse_request, body),
+        "parse, bent request": (parse_request, bent),
+        "match, 1 campaign": (one.offers, request, EXCHANGE, True),
+        "match, 10 campaigns": (matcher(10).offers, request, EXCHANGE, True),
+        "match, 10 of 1,000 by rules": (matcher(10, elsewhere=990).offers, request, EXCHANGE, True),
+        "match, 10 of 1,000 by size": (matcher(10, wrong_size=990).offers, request, EXCHANGE, True),
+        "render": (render, request, imp, offer),
+        "all three, 1 campaign": (answer, body, one),
+        "no match among 1,000": (answer, body, nowhere),
+        "no creative, 1 campaign": (answer, body, matcher(0, wrong_size=1)),
+    }
+    if real := [path.read_bytes() for path in sorted(SHARED.glob("data/openrtb/requests/*/*.json"))]:
+        bodies = itertools.cycle([orjson.dumps(orjson.loads(text)) for text in real])
+        stages[f"all three, mean of {len(real)} real requests"] = (lambda: answer(next(bodies), one),)
+    times_us = least_times_us(stages)
+    baseline_us = next(iter(times_us.values()))
+    for name, time_us in times_us.items():
+        print(f"{name:38}{time_us:7.2f} µs{time_us / baseline_us:7.2f} ×")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,120 @@
+import copy
+import json
+import random
+
+import pytest
+
+from evenbid_service.openrtb.parse import BadRequest
+from tests.openrtb.generate import bend, random_campaign, random_request, spoil
+from tests.openrtb.oracle import broken_rules, exact
+from tests.openrtb.pipeline import RATES, Bidder, banner_request, bids_of, campaign
+
+ALL_RATES = RATES | {"USD": 1}
+
+
+@pytest.fixture(scope="module")
+def bidder():
+    rng = random.Random(0)
+    return Bidder(*(random_campaign(rng, number) for number in range(30)))
+
+
+def test_no_bid_breaks_a_rule_or_passes_the_willingness(bidder):
+    rng, kinds = random.Random(1), set()
+    for _ in range(1500):
+        request, price_cpm = random_request(rng), rng.uniform(0, 8)
+        response, _, _ = bidder.answer(request, price_cpm)
+        assert not broken_rules(request, response, ALL_RATES), request
+        for bid in bids_of(response):
+            assert bid["price"] * ALL_RATES[bid["cur"]] <= price_cpm * (1 + 1e-15)
+            kinds.add((bid["mtype"], bid["cur"], "dealid" in bid))
+    assert len(kinds) == 4 * len(ALL_RATES) * 2
+
+
+def without(value, key):
+    if isinstance(value, dict):
+        return {name: without(item, key) for name, item in value.items() if name != key}
+    return [without(item, key) for item in value] if isinstance(value, list) else value
+
+
+@pytest.mark.parametrize(
+    ("key", "rule"),
+    [
+        *(
+            (key, key)
+            for key in ["bcat", "acat", "cattax", "badv", "bapp", "battr", "bseat", "wlang", "secure"]
+        ),
+        *((key, key) for key in ["wseat", "private_auction", "wadomain", "cur", "btype", "mimes", "rqddurs"]),
+        *((key, "floor") for key in ["bidfloor", "bidfloorcur", "durfloors", "mincpmpersec"]),
+        ("protocols", "protocols"),
+        ("wseat", "deal.wseat"),
+        ("at", "fixed price"),
+        ("format", "size"),
+        ("maxduration", "duration"),
+    ],
+)
+def test_the_oracle_catches_a_bidder_blind_to_one_field(bidder, key, rule):
+    rng = random.Random(2)
+    for _ in range(500):
+        request = random_request(rng)
+        if rule in broken_rules(request, bidder.answer(without(request, key), 3.0)[0], ALL_RATES):
+            return
+    pytest.fail(f"ignoring {key} went unnoticed")
+
+
+def test_a_bent_request_gets_the_answer_of_the_clean_one(bidder):
+    rng = random.Random(3)
+    for _ in range(400):
+        request = random_request(rng)
+        bent = bend(rng, request)
+        assert bidder.answer(bent) == bidder.answer(request), bent
+
+
+def test_junk_is_answered_or_refused_and_never_raises(bidder):
+    rng, outcomes = random.Random(4), set()
+    for _ in range(1500):
+        body = bytearray(json.dumps(spoil(rng, random_request(rng))).encode())
+        if rng.random() < 0.3:
+            body[rng.randrange(len(body))] = rng.randrange(256)
+        try:
+            response, _, _ = bidder.answer(bytes(body))
+        except BadRequest as error:
+            assert str(error).isascii() and str(error).isprintable()
+            outcomes.add("refused")
+        else:
+            assert all(bid["price"] > 0 and bid["impid"] for bid in bids_of(response))
+            outcomes.add("bid" if response else "no bid")
+    assert outcomes == {"refused", "bid", "no bid"}
+
+
+@pytest.mark.parametrize("junk", [{"a": 1}, 1.5e300, True, [[1, 2]]], ids=str)
+def test_an_unreadable_restriction_is_never_ignored(junk):
+    bidder = Bidder(campaign())
+    top = ["bcat", "acat", "badv", "bapp", "wseat", "bseat", "wlang", "wlangb", "cur", "cattax", "at"]
+    paths = [[key] for key in top] + [["imp", 0, key] for key in ["bidfloor", "bidfloorcur"]]
+    paths += [["imp", 0, "banner", key] for key in ["battr", "btype", "mimes", "w"]]
+    for *parents, key in paths:
+        request = owner = copy.deepcopy(banner_request())
+        for parent in parents:
+            owner = owner[parent]
+        owner[key] = junk
+        if parents:
+            assert bidder.answer(request) == (None, [], ["invalid_impression"])
+        else:
+            with pytest.raises(BadRequest, match=key):
+                bidder.answer(request)
+
+
+def test_a_bid_at_the_converted_floor_is_the_least_price_that_keeps_it():
+    rng = random.Random(5)
+    for _ in range(40):
+        rates = {code: round(10 ** rng.uniform(-4, 1), rng.randint(5, 9)) for code in ("EUR", "IDR")} | {
+            "USD": 1
+        }
+        bidder = Bidder(campaign(), currency_rates=rates)
+        for _ in range(50):
+            floor, named, reply = round(10 ** rng.uniform(-2, 3), 7), *rng.choices(list(rates), k=2)
+            request = banner_request({"bidfloor": floor, "bidfloorcur": named}, cur=[reply])
+            _, ((_, (offer,), _),) = bidder.match(request)
+            (bid,) = bids_of(bidder.answer(request, offer.floor_cpm)[0])
+            excess = exact(bid["price"]) - exact(floor) * exact(rates[named]) / exact(rates[reply])
+            assert 0 <= excess < exact("0.000001")
