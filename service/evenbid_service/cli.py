@@ -7,6 +7,10 @@ from typing import Annotated
 
 import typer
 
+from evenbid_service.commands.check import check
+from evenbid_service.commands.serve import serve
+from evenbid_solver.commands.backtest import backtest
+from evenbid_solver.commands.fit import fit
 from evenbid_solver.commands.options import stderr
 from evenbid_solver.errors import EvenbidError
 
@@ -34,6 +38,12 @@ def _root(
 ) -> None:
     """Bid in real-time ad auctions so that a budget buys the most, and is never overspent."""
     ctx.obj = _load_in_full
+
+
+app.command()(check)
+app.command()(serve)
+app.command()(backtest)
+app.command()(fit)
 
 
 def main() -> None:

@@ -5,9 +5,10 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from evenbid_service.openrtb.settings import Creative, Exchange, Match
+from evenbid_service.openrtb.settings import Creative, Exchange, Match, Secret
 from evenbid_solver.campaign import Campaign, Config, Source, refuse_repeats
 from evenbid_solver.config import load_config
+from evenbid_solver.errors import EvenbidError
 from evenbid_solver.fields import Currency, Identifier, Model, Positive, Seconds
 
 _HOST = r"https?://[A-Za-z0-9.:\[\]_-]+"
@@ -43,7 +44,7 @@ class ServiceSettings(Model):
 
     public_url: BaseUrl | None = None
     cors_origins: tuple[Origin, ...] = ()
-    bid_key: Annotated[str, Field(min_length=1, repr=False)] | None = None
+    bid_key: Secret | None = Field(None, repr=False)
     retention_s: Seconds = Field(6 * 3600.0, alias="retention")
     auction_log_sample: Annotated[float, Field(ge=0, le=1)] = 0.0
 
@@ -64,3 +65,12 @@ class ServiceConfig(Config):
 
 def load_service_config(path: Path) -> ServiceConfig:
     return load_config(path, ServiceConfig)
+
+
+def require_servable(campaign: Campaign, where: str) -> None:
+    """`quote` and `simulate` take the paper's unbounded problem, but the service always has a limit."""
+    if campaign.overspend_penalty is not None and campaign.max_overspend == 0:
+        raise EvenbidError(
+            f"{where}: campaign {campaign.id!r}: overspend_penalty plans to overspend, but "
+            "max_overspend is 0; set max_overspend, or remove overspend_penalty"
+        )

@@ -18,6 +18,7 @@ class Reason(StrEnum):
     NO_DEAL = auto()
     # The campaign's state
     PAUSED = auto()
+    ARCHIVED = auto()
     NOT_STARTED = auto()
     ENDED = auto()
     OUTSIDE_HOURS = auto()

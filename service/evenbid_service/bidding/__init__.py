@@ -1,0 +1,1 @@
+"""From a request to a price, a hold and a signed bid."""

@@ -1,0 +1,42 @@
+"""What is fixed for all requests that come by one route: the key, and the form of the notice URLs."""
+
+import re
+from functools import lru_cache
+
+from evenbid_service.notices.tokens import CHARGE_ON_WIN, KINDS, LOSS_IS_FINAL, pack_names
+from evenbid_service.openrtb.settings import Exchange
+from evenbid_service.web.messages import Refusal, Request
+
+NOTICE_PATH = "/v1/notice/"
+_HOST = re.compile(rb"[A-Za-z0-9._:\[\]-]{1,255}")
+
+
+class Channel:
+    """An exchange, or with None the direct API, whose losses are final."""
+
+    def __init__(self, exchange: Exchange | None, bid_key: str | None, public_url: str | None) -> None:
+        terms = exchange or Exchange(id="direct", losses_are_final=True)
+        self.key = (terms.request_key or bid_key or "").encode()
+        self.name = pack_names(exchange.id if exchange else "")
+        self.window_s = terms.notice_window_s or 0.0
+        self.flags = CHARGE_ON_WIN * (terms.charge_on == "win") | LOSS_IS_FINAL * terms.losses_are_final
+        self.url_end = f"&price={terms.price_macro}"
+        if exchange and exchange.min_to_win_macro:
+            self.url_end = f"&min={exchange.min_to_win_macro}{self.url_end}"
+        self.is_https = bool(public_url and public_url.startswith("https:"))
+        self._public_starts = _url_starts(public_url) if public_url else None
+
+    def url_starts(self, request: Request) -> tuple[str, ...]:
+        """Each kind's URL up to its token, in the order of `KINDS`."""
+        return self._public_starts or _starts_on_host(request.headers.get(b"host", b""))
+
+
+def _url_starts(base_url: str) -> tuple[str, ...]:
+    return tuple(f"{base_url}{NOTICE_PATH}{kind}?t=" for kind in KINDS)
+
+
+@lru_cache(maxsize=64)
+def _starts_on_host(host: bytes) -> tuple[str, ...]:
+    if not _HOST.fullmatch(host):
+        raise Refusal(400, "notice URLs need a valid Host header, or service.public_url")
+    return _url_starts(f"http://{host.decode()}")

@@ -1,0 +1,114 @@
+"""`POST /openrtb2/{exchange}`: each impression goes to the campaign that bids the most for it."""
+
+import asyncio
+from math import ceil, log2
+from time import monotonic
+
+from evenbid_service.bidding.bidder import MAX_WAIT_S, Bidder
+from evenbid_service.bidding.channel import Channel
+from evenbid_service.campaigns.live import LiveCampaign
+from evenbid_service.campaigns.roster import Roster
+from evenbid_service.metrics.layout import POLICIES
+from evenbid_service.openrtb.offer import Offer
+from evenbid_service.openrtb.parse import BadRequest, parse_request
+from evenbid_service.openrtb.response import render_bid, render_response, reply_price
+from evenbid_service.openrtb.settings import Exchange
+from evenbid_service.reasons import Reason
+from evenbid_service.web.access import require_key
+from evenbid_service.web.messages import JSON, Refusal, Reply, Request
+from evenbid_solver.policy import Bid
+
+MAX_EXPIRY_S = 8192
+_WAITING_SHARE = 0.8
+"""The part of `tmax` that may go in waiting for the ledger."""
+_HEADERS = {
+    policy: (*JSON, (b"x-openrtb-version", b"2.6"), (b"x-bid-policy", policy.encode())) for policy in POLICIES
+}
+_PROGRESS: dict[str, int] = {reason: place for place, reason in enumerate(Reason)}
+"""Of several reasons, the reply gives the one that came nearest to a bid."""
+
+Quoted = tuple[Bid, Offer[LiveCampaign]]
+
+
+def _price_of(quoted: Quoted) -> float:
+    return quoted[0].price_cpm
+
+
+def _window_for(expiry_s: float) -> float:
+    """A window that covers the exchange's `exp`. Powers of two, as each window needs its own grants."""
+    return float(2 ** ceil(log2(min(expiry_s, MAX_EXPIRY_S))))
+
+
+class ExchangeBids:
+    """The handler of one exchange's route."""
+
+    def __init__(self, bidder: Bidder, roster: Roster, exchange: Exchange, channel: Channel) -> None:
+        self._bidder, self._roster, self._exchange, self._channel = bidder, roster, exchange, channel
+        self._round_trip_s = exchange.round_trip_s or 0.0
+
+    async def answer(self, request: Request) -> Reply:
+        bidder, channel = self._bidder, self._channel
+        if channel.key:
+            require_key(request, channel.key)
+        if bidder.backlog.is_too_long():
+            return bidder.no_bid(Reason.OVERLOADED)
+        try:
+            asked = parse_request(request.body)
+        except BadRequest as error:
+            raise Refusal(400, str(error)) from None
+        wait_s = MAX_WAIT_S
+        if asked.tmax > 0:
+            wait_s = min(wait_s, (asked.tmax / 1000 - self._round_trip_s) * _WAITING_SHARE)
+            if wait_s <= 0:
+                return bidder.no_bid(Reason.TOO_LATE)
+
+        placed, reasons, policy, deadline_s = [], [], "", 0.0
+        for imp, offers, reason in self._roster.matcher.offers(asked, self._exchange, channel.is_https):
+            if not offers:
+                reasons.append(reason)
+                continue
+            win_start, billing_start, loss_start, conversion_start = channel.url_starts(request)
+            deadline_s = deadline_s or monotonic() + wait_s
+            if stale := [offer.handle.account for offer in offers if not offer.handle.account.fresh]:
+                await asyncio.gather(*(account.refresh((deadline_s - monotonic()) / 2) for account in stale))
+            now_s, is_test = bidder.clock(), bool(asked.test)
+            quotes = [(bidder.quote(offer, now_s), offer) for offer in offers]
+            if len(quotes) > 1:
+                quotes.sort(key=_price_of, reverse=True)
+
+            # The open auction and each deal take one bid: a deal is never dropped for an open bid's price.
+            taken: list[str | None] = []
+            for bid, offer in quotes:
+                if bid.price_cpm and offer.deal_id in taken:
+                    bidder.decline(offer, Reason.OUTBID_INTERNALLY, now_s, is_test, bid.price_cpm)
+                    continue
+                why = bid.reason or Reason.BELOW_FLOOR
+                if bid.price_cpm and (price := reply_price(offer, bid.price_cpm)):
+                    window_s = max(offer.handle.window_s, channel.window_s)
+                    if imp.exp > window_s:
+                        window_s = max(window_s, _window_for(imp.exp))
+                    signed = await bidder.place(
+                        offer, bid, price, channel, now_s, window_s, deadline_s, is_test
+                    )
+                    if not isinstance(signed, Reason):
+                        bid_id, (win, billing, loss, conversion) = signed
+                        end = channel.url_end
+                        rendered = render_bid(
+                            *(offer, imp, bid_id, price),
+                            f"{win_start}{win}{end}",
+                            f"{billing_start}{billing}{end}",
+                            f"{loss_start}{loss}{end}",
+                            conversion_start + conversion,
+                            ceil(window_s),
+                        )
+                        placed.append((offer, rendered))
+                        taken.append(offer.deal_id)
+                        policy = policy or bid.policy
+                        continue
+                    why = signed
+                bidder.decline(offer, why, now_s, is_test)
+                reasons.append(why)
+
+        if placed:
+            return Reply(200, _HEADERS[policy], render_response(asked, placed))
+        return bidder.no_bid(reasons[0] if len(reasons) == 1 else max(reasons, key=_PROGRESS.__getitem__))

@@ -1,0 +1,1 @@
+"""Campaigns as the ledger stores them, and as each process follows them."""

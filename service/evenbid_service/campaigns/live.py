@@ -1,0 +1,107 @@
+"""A campaign as one worker bids for it."""
+
+from dataclasses import dataclass
+
+from evenbid_service.campaigns.stored import StoredCampaign
+from evenbid_service.config import ServedCampaign
+from evenbid_service.ledger import Account
+from evenbid_service.notices.tokens import pack_names
+from evenbid_service.reasons import Reason
+from evenbid_solver.learning.tally import Tally, learns
+from evenbid_solver.money import IMPRESSIONS_PER_CPM, NANOS_PER_UNIT, to_nanos
+from evenbid_solver.policy import Bid, Policy, Position
+from evenbid_solver.schedule import Schedule
+
+REFUSED = {reason: Bid(0.0, 0.0, 0.0, "", reason) for reason in Reason}
+_STOPPED = {"active": None, "paused": Reason.PAUSED, "archived": Reason.ARCHIVED}
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """How to bid: the policy of the latest model, and how far to explore each source."""
+
+    policy: Policy
+    exploration: list[float]
+
+
+def closed_reason(stored: StoredCampaign, schedule: Schedule, now_s: float) -> Reason | None:
+    """Why the campaign takes no auctions at this time, whatever its money."""
+    if stopped := _STOPPED[stored.status]:
+        return stopped
+    if now_s < schedule.start_s:
+        return Reason.NOT_STARTED
+    if now_s >= schedule.end_s:
+        return Reason.ENDED
+    return None if schedule.is_open(now_s) else Reason.OUTSIDE_HOURS
+
+
+class LiveCampaign:
+    """One definition of a campaign. A change makes a new one, so a request in progress stays consistent."""
+
+    __slots__ = (
+        *("account", "counts", "definition", "names", "policy", "schedule", "source_index", "stored"),
+        *("tally", "window_s", "_budget_nanos", "_daily_cap_nanos", "_position"),
+    )
+
+    def __init__(
+        self, stored: StoredCampaign, plan: Plan, account: Account, counts: memoryview, now_s: float
+    ) -> None:
+        campaign = stored.definition
+        self.stored = stored
+        self.definition: ServedCampaign = campaign
+        self.account = account
+        self.counts = counts
+        self.schedule = stored.schedule(now_s)
+        self.window_s = campaign.notice_window_s
+        self.source_index = {source.id: index for index, source in enumerate(campaign.sources)}
+        self.names = [pack_names(campaign.id, source.id) for source in campaign.sources]
+        self.tally = Tally(campaign, self.schedule) if learns(campaign) else None
+        self._budget_nanos = to_nanos(campaign.budget)
+        self._daily_cap_nanos = to_nanos(campaign.daily_cap or 0)
+        self._position = Position(0.0, 0.0, self.schedule.flight_s, campaign.budget)
+        self.follow(plan)
+
+    def follow(self, plan: Plan) -> None:
+        self.policy = plan.policy
+        if self.tally is not None:
+            self.tally.exploration = plan.exploration
+
+    def quote(
+        self,
+        now_s: float,
+        source: int,
+        conversion_rate: float | None,
+        floor_cpm: float,
+        first_price: bool,
+        draw: float,
+    ) -> Bid:
+        """The policy's bid from the budget left. A `draw` of 1 turns exploration off."""
+        if closed := closed_reason(self.stored, self.schedule, now_s):
+            return REFUSED[closed]
+        account, position = self.account, self._position
+        # Holds only gate. The policy is told the expected cost of the bids that may yet turn out won.
+        pending_nanos = account.pending_nanos()
+        position.time_left_s = self.schedule.time_left_s(now_s)
+        position.spent = account.spent_nanos / NANOS_PER_UNIT
+        position.impressions, position.conversions = account.impressions, account.conversions
+        position.budget_left = (self._budget_nanos - account.spent_nanos - pending_nanos) / NANOS_PER_UNIT
+        affordable = position.budget_left
+        if self._daily_cap_nanos:
+            day_spent_nanos = account.day_spent_nanos(self.schedule.day(now_s)[0])
+            day_left = (self._daily_cap_nanos - day_spent_nanos - pending_nanos) / NANOS_PER_UNIT
+            if day_left <= 0 or day_left * IMPRESSIONS_PER_CPM < floor_cpm:
+                return REFUSED[Reason.DAILY_CAP]
+            position.budget_left = self.schedule.paced_budget_left(now_s, position.budget_left, day_left)
+            affordable = min(position.budget_left, day_left)
+
+        bid = self.policy.bid(position, source, conversion_rate, floor_cpm, first_price)
+
+        if self._daily_cap_nanos and bid.price_cpm > day_left * IMPRESSIONS_PER_CPM:
+            bid = bid._replace(price_cpm=day_left * IMPRESSIONS_PER_CPM)
+        if self.tally is not None:
+            price_cpm = self.tally.explore(bid, draw, source, floor_cpm, first_price, affordable)
+            if price_cpm != bid.price_cpm:
+                bid = bid._replace(price_cpm=price_cpm, reason="")
+        if bid.reason == "budget_spent" and pending_nanos and account.spent_nanos < self._budget_nanos:
+            return REFUSED[Reason.BUDGET_HELD]
+        return bid

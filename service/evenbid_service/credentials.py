@@ -1,0 +1,42 @@
+"""The admin token and the secret that signs notice URLs. Neither has a default."""
+
+import os
+import secrets
+from dataclasses import dataclass, field
+from hashlib import blake2b
+from pathlib import Path
+
+from evenbid_service.files import write_atomically
+from evenbid_solver.errors import EvenbidError
+
+ADMIN_TOKEN_FILE = "admin-token"
+
+
+@dataclass(frozen=True)
+class Credentials:
+    """From the environment, or else generated once into the state folder."""
+
+    admin_token: str = field(repr=False)
+    secret: str = field(repr=False)
+
+    @classmethod
+    def load(cls, state_dir: Path) -> "Credentials":
+        return cls(
+            admin_token=_credential("EVENBID_ADMIN_TOKEN", state_dir / ADMIN_TOKEN_FILE),
+            secret=_credential("EVENBID_SECRET", state_dir / "secret"),
+        )
+
+    @property
+    def secret_fingerprint(self) -> str:
+        """Lets services compare secrets through the ledger without storing one there."""
+        return blake2b(self.secret.encode(), digest_size=16, person=b"fingerprint").hexdigest()
+
+
+def _credential(variable: str, path: Path) -> str:
+    if given := os.environ.get(variable, "").strip():
+        return given
+    if not path.exists():
+        write_atomically(path, secrets.token_urlsafe(32).encode(), keep_existing=True)
+    if stored := path.read_text(encoding="utf-8-sig", errors="replace").strip():
+        return stored
+    raise EvenbidError(f"{path} is empty; restore it, set {variable}, or delete it to have a new one made")

@@ -1,0 +1,1 @@
+"""A simulated exchange, run against the real service."""

@@ -1,0 +1,46 @@
+"""Solving tables in the order asked, in a thread, while the keeper goes on learning."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from evenbid_solver.tables import publish
+
+from evenbid_solver.campaign import Campaign
+from evenbid_solver.errors import EvenbidError
+
+log = logging.getLogger(__name__)
+
+
+class Solving:
+    """A campaign waits at most once: a newer model takes the older one's place in the queue."""
+
+    def __init__(self, state_dir: Path, on_solved: Callable[[str], None]) -> None:
+        self._state_dir, self._on_solved = state_dir, on_solved
+        self._waiting: dict[str, Campaign] = {}
+        self._changed = threading.Condition()
+        threading.Thread(target=self._solve_forever, name="solving", daemon=True).start()
+
+    def ask(self, campaign: Campaign) -> None:
+        with self._changed:
+            self._waiting[campaign.id] = campaign
+            self._changed.notify()
+
+    def _solve_forever(self) -> None:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._waiting)
+                campaign = self._waiting.pop(next(iter(self._waiting)))
+            began_s = time.monotonic()
+            about = {"campaign": campaign.id}
+            try:
+                report = publish(campaign, self._state_dir)
+                self._on_solved(campaign.id)
+            except Exception as error:
+                expected = isinstance(error, EvenbidError | OSError)
+                log.error("no table: %s", error, extra=about, exc_info=not expected)
+                continue
+            if report.solved:
+                log.info("solved a table", extra={**about, "seconds": round(time.monotonic() - began_s, 2)})

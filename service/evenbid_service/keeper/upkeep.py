@@ -1,0 +1,89 @@
+"""The keeper's round: follow the campaigns, learn, and keep a table ready for each one's latest model."""
+
+import logging
+import secrets
+import time
+from collections.abc import Callable
+from queue import SimpleQueue
+
+from evenbid_solver.tables import prune, publish
+
+from evenbid_service.campaigns.bulletin import Bulletin
+from evenbid_service.campaigns.stored import StoredCampaign, read_all
+from evenbid_service.config import ServedCampaign
+from evenbid_service.keeper.learners import Learners
+from evenbid_service.keeper.solving import Solving
+from evenbid_service.ledger import Store
+from evenbid_service.process.setup import Setup
+
+log = logging.getLogger(__name__)
+
+_SAVE_EVERY_S = 10.0
+_CHECK_TABLES_EVERY_S = 300.0
+
+
+class Keeper:
+    """`step` blocks, and raises `StoreUnavailable`; the next call goes on from where it was."""
+
+    def __init__(self, setup: Setup, store: Store, clock: Callable[[], float] = time.time) -> None:
+        self.campaigns: dict[str, StoredCampaign] = {}
+        self.learners = Learners(store)
+        self._store, self._clock, self._state_dir = store, clock, setup.state_dir
+        self._bulletin = Bulletin(setup.state_dir)
+        self._news: SimpleQueue[str] = SimpleQueue()
+        self._solving = Solving(setup.state_dir, self._news.put)
+        self._cursor: str | None = None
+        self._saved_s = self._checked_s = time.monotonic()
+
+    def step(self) -> None:
+        self._follow_campaigns()
+        self.learners.absorb()
+        for campaign_id in self.learners.revised(self._clock()):
+            self._put_into_use(campaign_id)
+        if news := {self._news.get() for _ in range(self._news.qsize())}:
+            self._bulletin.announce(dict.fromkeys(news, secrets.token_hex(6)))
+        if time.monotonic() - self._saved_s > _SAVE_EVERY_S:
+            self.learners.save()
+            self._saved_s = time.monotonic()
+        if time.monotonic() - self._checked_s > _CHECK_TABLES_EVERY_S:
+            self._checked_s = time.monotonic()
+            self._check_tables()
+
+    def _follow_campaigns(self) -> None:
+        cursor, records = self._store.changed_campaigns(self._cursor)
+        for campaign_id, stored in read_all(records).items():
+            self.learners.follow(stored, self._clock())
+            self.campaigns[campaign_id] = stored
+            self._put_into_use(campaign_id)
+        self._cursor = cursor
+
+    def _put_into_use(self, campaign_id: str) -> None:
+        """Workers bid from a learned model's fluid limit at once, and from its table when that is solved."""
+        stored = self.campaigns[campaign_id]
+        if not self._needs_table(stored):
+            return
+        model = self._model(campaign_id)
+        learner = self.learners.by_id.get(campaign_id)
+        exploration = learner.exploration if learner and any(learner.exploration) else []
+        if self._bulletin.model(stored.definition) != (model, exploration):
+            publish(model, self._state_dir, fluid_only=True)
+            self._bulletin.post_model(stored.definition, model, exploration)
+            self._news.put(campaign_id)
+        self._solving.ask(model)
+
+    def _check_tables(self) -> None:
+        """Remove the tables of outdated models, and mend any that have been lost or damaged."""
+        current = [id_ for id_, stored in self.campaigns.items() if self._needs_table(stored)]
+        configured = [stored.definition for stored in self.campaigns.values() if stored.status != "archived"]
+        prune(self._state_dir, [*configured, *map(self._model, current)])
+        for campaign_id in current:
+            self._put_into_use(campaign_id)
+
+    def _needs_table(self, stored: StoredCampaign) -> bool:
+        now_s = self._clock()
+        is_over = stored.status == "archived" or now_s >= stored.flight(now_s)[1]
+        return not (is_over or stored.definition.uses_feedback)
+
+    def _model(self, campaign_id: str) -> ServedCampaign:
+        learner = self.learners.by_id.get(campaign_id)
+        return learner.model if learner else self.campaigns[campaign_id].definition

@@ -1,0 +1,1 @@
+"""Counting on the hot path, and showing the counts to Prometheus."""

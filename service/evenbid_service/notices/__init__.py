@@ -1,0 +1,1 @@
+"""Notice URLs: signing them with a bid, and settling them when they come back."""

@@ -1,0 +1,51 @@
+"""The keeper's process. It runs at a low priority, so it takes mostly time that the workers leave."""
+
+import fcntl
+import os
+import threading
+from contextlib import closing, suppress
+from typing import IO
+
+from evenbid_service.ledger import StoreUnavailable
+from evenbid_service.process.child import Parent
+from evenbid_service.process.setup import Setup
+
+_STEP_EVERY_S = 0.25
+_NICENESS = 10
+
+
+def _has_lock(lock: IO[bytes]) -> bool:
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def _keep(setup: Setup, dismissed: threading.Event) -> None:
+    from evenbid_service.keeper.upkeep import Keeper
+
+    with closing(setup.open_store()) as store:
+        keeper = Keeper(setup, store)
+        while not dismissed.is_set():
+            with suppress(StoreUnavailable):
+                keeper.step()
+            dismissed.wait(_STEP_EVERY_S)
+        keeper.learners.save()
+
+
+def _main() -> None:
+    parent, dismissed = Parent(), threading.Event()
+    parent.listen(lambda _: None, dismissed.set)
+    os.nice(_NICENESS)
+    # Services that share a state folder share its tables, so one keeper works and the others stand by.
+    with (parent.setup.state_dir / "keeper.lock").open("ab") as lock:
+        while not dismissed.is_set():
+            with suppress(StoreUnavailable):
+                if _has_lock(lock):
+                    _keep(parent.setup, dismissed)
+            dismissed.wait(_STEP_EVERY_S)
+
+
+if __name__ == "__main__":
+    _main()

@@ -1,0 +1,133 @@
+"""Everything that one worker holds, and the chores that keep it current."""
+
+import asyncio
+import logging
+import random
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
+
+import orjson
+
+from evenbid_service.auction_log import AuctionLog
+from evenbid_service.bidding.bidder import Bidder
+from evenbid_service.bidding.channel import NOTICE_PATH, Channel
+from evenbid_service.bidding.direct import DirectBids
+from evenbid_service.bidding.exchange import ExchangeBids
+from evenbid_service.campaigns.catalog import Catalog
+from evenbid_service.campaigns.roster import Roster
+from evenbid_service.checks import bid_key
+from evenbid_service.config import ServiceConfig
+from evenbid_service.ledger import Ledger, StoreUnavailable
+from evenbid_service.metrics.layout import Counters
+from evenbid_service.notices.settle import Notices
+from evenbid_service.notices.tokens import KINDS, Signer
+from evenbid_service.process.setup import Setup
+from evenbid_service.web.front import Front, Route
+from evenbid_service.web.messages import Refusal
+
+log = logging.getLogger(__name__)
+
+_FOLLOW_EVERY_S = 0.2
+_REPORT_EVERY_S = 1.0
+
+
+class Runtime:
+    """A passed-in `clock` also stands for the monotonic one, so that a test can step through a flight."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        worker: int = 0,
+        clock: Callable[[], float] = time.time,
+        draw: Callable[[], float] = random.random,
+    ) -> None:
+        self.setup, self.clock = setup, clock
+        self.store = setup.open_store(clock)
+        monotonic = time.monotonic if clock is time.time else clock
+        self.ledger = Ledger(self.store, setup.state_dir, clock=clock, monotonic=monotonic)
+        self.catalog = Catalog(self.store, clock)
+        self._counters = Counters(setup.run_dir, worker)
+        self.roster = Roster(setup.config, self.store, self.ledger, self._counters, setup.state_dir, clock)
+        self._signer = Signer(setup.credentials.secret)
+        self._auction_log = AuctionLog(setup.state_dir)
+        self._bidder = Bidder(self._signer, self._auction_log, self._counters.no_bids, clock, draw)
+        self.front = Front()
+        self._has_campaigns = False
+        self._route(setup.config)
+
+    @property
+    def trouble(self) -> str | None:
+        """Why this worker cannot bid, if it cannot."""
+        return self.ledger.trouble or (None if self._has_campaigns else "the campaigns are not loaded yet")
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        await self.ledger.start()
+        with suppress(StoreUnavailable):  # Notices can be spooled meanwhile.
+            await self.follow()
+        chores = [
+            asyncio.create_task(_repeat(self.follow, _FOLLOW_EVERY_S)),
+            asyncio.create_task(_repeat(self.report, _REPORT_EVERY_S)),
+        ]
+        try:
+            yield
+        finally:
+            for chore in chores:
+                chore.cancel()
+            await asyncio.gather(*chores, return_exceptions=True)
+            await self.ledger.stop()
+            await _attempt(self.report)
+            self.store.close()
+
+    async def reconfigure(self, setup: Setup) -> None:
+        earlier, self.setup = self.setup, setup
+        self._route(setup.config)
+        if setup.config.currency_rates != earlier.config.currency_rates:
+            await self.roster.use_rates(setup.config)
+
+    async def follow(self) -> None:
+        await self.roster.refresh()
+        self._has_campaigns = True
+
+    async def report(self) -> None:
+        """Write the auction log, and pass what the campaigns saw to the learners."""
+        if rows := self._auction_log.take():
+            await asyncio.to_thread(self._auction_log.write, rows, self.clock())
+        if reports := await self.roster.drain_tallies():
+            await asyncio.to_thread(self.store.append_report, orjson.dumps(reports))
+
+    def _route(self, config: ServiceConfig) -> None:
+        bidder, roster, row = self._bidder, self.roster, self._counters.service
+        key, public_url = bid_key(config), config.service.public_url
+        direct = DirectBids(bidder, roster, Channel(None, key, public_url))
+        routes = {"/v1/bid": Route(direct.answer, ("POST",), row("bid"))}
+        exchanges = {exchange.id: exchange for exchange in config.exchanges}
+        for exchange in config.exchanges:
+            bids = ExchangeBids(bidder, roster, exchange, Channel(exchange, key, public_url))
+            routes[f"/openrtb2/{exchange.id}"] = Route(
+                bids.answer, ("POST",), row("openrtb"), Refusal.as_header
+            )
+        for kind in KINDS:
+            notices = Notices(
+                kind, self._signer, self.ledger, roster, exchanges, self._auction_log, row(kind), self.clock
+            )
+            routes[NOTICE_PATH + kind] = Route(notices.answer, ("GET", "POST"), row("notice"))
+        self.front.routes = routes
+        self.front.cors_origins = frozenset(origin.encode() for origin in config.service.cors_origins)
+        self._auction_log.sample = config.service.auction_log_sample
+
+
+async def _repeat(chore: Callable[[], Awaitable[None]], every_s: float) -> None:
+    while True:
+        await asyncio.sleep(every_s)
+        await _attempt(chore)
+
+
+async def _attempt(chore: Callable[[], Awaitable[None]]) -> None:
+    try:
+        await chore()
+    except StoreUnavailable:
+        pass  # The ledger logs an outage once, and /readyz shows it.
+    except Exception:
+        log.exception("a chore failed", extra={"chore": chore.__name__})

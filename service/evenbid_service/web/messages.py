@@ -1,0 +1,64 @@
+"""The request and reply that hot handlers see, whichever server carries them."""
+
+from collections.abc import Callable, Coroutine, Sequence
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import unquote_to_bytes
+
+import orjson
+
+from evenbid_service.reasons import Reason
+
+Header = tuple[bytes, bytes]
+JSON: tuple[Header, ...] = ((b"content-type", b"application/json"),)
+
+
+@dataclass(slots=True)
+class Request:
+    """Header names are in lower case, and `query` is as it was sent."""
+
+    method: str
+    query: bytes
+    headers: dict[bytes, bytes]
+    body: bytes = b""
+
+    def parameters(self) -> dict[bytes, bytes]:
+        """The query's parameters. A plus stays a plus, as exchanges fill macros without escaping."""
+        pairs = (pair.partition(b"=") for pair in self.query.split(b"&"))
+        return {name: unquote_to_bytes(value) if b"%" in value else value for name, _, value in pairs}
+
+
+@dataclass(slots=True)
+class Reply:
+    """Constant replies are shared between requests, so none is changed once made."""
+
+    status: int
+    headers: Sequence[Header] = ()
+    body: bytes = b""
+
+    def with_headers(self, *headers: Header) -> "Reply":
+        return Reply(self.status, (*self.headers, *headers), self.body)
+
+
+Handler = Callable[[Request], Coroutine[Any, Any, Reply]]
+
+EMPTY = Reply(204)
+NO_BID: dict[str, Reply] = {reason: Reply(204, ((b"x-no-bid-reason", reason.encode()),)) for reason in Reason}
+
+
+class Refusal(Exception):
+    """Ends a request with an error status and a sentence that says why."""
+
+    def __init__(self, status: int, detail: str, *headers: Header) -> None:
+        super().__init__(detail)
+        self.status = status
+        self.detail = detail
+        self.headers = headers
+
+    def as_json(self) -> Reply:
+        return Reply(self.status, (*JSON, *self.headers), orjson.dumps({"detail": self.detail}))
+
+    def as_header(self) -> Reply:
+        """OpenRTB asks for an empty body with an error, so the sentence goes in `x-error`."""
+        detail = self.detail[:200].encode("unicode_escape").strip()
+        return Reply(self.status, ((b"x-error", detail), *self.headers))
