@@ -27,6 +27,8 @@ def _seconds(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     text = value.strip().lower()
+    if re.fullmatch(r"\d+(?:\.\d+)?", text):
+        return float(text)
     if not re.fullmatch(f"(?:{_DURATION_PART})+", text):
         raise ValueError(
             f'{value!r} is not a duration; write a number and a unit, as in "90s", "1h30m" or "7d"'

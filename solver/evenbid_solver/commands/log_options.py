@@ -1,17 +1,22 @@
 """The arguments of commands that read a log, and the reading itself, with a progress bar."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
 from evenbid_solver.commands.options import stderr
+from evenbid_solver.errors import EvenbidError
 
 if TYPE_CHECKING:
+    from pydantic import BaseModel
+
     from evenbid_solver.reading import AuctionLog
 
+M = TypeVar("M", bound="BaseModel")
 _PANEL = "Reading the log"
 
 
@@ -45,11 +50,21 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
         yield lambda done, total: bar.update(task, completed=done, total=total or None)
 
 
+def checked_flags(model: type[M], **flags: object) -> M:
+    """Check flags as the keys of a configuration are checked, and name them as flags."""
+    from evenbid_solver.config import validate
+
+    try:
+        return validate(model, flags, "")
+    except EvenbidError as error:
+        message = re.sub(r"(?m)^key (\w+)", lambda key: f"--{key[1].replace('_', '-')}", str(error))
+        raise EvenbidError(message) from None
+
+
 def read_with_progress(path: Path, columns: str | None, **options: str | None) -> "AuctionLog":
     """`options` are the flags above, under the names that `ReadOptions` gives them."""
-    from evenbid_solver.config import validate
     from evenbid_solver.reading import ReadOptions, read_log
 
-    checked = validate(ReadOptions, options, "the command line")
+    checked = checked_flags(ReadOptions, **options)
     with progress_bar("Reading") as advance:
         return read_log(path, columns.split(",") if columns else None, checked, advance)
