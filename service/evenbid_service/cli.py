@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from evenbid_service.commands.check import check
+from evenbid_service.commands.demo import demo
 from evenbid_service.commands.explain import explain
 from evenbid_service.commands.serve import serve
 from evenbid_solver.commands.backtest import backtest
@@ -41,6 +42,7 @@ def _root(
     ctx.obj = _load_in_full
 
 
+app.command()(demo)
 app.command()(check)
 app.command()(explain)
 app.command()(serve)

@@ -81,7 +81,9 @@ class Supervisor:
             signal.signal(stop, lambda *_: setattr(self, "_stopping", True))
         _raise_open_file_limit()
         shutil.rmtree(self._setup.run_dir, ignore_errors=True)
-        starters = [partial(self._start_worker, index) for index in range(self._options.workers)]
+        starters: list[Callable[[], Child]] = [
+            partial(self._start_worker, index) for index in range(self._options.workers)
+        ]
         children = [start() for start in starters]
         try:
             self._await_ready(children)
@@ -111,7 +113,7 @@ class Supervisor:
             time.sleep(0.02)
         log.info("serving", extra={"url": self._url, "workers": len(workers)})
 
-    def _replace_the_dead(self, children: list[Child], starters: list[partial[Child]]) -> None:
+    def _replace_the_dead(self, children: list[Child], starters: list[Callable[[], Child]]) -> None:
         for slot, child in enumerate(children):
             status = child.process.poll()
             if status is not None and time.monotonic() - child.started_s > _RESTART_AFTER_S:
