@@ -4,7 +4,7 @@ The bins are the same for every campaign, so counts stay meaningful when a campa
 Price bin k is (edge(k − 1), edge(k)], about 1.1% wide. Multiplying prices by a factor shifts the bins.
 """
 
-from math import ceil, log2
+from math import ceil, exp2, floor, log2
 
 BINS_PER_OCTAVE = 64
 PRICE_BITS = 12
@@ -45,7 +45,16 @@ def covered_bin(bid_cpm: float) -> int:
 
 
 def edge_cpm(bin_: int) -> float:
-    return float(2.0 ** ((bin_ - _BIN_OF_ONE) / BINS_PER_OCTAVE))
+    return exp2((bin_ - _BIN_OF_ONE) / BINS_PER_OCTAVE)
+
+
+def round_to_edge(bid_cpm: float, draw: float) -> float:
+    """One of the two edges of a bid's bin, the nearer more often.
+
+    A learned law is a straight line across each bin, but real prices heap at one point in it. Rounding at
+    random makes the line true, so that a policy can buy part of such a heap and still spend evenly.
+    """
+    return exp2(floor(log2(bid_cpm) * BINS_PER_OCTAVE + draw) / BINS_PER_OCTAVE)
 
 
 def value_band(conversion_rate: float) -> int:

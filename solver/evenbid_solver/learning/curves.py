@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import sqrt
 from typing import Self
 
 import numpy as np
@@ -18,6 +19,7 @@ Indices = NDArray[np.intp]
 
 _OCTAVE = bins.BINS_PER_OCTAVE
 _NEARBY_BINS = _OCTAVE // 4
+_DECISIVE_LOG_LIKELIHOOD = 8.0
 
 
 def _unpack(block: Block) -> tuple[Indices, Indices, Indices]:
@@ -39,7 +41,7 @@ def _span(block: Block) -> tuple[int, int]:
     places = _unpack(block)[2]
     high = int(places.max()) + 3 * _OCTAVE
     lowest = int(places.min(initial=places.max(), where=places > 0))
-    return max(lowest - 2 * _OCTAVE, high - 20 * _OCTAVE), high
+    return max(lowest - 2 * _OCTAVE, high - 40 * _OCTAVE), high
 
 
 @dataclass(frozen=True, slots=True)
@@ -102,10 +104,25 @@ class Curves:
         used, rows = np.unique(bands, return_inverse=True)
         mine, theirs = self.below[self.group_of[used]], other.below[other.group_of[used]]
         worst = np.maximum.accumulate(np.abs(mine - theirs), axis=1)
-        # A win at a known price does not show the bid, but the losses of its band do.
-        weights = block.counts * np.where((kinds == bins.WON_AT) | (kinds == bins.LOST_AT), 1e-6, 1.0)
+        # A known price does not show the bid. Where every price is known, those of the wins come nearest.
+        weights = block.counts * np.select([kinds == bins.LOST_AT, kinds == bins.WON_AT], [1e-8, 1e-4], 1.0)
         at_bids = np.maximum(mine, theirs)[rows, self._places(price_bins)]
         return float(weights @ worst[rows, self._places(price_bins + _NEARBY_BINS)] / (weights @ at_bids))
+
+    def explains_no_better(self, stated: Source, block: Block) -> bool:
+        """Whether a source's laws explain about as well which bids won, where that is most of what is known.
+
+        Such bids test a law only at their own prices. In between, a gap is just this fit's uncertainty.
+        """
+        kinds, bands, price_bins = _unpack(block)
+        won, lost = kinds == bins.WON_AT_MOST, kinds <= bins.LOST_ABOVE
+        if block.counts @ won <= block.counts @ ~(won | lost):
+            return False
+        likelihoods = []
+        for curves in (self, self.stated(stated, self.low, self.low + self.below.shape[1])):
+            chances = curves.below[curves.group_of[bands], self._places(price_bins)].clip(1e-3, 1 - 1e-3)
+            likelihoods.append(block.counts @ (won * np.log(chances) + lost * np.log1p(-chances)))
+        return bool(likelihoods[0] - likelihoods[1] < _DECISIVE_LOG_LIKELIHOOD * sqrt(len(self.below)))
 
     def laws(self) -> list[Cdf]:
         """One for each group."""

@@ -82,7 +82,7 @@ def _product_limit(exact: Floats, above: Floats) -> Floats:
     """Kaplan and Meier's estimate, which is the maximum when nothing is known only from above."""
     hazard = exact / np.cumsum((exact + above)[::-1])[::-1]
     surviving = np.concatenate([[1.0], np.cumprod(1 - hazard[:-1])])
-    return np.maximum(surviving * hazard, _TINY)
+    return np.asarray(np.maximum(surviving * hazard, _TINY))
 
 
 def _newton(weights: Floats, seen: Observed, p: Floats) -> Floats:
@@ -107,7 +107,7 @@ def _newton(weights: Floats, seen: Observed, p: Floats) -> Floats:
         if slack * len(p) < 1e-2 and gradient @ df < 1e-3:
             break
         slack = max(slack * (1 - 0.85 * step), 1e-3 / len(p))
-    return p
+    return np.asarray(p)
 
 
 def outline(cumulative: Floats, prices: Floats, tolerance: float = 0.01, most: int = 64) -> list[int]:

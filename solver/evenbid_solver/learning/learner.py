@@ -52,8 +52,8 @@ class Learner(Generic[C]):
         if state["sources"] and campaign.sources == self.model.sources:
             for source in self._sources.values():
                 source.revise()
-        self.exploration = self._reaches()
-        """For each source, how far a `Tally` should explore."""
+        self.exploration = self._exploration()
+        """For `Tally`: two numbers a source, how far to explore and whether to round bids to the bins."""
 
     @property
     def model(self) -> C:
@@ -111,16 +111,21 @@ class Learner(Generic[C]):
             source.prices.settle(now_s, source.model)
             changed |= source.revise()
         self._has_news = any(source.prices.is_waiting for source in self._sources.values())
-        reaches = self._reaches()
-        if not changed and reaches == self.exploration:
+        exploration = self._exploration()
+        if not changed and exploration == self.exploration:
             return None
-        self.exploration, self._revised_s = reaches, now_s
+        self.exploration = exploration
+        if changed:
+            self._revised_s = now_s
         return self.model
 
-    def _reaches(self) -> list[float]:
+    def _exploration(self) -> list[float]:
         # A nonlinear objective is for a flight so short that no bid can be spared.
         explores = self._campaign.objective.kind == "value"
-        return [source.prices.reach * explores for source in self._sources.values()]
+        pairs = (
+            (source.prices.reach * explores, source.has_learned_prices) for source in self._sources.values()
+        )
+        return [float(number) for pair in pairs for number in pair]
 
     def state(self) -> dict[str, Any]:
         """All that has been learned, as JSON."""

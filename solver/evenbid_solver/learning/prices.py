@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from math import sqrt
 from typing import Any
 
 from evenbid_solver.campaign import Source
@@ -16,6 +17,7 @@ _BLOCK_WINS = 10
 _REFIT_SHARE = 0.15
 _SUSPECTED_Z, _CERTAIN_Z = 4.0, 4.5
 _MISSING_WINS = 10.0
+_LEAST_GAP = 0.05
 # How far up a search goes, in octaves, and for how many bids. After the last stage it is given up.
 _SEARCH = ((2.0, 500), (4.0, 500), (8.0, 1000), (16.0, 3000))
 
@@ -134,8 +136,8 @@ class Prices:
             or last_change(self._blocks)[1] > _SUSPECTED_Z
         )
 
-    def fit(self, grouping: Callable[[float], Sequence[Sequence[int]]], model: Source) -> float:
-        """Fit the laws, and return how far `model` is from them. `grouping` sorts the bands, given the wins."""
+    def fit(self, grouping: Callable[[float], Sequence[Sequence[int]]]) -> None:
+        """`grouping` says which bands share a law, given the number of wins."""
         self._unfitted_bids = self._unfitted_wins = 0.0
         while self._blocks:
             self.curves = Curves.fitted(self._source, Block.join(self._blocks), grouping(self.wins))
@@ -143,9 +145,17 @@ class Prices:
                 block.score = self.curves.score(block)
             split, z = last_change(self._blocks)
             if z < _CERTAIN_Z:
-                return self.curves.gap(model, Block.join(self._blocks[-3:]))
+                return
             self._forget(split)
-        return 0.0
+
+    def contradict(self, model: Source, is_trusted: bool) -> bool:
+        """Whether the fitted laws differ from the model's by enough to matter, and by more than chance."""
+        if self.curves is None:
+            return False
+        chance = sqrt(len(self.curves.below) / (self.wins + 16)) * (3.0 if is_trusted else 1.0)
+        if self.curves.gap(model, Block.join(self._blocks[-3:])) <= max(_LEAST_GAP, chance):
+            return False
+        return not is_trusted or not self.curves.explains_no_better(model, Block.join(self._blocks))
 
     def state(self) -> dict[str, Any]:
         return {

@@ -24,7 +24,6 @@ _LEARNED = {"rate", "auction", "price", "floors", "conversion_rates"}
 _MOST_BANDS = 16
 _MOST_GROUPS = 6
 _WINS_PER_GROUP = 150
-_LEAST_GAP = 0.05
 
 
 def _digest(value: object) -> str:
@@ -48,13 +47,13 @@ class SourceLearner:
         self.traffic = Traffic(source, horizon_s, state.get("traffic"))
         self.prices = Prices(source, window_s, horizon_s, state.get("prices"))
         self._values, self._floors = conversion_sums(source), floor_sums(source)
-        self._has_learned_prices = False
+        self.has_learned_prices = False
         self._checked_at = 0
         if state.get("digests") == self._digests:
             learned = Source.model_validate(keys | state["learned"])
             self.model = source.model_copy(update={key: getattr(learned, key) for key in state["learned"]})
             self._values, self._floors = ({bin_: sums for bin_, *sums in rows} for rows in state["shown"])
-            self._has_learned_prices = "price" in state["learned"]
+            self.has_learned_prices = "price" in state["learned"]
 
     def revise(self) -> bool:
         """Whether `model` has changed."""
@@ -72,13 +71,10 @@ class SourceLearner:
                 self._values, traffic.conversion_rates()
             )
 
-        if prices.needs_fit() or (values_moved and self._has_learned_prices and prices.curves is None):
-            gap = prices.fit(self._group_bands, self.model)
-            groups = len(prices.curves.below) if prices.curves else 1
-            # Chance alone opens a gap of about 1/√wins. The configured law gets the benefit of the doubt.
-            chance = (1.0 if self._has_learned_prices else 3.0) * sqrt(groups / (prices.wins + 16))
-            if gap > max(_LEAST_GAP, chance):
-                self._has_learned_prices = values_moved = True
+        if prices.needs_fit() or (values_moved and self.has_learned_prices and prices.curves is None):
+            prices.fit(self._group_bands)
+            if prices.contradict(self.model, is_trusted=not self.has_learned_prices):
+                self.has_learned_prices = values_moved = True
         if values_moved:
             changes |= self._revise_market()
         if changes:
@@ -114,7 +110,7 @@ class SourceLearner:
     def _revise_market(self) -> dict[str, Any]:
         """Conversion rates and prices, which change together because each band has its own law."""
         configured = self._configured
-        curves = self.prices.curves if self._has_learned_prices else None
+        curves = self.prices.curves if self.has_learned_prices else None
         laws = curves.laws() if curves else []
         price = laws[len(laws) // 2] if curves else configured.price
         if not configured.conversion_value:

@@ -5,7 +5,7 @@ so the bid and the notice may reach different workers, and reports may be pooled
 """
 
 from collections.abc import Sequence
-from math import inf, log2
+from math import exp2, inf, log2
 from typing import TYPE_CHECKING, Any, Protocol
 
 from evenbid_solver.campaign import Campaign, Source
@@ -20,8 +20,10 @@ from evenbid_solver.learning.bins import (
     WON_JUST_ABOVE,
     covered_bin,
     price_bin,
+    round_to_edge,
     value_band,
 )
+from evenbid_solver.money import IMPRESSIONS_PER_CPM
 
 if TYPE_CHECKING:
     from evenbid_solver.policy import Bid
@@ -54,10 +56,22 @@ def learns(campaign: Campaign) -> bool:
 
 
 class _Counts:
-    __slots__ = ("first_price", "floors", "slots", "source", "usual_rate", "values", "window_s")
+    __slots__ = (
+        "conversion_value",
+        "first_price",
+        "floor_cpm",
+        "floors",
+        "id",
+        "slots",
+        "soft_floor_cpm",
+        "usual_rate",
+        "values",
+        "window_s",
+    )
 
     def __init__(self, source: Source) -> None:
-        self.source = source
+        self.id, self.conversion_value = source.id, source.conversion_value
+        self.floor_cpm, self.soft_floor_cpm = source.floor, source.soft_floor
         self.usual_rate = source.mean_conversion_rate
         self.clear()
 
@@ -103,33 +117,37 @@ class Tally:
     def explore(
         self, bid: "Bid", draw: float, source: int, floor_cpm: float, first_price: bool, budget_left: float
     ) -> float:
-        """The price to send: nearly always the policy's. `draw` is uniform on [0, 1)."""
-        if draw >= SEARCH_SHARE or source >= len(self.exploration):
-            return bid.price_cpm
-        reach = self.exploration[source]
+        """The price to send: nearly always the policy's, or within 1% of it. `draw` is uniform on [0, 1)."""
+        price_cpm = bid.price_cpm
+        if 2 * source >= len(self.exploration):
+            return price_cpm
+        reach = self.exploration[2 * source]
+        moved_cpm = price_cpm
+        if draw < SEARCH_SHARE and reach:
+            moved_cpm = self._probe(bid, draw, reach, first_price, budget_left)
+        if moved_cpm and self.exploration[2 * source + 1]:
+            moved_cpm = round_to_edge(moved_cpm, draw * 4096 % 1)
+        if moved_cpm > self._max_bid or moved_cpm > budget_left * IMPRESSIONS_PER_CPM:
+            return price_cpm
+        return price_cpm if moved_cpm < floor_cpm or moved_cpm < self._counts[source].floor_cpm else moved_cpm
+
+    def _probe(self, bid: "Bid", draw: float, reach: float, first_price: bool, budget_left: float) -> float:
         share = SEARCH_SHARE if reach > 1 else FIRST_PRICE_SHARE if first_price else SECOND_PRICE_SHARE
-        if not reach or draw >= share or bid.reason not in ("", "no_value"):
-            return bid.price_cpm
-        # The model may see no chance of a win at any price worth paying; only a bid can prove it wrong.
-        start_cpm = bid.price_cpm or bid.willingness_cpm
-        if start_cpm <= 0:
-            return bid.price_cpm
-        most_cpm = min(self._max_bid, budget_left * 1000)
+        most_cpm = min(self._max_bid, budget_left * IMPRESSIONS_PER_CPM)
         if self._has_cost_cap:
-            most_cpm = min(most_cpm, max(bid.price_cpm, bid.willingness_cpm))
-        if most_cpm < start_cpm:
+            most_cpm = min(most_cpm, bid.willingness_cpm)
+        if draw >= share or not 0 < bid.price_cpm <= most_cpm:
             return bid.price_cpm
         step = draw / share
         if reach > 1:
-            octaves = (1 - step) * min(reach, log2(most_cpm / start_cpm))
+            octaves = (1 - step) * min(reach, log2(most_cpm / bid.price_cpm))
         elif first_price:
             # Steps of every size, from one bin up: small ones find an atom, large ones a better region.
             octaves = _LEAST_STEP_OCTAVES ** (2 * step % 1) * (reach if step < 0.5 else -reach)
         else:
             # A second-price win shows every price below the bid, so a lower bid has nothing to add.
             octaves = reach * (1 - step) ** 2
-        price_cpm = min(start_cpm * 2.0**octaves, most_cpm)
-        return price_cpm if price_cpm >= max(floor_cpm, self._counts[source].source.floor) else bid.price_cpm
+        return min(bid.price_cpm * exp2(octaves), most_cpm)
 
     def auction(
         self,
@@ -143,14 +161,13 @@ class Tally:
     ) -> int:
         """Count a matched request, with a bid of 0 if none was made. Returns the cell for its notices."""
         counts = self._counts[source]
-        configured = counts.source
         self._has_news = True
         self._last_s = now_s
         if now_s < self._first_s:
             self._first_s = now_s
         if conversion_rate is None:
             conversion_rate = counts.usual_rate
-        band = value_band(conversion_rate) if configured.conversion_value else 0
+        band = value_band(conversion_rate) if counts.conversion_value else 0
         sums = counts.values.get(band)
         if sums is None:
             counts.values[band] = [1, conversion_rate]
@@ -167,13 +184,13 @@ class Tally:
             return 0
 
         # Up to `hidden_cpm`, the price paid is a floor and says nothing of the other bids.
-        hidden_cpm = configured.floor if configured.floor > floor_cpm else floor_cpm
-        if first_price or bid_cpm <= configured.soft_floor:
+        hidden_cpm = counts.floor_cpm if counts.floor_cpm > floor_cpm else floor_cpm
+        if first_price or bid_cpm <= counts.soft_floor_cpm:
             key, cell = band << PRICE_BITS | price_bin(bid_cpm), _PAYS_BID
         else:
             key, cell = band << PRICE_BITS | covered_bin(bid_cpm), 0
-            if configured.soft_floor > hidden_cpm:
-                hidden_cpm = configured.soft_floor
+            if counts.soft_floor_cpm > hidden_cpm:
+                hidden_cpm = counts.soft_floor_cpm
         if hidden_cpm:
             cell |= price_bin(hidden_cpm) << KIND_SHIFT
         if window_s > counts.window_s:
@@ -206,7 +223,7 @@ class Tally:
 
     def loss(self, cell: int, source: int, bid_at_s: float, min_to_win_cpm: float | None = None) -> None:
         """Count a bid's first loss notice, where no win can follow it."""
-        told_bin = price_bin(min_to_win_cpm or 0.0)
+        told_bin = price_bin(min(min_to_win_cpm or 0.0, 2 * self._max_bid))
         if told_bin >= cell & PRICE_MASK:
             self._answer(cell, source, bid_at_s, LOST_AT, told_bin)
         else:
@@ -231,7 +248,7 @@ class Tally:
         sources = {}
         for counts in self._counts:
             if counts.values or counts.slots:
-                sources[counts.source.id] = counts.report()
+                sources[counts.id] = counts.report()
                 counts.clear()
         span_s = [self._first_s, self._last_s] if self._first_s < inf else None
         self._first_s, self._has_news = inf, False

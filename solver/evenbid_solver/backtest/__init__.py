@@ -1,0 +1,1 @@
+"""Replay a log of auctions through evenbid and through published baselines."""
