@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from evenbid_service.commands import ledger
 from evenbid_service.commands.check import check
 from evenbid_service.commands.demo import demo
 from evenbid_service.commands.explain import explain
@@ -14,6 +15,8 @@ from evenbid_service.commands.serve import serve
 from evenbid_solver.commands.backtest import backtest
 from evenbid_solver.commands.fit import fit
 from evenbid_solver.commands.options import stderr
+from evenbid_solver.commands.quote import quote
+from evenbid_solver.commands.solve import solve
 from evenbid_solver.errors import EvenbidError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -46,8 +49,11 @@ app.command()(demo)
 app.command()(check)
 app.command()(explain)
 app.command()(serve)
+app.command()(solve)
+app.command()(quote)
 app.command()(backtest)
 app.command()(fit)
+app.add_typer(ledger.app, name="ledger")
 
 
 def main() -> None:

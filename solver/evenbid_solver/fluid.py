@@ -13,9 +13,10 @@ from evenbid_solver.campaign import Campaign, Source
 from evenbid_solver.law_specs import LawSpec
 from evenbid_solver.laws import Floats, Law
 from evenbid_solver.market import Market, Segment, conversion_bands, floor_bands
-from evenbid_solver.shading import JUMP_WIDTH, best_response, candidate_bids, hull_links
+from evenbid_solver.shading import best_response, candidate_bids, hull_links, sharpen
 
 _FINEST_RATIO_STEP = 0.004
+_TABLE_PAYMENTS = 6000
 
 
 def best_outcome(market: Market, ratio: Floats) -> Floats:
@@ -31,13 +32,10 @@ def hamiltonian(market: Market, x: Floats) -> tuple[Floats, Floats]:
 
 def _total(market: Market, responses: list[tuple[Floats, Floats]], ratio: Floats) -> Floats:
     total = np.zeros((3, len(ratio)))
-    for segment, (willing, bid) in zip(market.segments, responses, strict=True):
+    for segment, response in zip(market.segments, responses, strict=True):
         # The nudge lands a ratio that was derived from the top of a jump on that top, despite rounding.
-        wanted = segment.value * ratio * (1 + 1e-14)
-        chosen = np.interp(wanted, willing, bid)
-        below = np.maximum(willing.searchsorted(wanted, side="right") - 1, 0)
-        in_jump = np.append(np.diff(willing) <= 2 * JUMP_WIDTH * willing[1:], False)[below]
-        chance, paid, paid_squared = segment.outcome(np.where(in_jump, bid[below], chosen))
+        bid = np.interp(segment.value * ratio * (1 + 1e-14), *sharpen(*response))
+        chance, paid, paid_squared = segment.outcome(bid)
         total += segment.share * np.array([segment.value * chance, paid, paid_squared])
     return total
 
@@ -76,7 +74,7 @@ def _ladder(law: Law, max_bid: float, floors: set[float]) -> tuple[Floats, Float
 def tabulate(campaign: Campaign, market: Market) -> dict[str, Floats]:
     """All that the fluid policy reads: the spend curve, and a ladder of bids for each distinct law.
 
-    `ladders` has a row for each law of `source_laws`, source by source: where its columns begin and end
+    `bound` is the budget in CPM beyond which no table is needed. `ladders` has a row for each law of `source_laws`, source by source: where its columns begin and end
     in `rungs`, and in `shades`.
     """
     floors = {floor for source in campaign.sources for floor in (*floor_bands(source), source.soft_floor)}
@@ -91,6 +89,7 @@ def tabulate(campaign: Campaign, market: Market) -> dict[str, Floats]:
         spans[law] = (rung_count, rung_end, shade_count, shade_end)
         rung_count, shade_count = rung_end, shade_end
     return {
+        "bound": np.array([_TABLE_PAYMENTS * market.payment_sizes()[1]]),
         "curve": spend_curve(market),
         "rungs": np.hstack(rungs),
         "shades": np.hstack(shades),

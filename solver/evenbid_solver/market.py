@@ -111,3 +111,16 @@ class Market:
             for conversion_rate, band_share, spec in conversion_bands(source)
             for floor, floor_share in floor_bands(source).items()
         ]
+
+    def payment_sizes(self) -> tuple[float, float]:
+        """The mean price of a win at `max_bid`; and the same, or more if a few dear ones cost the most."""
+        chance = paid = squared = 0.0
+        for segment in self.segments:
+            own_chance, own_paid, own_squared = map(float, segment.law.moments(self.max_bid))
+            least = max(segment.floor, segment.soft_floor if segment.soft_floor < math.inf else 0.0)
+            chance += segment.share * own_chance
+            paid += segment.share * max(own_paid, least * own_chance)
+            squared += segment.share * own_squared
+        if not paid:
+            return self.max_bid, self.max_bid
+        return paid / chance, max(paid / chance, squared / paid / 2)

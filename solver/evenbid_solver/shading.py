@@ -87,3 +87,9 @@ def best_response(segment: Segment, max_bid: float) -> tuple[Floats, Floats]:
     bid = np.column_stack([chosen[:-1], chosen[1:]]).ravel()
     distinct = np.append((np.diff(willing) > 0) | (np.diff(bid) > 0), True)
     return willing[distinct], bid[distinct]
+
+
+def sharpen(willing: Floats, bid: Floats) -> tuple[Floats, Floats]:
+    """The same response with jumps of no width, so that `np.interp` gives no bid from inside one."""
+    in_jump = np.append(np.diff(willing) <= 2 * JUMP_WIDTH * willing[1:], False)
+    return np.minimum.accumulate(np.where(in_jump, math.inf, willing)[::-1])[::-1], bid

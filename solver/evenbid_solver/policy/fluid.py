@@ -7,6 +7,8 @@ import math
 from bisect import bisect_right
 from collections.abc import Mapping
 
+import numpy as np
+
 from evenbid_solver.campaign import Campaign
 from evenbid_solver.laws import Floats
 from evenbid_solver.market import penalty_cpm, total_rate
@@ -36,6 +38,9 @@ class FluidPolicy:
         self._rate = total_rate(campaign)
         self._penalty = penalty_cpm(campaign)
         self._phase = 0.0
+        ratios, _, spends, _ = fluid["curve"]
+        is_jump = (ratios[1:] < ratios[:-1] * _JUMP) & (np.diff(spends) > 1e-3 * spends[1:])
+        self.has_jumps = bool(is_jump.any())
         self.table_missing = False
         # The switch across a soft floor is found from interpolated gains, so it is less sharp than an atom.
         self._margin = 3e-3 if any(source.soft_floor for source in campaign.sources) else 1e-8
@@ -62,9 +67,16 @@ class FluidPolicy:
         return pricer.offer("fluid", willingness_cpm, budget_left, conversion_rate, floor_cpm, first_price)
 
     def ration(self, position: Position, atom_cpm: float, share: float) -> float:
-        """A willingness just over the atom in `share` of the calls, and in all until something is spent."""
+        """A willingness just over the atom in `share` of the calls, and just under it in the rest.
+
+        It is always over until something is spent, and for a position that has no budget to pace.
+        """
         self._phase = phase = (self._phase + _GOLDEN_STEP) % 1
-        if phase < share or position.budget_left >= position.budget:
+        if (
+            phase < share
+            or position.budget <= 0
+            or (position.budget_left >= position.budget and not position.spent)
+        ):
             return atom_cpm * (1 + self._margin) + LEAST_BID_CPM
         return max(atom_cpm * (1 - self._margin) - LEAST_BID_CPM, 0.0)
 
@@ -118,6 +130,15 @@ class FluidPolicy:
         bulge = width * (1 / ratios[0] - 1 / ratios[1]) * share * (1 - share) / 2 if ratios[0] else 0.0
         value = values[0] + share * (values[1] - values[0]) + bulge
         return auctions * value - penalty, auctions * (squares[0] + share * (squares[1] - squares[0]))
+
+    def value_with_noise(self, auctions: float, budget_cpm: float) -> float:
+        """The fluid value, averaged over normal noise in the spend. That rounds off its corners, as V does."""
+        noise_cpm = math.sqrt(self.outlook(auctions, budget_cpm)[1])
+        if 5 * noise_cpm > budget_cpm:
+            return self.outlook(auctions, budget_cpm)[0]
+        scores = np.linspace(-4, 4, 33)
+        values = [self.outlook(auctions, budget_cpm + score * noise_cpm)[0] for score in scores.tolist()]
+        return float(np.average(values, weights=np.exp(-(scores**2) / 2)))
 
     def expected_value(self, position: Position) -> float:
         auctions = max(position.time_left_s, 0.0) * self._rate

@@ -38,6 +38,11 @@ class Ladder:
         low, high, start = bids[above - 1], bids[above], paid[above - 1]
         return start + (paid[above] - start) * (bid_cpm * bid_cpm - low * low) / (high * high - low * low)
 
+    def is_atom(self, bid_cpm: float) -> bool:
+        """Whether a rung is an atom, which has another just under it."""
+        rung = bisect_right(self._bids, bid_cpm) - 1
+        return self._bids[rung - 1] > bid_cpm * (1 - 1e-12)
+
     def second_price_cost(self, bid_cpm: float, floor_cpm: float) -> float:
         """The mean of max(price, floor) over the auctions that the bid wins, a loss counting as 0."""
         return self.paid(bid_cpm) - self.paid(floor_cpm) + floor_cpm * self.chance(floor_cpm)
