@@ -41,4 +41,6 @@ def open_store(
     retention_s = max(retention_s, _SHORTEST_RETENTION_S)
     if path := embedded_path(url, state_dir):
         return SqliteStore(path, clock, retention_s)
-    raise EvenbidError("this build has no Redis store")
+    from evenbid_service.ledger.redis_store.store import RedisStore  # redis-py is slow to import
+
+    return RedisStore(str(url), state_dir, None if clock is time.time else clock, retention_s, accept_unsafe)

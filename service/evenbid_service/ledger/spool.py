@@ -8,6 +8,8 @@ import msgspec
 from evenbid_service.ledger.database import Database
 from evenbid_service.ledger.notices import Notice
 
+SPOOL_FILE = "spool.sqlite3"
+
 _SCHEMA = "CREATE TABLE IF NOT EXISTS batches (id INTEGER PRIMARY KEY AUTOINCREMENT, notices BLOB NOT NULL)"
 _MAX_PAGES = 2**20  # 4 GB, or some 13 million notices
 _BATCHES_AT_ONCE = 200
@@ -19,12 +21,15 @@ class Spool:
 
     def __init__(self, state_dir: Path) -> None:
         on_connect = f"PRAGMA max_page_count = {_MAX_PAGES}"
-        self._database = Database(state_dir / "spool.sqlite3", _SCHEMA, durable=True, on_connect=on_connect)
+        self._database = Database(state_dir / SPOOL_FILE, _SCHEMA, durable=True, on_connect=on_connect)
 
     def append(self, notices: Sequence[Notice], now_s: float) -> None:
         stamped = [msgspec.structs.replace(notice, spooled_at_s=now_s) for notice in notices]
         with self._database.writing() as connection:
             connection.execute("INSERT INTO batches (notices) VALUES (?)", (msgspec.json.encode(stamped),))
+
+    def has_notices(self) -> bool:
+        return bool(self._database.read("SELECT 1 FROM batches LIMIT 1"))
 
     def oldest(self) -> tuple[int, list[Notice]]:
         """Some of the oldest notices, and the mark by which to drop them."""

@@ -102,8 +102,8 @@ class Store(Protocol):
     def lost_spend(self) -> dict[str, int]:
         """By campaign, the nanos that services saw spent and a halted store has forgotten."""
 
-    def resume(self) -> None:
-        """Accept the store as it now is, and let services bid from it."""
+    def resume(self, *, forget_spend: bool = False) -> None:
+        """Charge the lost spend again, or forget it, and let services bid from the store as it then is."""
 
 
 def reports_kept(report: bytes) -> int:

@@ -1,7 +1,7 @@
 """A worker's chores: watch the store, replay the spool, and expire old records. All of it blocks."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from evenbid_service.ledger.notices import Notice, Outcome
 from evenbid_service.ledger.spool import Spool
@@ -13,7 +13,7 @@ def settle_all(store: Store, notices: Iterable[Notice]) -> list[tuple[Notice, Ou
     by_campaign: defaultdict[str, list[Notice]] = defaultdict(list)
     for notice in notices:
         by_campaign[notice.campaign].append(notice)
-    steps: Sequence[Step] = [Step(campaign, notices=group) for campaign, group in by_campaign.items()]
+    steps = [Step(campaign, notices=group) for campaign, group in by_campaign.items()]
     return [
         settled
         for step, answer in zip(steps, store.transact(steps), strict=True)
@@ -26,8 +26,11 @@ def check_and_replay(store: Store, spool: Spool, *, troubled: bool) -> list[tupl
 
     A crash between settling and dropping replays them, and the store then knows them for repeats.
     """
+    if not (troubled or spool.has_notices()):
+        store.pulse()
+        return []
+    store.pulse(recovering=True)
     mark, notices = spool.oldest()
-    store.pulse(recovering=troubled or bool(notices))
     if not notices:
         return []
     settled = settle_all(store, notices)

@@ -175,7 +175,7 @@ class SqliteStore(SqliteHistory):
     def lost_spend(self) -> dict[str, int]:
         return {}
 
-    def resume(self) -> None:
+    def resume(self, *, forget_spend: bool = False) -> None:
         """The embedded store never halts."""
 
 

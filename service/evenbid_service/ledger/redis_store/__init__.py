@@ -1,0 +1,1 @@
+"""The store on Redis, which services on any number of machines share."""

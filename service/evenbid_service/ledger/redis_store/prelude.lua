@@ -1,0 +1,33 @@
+-- Put before each script. KEYS[1] is the sequence key of one hash slot, whose other keys share its prefix.
+local prefix = string.sub(KEYS[1], 1, -#'sequence' - 1)
+local request = cjson.decode(ARGV[1])
+
+local function server_time_s()
+  local time = redis.call('TIME')
+  return time[1] + time[2] / 1e6
+end
+
+local now_s = request.now_s or server_time_s()
+
+-- Lua and cjson write only 14 digits of a number.
+local function whole(number) return string.format('%.0f', number) end
+local function seconds(number) return string.format('%.6f', number) end
+
+-- Each change takes the next sequence number, recorded under the id of the server's present run. Changes
+-- made since a rollback belong to a new run, so they can't pass for the ones that were lost.
+local function is_behind()
+  local seen = request.seen
+  return seen ~= nil and tonumber(redis.call('HGET', KEYS[1], seen[2]) or 0) < seen[1]
+end
+
+local function advance()
+  local info = redis.pcall('INFO', 'server')
+  local run = type(info) == 'string' and string.match(info, 'run_id:(%x+)') or 'unknown'
+  local number = whole(redis.call('HINCRBY', KEYS[1], 'number', 1))
+  redis.call('HSET', KEYS[1], 'run', run, run, number)
+end
+
+local function position()
+  local latest = redis.call('HMGET', KEYS[1], 'number', 'run')
+  return {latest[1] or '0', latest[2] or ''}
+end

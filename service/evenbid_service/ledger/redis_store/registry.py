@@ -1,0 +1,142 @@
+"""The part of a Redis ledger that belongs to no one campaign's books: identity, records and history."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from evenbid_service.ledger.records import CampaignRecord
+from evenbid_service.ledger.redis_store import wire
+from evenbid_service.ledger.redis_store.connection import REGISTRY, Connection, Script, campaign_prefix
+from evenbid_service.ledger.redis_store.memory import Memory, Sighting
+from evenbid_service.ledger.store import FORMAT_VERSION, Conflict, refuse_stranger, reports_kept
+
+META = f"{REGISTRY}meta"
+AT_ONCE = 100
+
+_REGISTRY_SCRIPT, _BOOK_SCRIPT = Script("registry"), Script("book")
+_read_record = msgspec.json.Decoder(CampaignRecord).decode
+
+
+class RedisRegistry:
+    """Keeps campaigns' records in one hash slot, where a change and its announcement are one step.
+
+    A campaign's limits are also needed in its own slot. Whoever reads a change copies them there, so a
+    writer that dies in between does no harm.
+    """
+
+    def __init__(self, url: str, state_dir: Path, clock: Callable[[], float] | None) -> None:
+        self._redis = Connection(url)
+        self.name = self._redis.name
+        self._clock = clock
+        self._memory = Memory(state_dir, self.name)
+        self._known_records: dict[str, CampaignRecord] = {}
+        self._identity: dict[str, str] = {}
+
+    def join(self, secret_fingerprint: str, currency: str) -> None:
+        identity = {"secret": secret_fingerprint, "currency": currency, "format": str(FORMAT_VERSION)}
+        # Checked first as well, so that a service that is refused does not get to set the secret.
+        refuse_stranger(identity | self.identity(), secret_fingerprint, currency, self.name)
+        self._ask_registry("join", identity=identity)
+        refuse_stranger(self.identity(), secret_fingerprint, currency, self.name)
+        self._identity = identity
+
+    def identity(self) -> dict[str, str]:
+        fields = ("secret", "currency")
+        values = self._redis.command("HMGET", META, *fields)
+        return {field: value.decode() for field, value in zip(fields, values, strict=True) if value}
+
+    def forget_secret(self) -> None:
+        self._redis.command("HDEL", META, "secret")
+
+    def put_campaign(self, record: CampaignRecord) -> CampaignRecord:
+        stored = replace(record, revision=record.revision + 1)
+        if not self._put(stored, replaces=record.revision):
+            raise Conflict(record.id)
+        return stored
+
+    def campaign(self, campaign_id: str) -> CampaignRecord | None:
+        stored = self._redis.command("HGET", f"{REGISTRY}records", campaign_id)
+        return _read_record(stored) if stored else None
+
+    def changed_campaigns(self, cursor: str | None = None) -> tuple[str, list[CampaignRecord]]:
+        after = cursor or "0"
+        records: dict[str, CampaignRecord] = {}
+        while found := self._ask_registry("changed", after=after, limit=AT_ONCE)[0]:
+            changes = [int(float(change)) for change in found[1::2]]
+            batch = list(map(_read_record, found[::2]))
+            self._adopt_terms(list(zip(batch, changes, strict=True)))
+            records.update((record.id, record) for record in batch)
+            after = str(changes[-1])
+        return after, list(records.values())
+
+    def append_report(self, report: bytes) -> None:
+        self._redis.command("XADD", f"{REGISTRY}reports", "MAXLEN", reports_kept(report), "*", "r", report)
+
+    def read_reports(self, cursor: str | None, limit: int) -> tuple[str, list[bytes]]:
+        # A cursor from another store, which came here with an import, means the start of this stream.
+        after = cursor if cursor and re.fullmatch(r"\d+-\d+", cursor) else "0-0"
+        entries = self._redis.command("XRANGE", f"{REGISTRY}reports", f"({after}", "+", "COUNT", limit)
+        return entries[-1][0].decode() if entries else after, [fields[b"r"] for _, fields in entries]
+
+    def put_documents(self, documents: Mapping[str, bytes]) -> None:
+        items = iter(documents.items())
+        while fields := [part for item in islice(items, AT_ONCE) for part in item]:
+            self._redis.command("HSET", f"{REGISTRY}documents", *fields)
+
+    def documents(self, keys: Iterable[str]) -> dict[str, bytes]:
+        found: dict[str, bytes] = {}
+        remaining = iter(keys)
+        while batch := list(islice(remaining, AT_ONCE)):
+            values = self._redis.command("HMGET", f"{REGISTRY}documents", *batch)
+            found.update((key, value) for key, value in zip(batch, values, strict=True) if value is not None)
+        return found
+
+    def document_keys(self) -> list[str]:
+        return sorted(key.decode() for key in self._redis.command("HKEYS", f"{REGISTRY}documents"))
+
+    def _put(self, record: CampaignRecord, replaces: int | None) -> bool:
+        text = msgspec.json.encode(record).decode()
+        (done, standing, change), _ = self._ask_registry(
+            "put", id=record.id, record=text, revision=record.revision, replaces=replaces
+        )
+        if standing:
+            self._adopt_terms([(_read_record(standing), int(float(change)))])
+        return bool(done)
+
+    def _adopt_terms(self, changes: Sequence[tuple[CampaignRecord, int]]) -> None:
+        self._ask_books("adopt_terms", {record.id: wire.terms(record, change) for record, change in changes})
+        for record, _ in changes:
+            if record.revision >= self._known_records.get(record.id, record).revision:
+                self._known_records[record.id] = record
+
+    def _ask_registry(self, action: str, **request: Any) -> tuple[Any, bool]:
+        """The action's result, and whether the registry is behind what this machine has seen."""
+        call = self._call(REGISTRY, {"action": action, **request})
+        ((result, position),) = self._redis.run(_REGISTRY_SCRIPT, [call])
+        if position:
+            self._memory.note(REGISTRY, Sighting(int(position[0]), position[1].decode()))
+        return result, not position
+
+    def _ask_books(self, action: str, requests: Mapping[str, Mapping[str, Any]]) -> list[Any]:
+        calls = [
+            self._call(campaign_prefix(campaign_id), {"action": action, **request})
+            for campaign_id, request in requests.items()
+        ]
+        batches = (calls[start : start + AT_ONCE] for start in range(0, len(calls), AT_ONCE))
+        return [reply for batch in batches for reply in self._redis.run(_BOOK_SCRIPT, batch)]
+
+    def _call(self, prefix: str, request: Mapping[str, Any]) -> tuple[str, bytes]:
+        fields = {
+            "seen": self._memory.seen(prefix),
+            "now_s": self._clock() if self._clock else None,
+            **request,
+        }
+        # Lua takes a JSON null for true.
+        return prefix, msgspec.json.encode(
+            {name: value for name, value in fields.items() if value is not None}
+        )
