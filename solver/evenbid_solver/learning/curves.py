@@ -105,9 +105,11 @@ class Curves:
         mine, theirs = self.below[self.group_of[used]], other.below[other.group_of[used]]
         worst = np.maximum.accumulate(np.abs(mine - theirs), axis=1)
         # A known price does not show the bid. Where every price is known, those of the wins come nearest.
-        weights = block.counts * np.select([kinds == bins.LOST_AT, kinds == bins.WON_AT], [1e-8, 1e-4], 1.0)
-        at_bids = np.maximum(mine, theirs)[rows, self._places(price_bins)]
-        return float(weights @ worst[rows, self._places(price_bins + _NEARBY_BINS)] / (weights @ at_bids))
+        weights = block.counts * (kinds != bins.LOST_AT) * (kinds != bins.WON_AT)
+        if weights.sum() < 0.5 * block.bids:
+            weights = block.counts * np.where(kinds == bins.LOST_AT, 1e-6, 1.0)
+        cells = rows, self._places(price_bins + _NEARBY_BINS)
+        return float(weights @ worst[cells] / (weights @ np.maximum(mine, theirs)[cells]))
 
     def explains_no_better(self, stated: Source, block: Block) -> bool:
         """Whether a source's laws explain about as well which bids won, where that is most of what is known.

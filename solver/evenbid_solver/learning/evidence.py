@@ -16,6 +16,7 @@ from evenbid_solver.learning.estimate import Floats
 REPORT_LAG_S = 2.0
 """How long a notice takes from a worker to the learner."""
 
+BLOCK_BIDS = 100
 _MAX_PATIENCE = 8.0
 _MAX_SLOTS = 4096
 
@@ -133,8 +134,11 @@ def thin_out(blocks: list[Block]) -> list[Block]:
     return kept[::-1]
 
 
-def last_change(blocks: Sequence[Block]) -> tuple[int, float]:
-    """The split at which later prices differ most from earlier ones, and by how many standard errors."""
+def last_change(blocks: Sequence[Block], clumping: float) -> tuple[int, float]:
+    """The split at which later prices differ most from earlier ones, and by how many standard errors.
+
+    `clumping` is how many bids are as informative as one would be, if prices were independent.
+    """
     if len(blocks) < 2:
         return 0, 0.0
     scores, variances = np.cumsum([block.score for block in blocks], axis=0).T
@@ -142,4 +146,6 @@ def last_change(blocks: Sequence[Block]) -> tuple[int, float]:
     excess = scores[-1] - scores[:-1] - later * scores[-1]
     # The added 1 keeps a handful of rare wins from passing for a change.
     z = np.abs(excess) / np.sqrt(later * variances[:-1] + 1)
+    later_bids = np.cumsum([block.bids for block in blocks[:0:-1]])[::-1]
+    z *= (later_bids >= BLOCK_BIDS * clumping) / np.sqrt(clumping)
     return int(z.argmax()) + 1, float(z.max())

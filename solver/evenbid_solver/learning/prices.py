@@ -8,16 +8,16 @@ from typing import Any
 from evenbid_solver.campaign import Source
 from evenbid_solver.learning.bins import KIND_SHIFT, UNANSWERED, WON_AT_MOST
 from evenbid_solver.learning.curves import Curves, expected_wins
-from evenbid_solver.learning.evidence import Block, Pending, last_change, thin_out
+from evenbid_solver.learning.evidence import BLOCK_BIDS, Block, Pending, last_change, thin_out
 
 MEMORY_WINS = 10_000
 _MEMORY_SHARE = 0.02
-_BLOCK_BIDS = 100
 _BLOCK_WINS = 10
 _REFIT_SHARE = 0.15
 _SUSPECTED_Z, _CERTAIN_Z = 4.0, 4.5
 _MISSING_WINS = 10.0
 _LEAST_GAP = 0.05
+_MOST_CLUMPING = 64.0
 # How far up a search goes, in octaves, and for how many bids. After the last stage it is given up.
 _SEARCH = ((2.0, 500), (4.0, 500), (8.0, 1000), (16.0, 3000))
 
@@ -44,6 +44,7 @@ class Prices:
         self._closed_s: float = state.get("closed_s", 0.0)
         self._kept_from_s: float = state.get("kept_from_s", 0.0)
         self._stage, self._stage_from_s, self._stage_bids = state.get("search", (-1, 0.0, 0.0))
+        self._clumping: float = state.get("clumping", 1.0)
         self.curves: Curves | None = None
         self._count()
         self._unfitted_bids, self._unfitted_wins = self.bids, self.wins
@@ -87,7 +88,7 @@ class Prices:
             self._open.update(slot)
             self._open_bids += slot.total()
             self._open_wins += _wins(slot)
-            if self._open_bids < max(_BLOCK_BIDS, 0.01 * self.bids):
+            if self._open_bids < max(BLOCK_BIDS, 0.01 * self.bids):
                 continue
             if max(self._open_wins, self._open_bids * (self.wins + 20) / (self.bids + 100)) >= _BLOCK_WINS:
                 self._close(Block.join([Block.of(end_s, self._open)]), now_s, model)
@@ -114,6 +115,7 @@ class Prices:
         self._silent, self._stage = None, -1
         if self.curves:
             block.score = self.curves.score(block)
+        self._clumping = max(1.0, self._clumping * 0.5 ** (block.wins / (2 * MEMORY_WINS)))
         self._unfitted_bids += block.bids
         self._unfitted_wins += block.wins
         self._blocks = thin_out([*self._blocks, block])
@@ -133,7 +135,7 @@ class Prices:
         return (
             self._unfitted_bids >= _REFIT_SHARE * self.bids
             or self._unfitted_wins >= max(_REFIT_SHARE * self.wins, 3)
-            or last_change(self._blocks)[1] > _SUSPECTED_Z
+            or last_change(self._blocks, self._clumping)[1] > _SUSPECTED_Z
         )
 
     def fit(self, grouping: Callable[[float], Sequence[Sequence[int]]]) -> None:
@@ -143,10 +145,12 @@ class Prices:
             self.curves = Curves.fitted(self._source, Block.join(self._blocks), grouping(self.wins))
             for block in self._blocks:
                 block.score = self.curves.score(block)
-            split, z = last_change(self._blocks)
+            split, z = last_change(self._blocks, self._clumping)
             if z < _CERTAIN_Z:
                 return
             self._forget(split)
+            # A market that seems to change again and again is only noisy, and needs more proof each time.
+            self._clumping = min(2 * self._clumping, _MOST_CLUMPING)
 
     def contradict(self, model: Source, is_trusted: bool) -> bool:
         """Whether the fitted laws differ from the model's by enough to matter, and by more than chance."""
@@ -165,6 +169,7 @@ class Prices:
             "silent": self._silent.state() if self._silent else None,
             "closed_s": self._closed_s,
             "kept_from_s": self._kept_from_s,
+            "clumping": self._clumping,
             "search": [self._stage, self._stage_from_s, self._stage_bids],
         }
 
