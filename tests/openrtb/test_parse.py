@@ -112,3 +112,9 @@ def test_half_an_emoji_in_a_field_that_is_not_read_costs_no_bid():
 @pytest.mark.parametrize(("sent", "is_test"), [(1, True), (True, True), ("1", True), (0, False), (2, False)])
 def test_only_a_plain_test_flag_makes_an_auction_free(sent, is_test):
     assert parse(banner_request(test=sent)).test is is_test
+
+
+@pytest.mark.parametrize("filler", [".", "*.", "a:", "@", "/", "é,"])
+def test_a_long_odd_entry_does_not_hide_the_next(filler):
+    request = banner_request(badv=[filler * 100_000, "https://user@www.example.com.:80/"])
+    assert Bidder(campaign()).answer(request)[2] == ["blocked"]

@@ -73,7 +73,7 @@ def test_words_in_place_of_a_price(exchange):
 
 def test_an_unfilled_macro_that_percent_decoding_has_changed():
     assert (
-        read_price(unquote("%%DEAL_PRICE%%"), Exchange(id="x", price_macro="%%DEAL_PRICE%%"))
+        read_price(unquote("%%DEAL_PRICE%%", "latin-1"), Exchange(id="x", price_macro="%%DEAL_PRICE%%"))
         is Unpriced.UNKNOWN
     )
 

@@ -60,9 +60,9 @@ class Ad:
         self.secure = not markup.uses_plain_http(content) if creative.secure is None else creative.secure
 
         # A line is a declared name with its ancestors: blocking any blocks it, allowing any allows it.
-        self.domain_lines = tuple(frozenset(names.with_parents(domain)) for domain in creative.adomain)
+        self.domain_lines = tuple(map(_with_parents, creative.adomain))
         hosts = creative.adomain or names.hosts(_URL.findall(content))
-        self.domains = frozenset(name for host in hosts for name in names.with_parents(host))
+        self.domains = frozenset().union(*map(_with_parents, hosts))
         self.category_lines = tuple(_with_prefixes(category) for category in creative.cat)
         self.categories = frozenset().union(*self.category_lines)
         self.cattax = creative.cattax
@@ -102,6 +102,10 @@ class Ad:
             "protocol": self.protocol if plays else None,
         }
         return {key: value for key, value in fields.items() if value}
+
+
+def _with_parents(host: str) -> frozenset[str]:
+    return frozenset().union(*map(names.host_spellings, names.with_parents(host)))
 
 
 def _with_prefixes(code: str) -> frozenset[str]:

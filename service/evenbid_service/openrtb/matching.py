@@ -141,7 +141,8 @@ class Matcher(Generic[Handle]):
                 continue
             else:
                 found = stop
-            if found.reason is not _NO_MATCH:
+            # A missing rate is the operator's to mend, so no other campaign's reason hides it.
+            if found.reason is not _NO_MATCH and reason is not Reason.NO_CURRENCY_RATE:
                 reason = found.reason
             self._stop(entry, found, 1)
         return reason

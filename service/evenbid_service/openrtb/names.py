@@ -7,7 +7,7 @@ import iso3166
 
 Speller = Callable[[Iterable[str]], Iterable[str]]
 
-_HOST = re.compile(r"(?:[a-z]+://|//)?(?:[^/@,;\s]*@)?[*.]*(?:www\.)?([^/?#:,;\s]*[^/?#:,;\s.])[^,;\s]*")
+_AUTHORITY = re.compile(r"(?:[a-z]+://|//)?([^/?#]*)")
 _PLAIN_HOSTS = re.compile(r"[a-z0-9,.-]*")
 _MIME_ALIASES = {"image/jpg": "image/jpeg", "audio/mp3": "audio/mpeg"}
 
@@ -18,18 +18,27 @@ def words(entries: Iterable[str]) -> list[str]:
 
 
 def hosts(entries: Iterable[str]) -> list[str]:
-    """The bare host names in a list of domains or URLs: lower case, ASCII, no `www.`."""
+    """The bare host names in a list of domains or URLs: in lower case, with no `www.`."""
     text = f",{','.join(entries)},".lower()
     if _PLAIN_HOSTS.fullmatch(text) and ",." not in text and ".," not in text:
         return text.replace(",www.", ",").replace(",", " ").split()
-    return [host if host.isascii() else _punycode(host) for host in _HOST.findall(text)]
+    return [host for host in map(_host, words([text])) if host]
 
 
-def _punycode(host: str) -> str:
+def _host(address: str) -> str:
+    authority = _AUTHORITY.match(address)
+    host = authority[1].rpartition("@")[2].partition(":")[0] if authority else ""
+    return host.strip("*.").removeprefix("www.")
+
+
+def host_spellings(host: str) -> set[str]:
+    """An ASCII host, and the same in its own script. Requests may use either."""
+    if "xn--" not in host:
+        return {host}
     try:
-        return host[-253:].encode("idna").decode()
+        return {host, host.encode().decode("idna")}
     except UnicodeError:
-        return host
+        return {host}
 
 
 def with_parents(host: str) -> list[str]:

@@ -16,7 +16,7 @@ from evenbid_service.openrtb.restrictions import Restrictions
 from evenbid_service.openrtb.settings import NativeAssets, NativeData, NativeImage
 
 MAX_ASSETS = 100
-_CACHED_LENGTH = 4096
+_SHORT_LENGTH = 4096
 _DATA_NAMES: dict[int, NativeData] = dict(enumerate(get_args(NativeData), start=1))
 _IMAGE_TYPES = {"icon": 1, "logo": 2, "main": 3}
 _IMPRESSION_EVENT = _IMAGE_METHOD = 1
@@ -65,7 +65,7 @@ _mend = mender_for(Layout)
 
 def read_layout(text: str) -> Layout | None:
     """None if the meaning is not plain. A placement sends the same text each time, so it is remembered."""
-    return _read_remembered(text) if len(text) <= _CACHED_LENGTH else _read(text)
+    return _read_short(text) if len(text) <= _SHORT_LENGTH else _read_long(text)
 
 
 def _read(text: str) -> Layout | None:
@@ -89,7 +89,8 @@ def _read(text: str) -> Layout | None:
     return layout if len(ids) == len(layout.assets) else None
 
 
-_read_remembered = lru_cache(maxsize=512)(_read)
+_read_short = lru_cache(maxsize=512)(_read)
+_read_long = lru_cache(maxsize=1)(_read)
 
 
 def fill(layout: Layout, ad: Ad, restrictions: Restrictions) -> str | None:
@@ -130,7 +131,7 @@ def _content(asset: _Asset, parts: NativeAssets, ad: Ad, restrictions: Restricti
         text = _longest(parts.data.get(_DATA_NAMES[asset.data.type], ()), asset.data.len)
         return {"data": {"value": text}} if text else None
     if asset.img is not None:
-        image = next((image for image in parts.images if _image_fits(image, asset.img)), None)
+        image = next((image for image in parts.images if _image_fits(image, asset.img, restrictions)), None)
         return {"img": {"url": image.url, "w": image.width, "h": image.height}} if image else None
     if asset.video is not None and ad.markup and not restrictions.broken_in_player(ad, asset.video):
         return {"video": {"vasttag": ad.markup}}
@@ -141,13 +142,13 @@ def _longest(texts: tuple[str, ...], limit: int) -> str:
     return max((text for text in texts if limit == 0 or len(text) <= limit), key=len, default="")
 
 
-def _image_fits(image: NativeImage, wanted: _Image) -> bool:
+def _image_fits(image: NativeImage, wanted: _Image, restrictions: Restrictions) -> bool:
     if wanted.type not in (0, _IMAGE_TYPES[image.type]):
         return False
     # Beside a minimum, `w` or `h` is only the preferred length.
     for length, exact, least in ((image.width, wanted.w, wanted.wmin), (image.height, wanted.h, wanted.hmin)):
         if length < least or (not least and exact not in (0, length)):
             return False
-    if not (allowed := names.mimes(wanted.mimes)):
+    if not (allowed := restrictions.spelt(wanted.mimes, names.mimes)):
         return True
     return any(names.mime_is_allowed(mime, allowed) for mime in image_mimes(image.url))

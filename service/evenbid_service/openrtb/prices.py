@@ -34,7 +34,10 @@ class Unpriced(Enum):
 
 
 def read_price(text: str | None, exchange: Exchange | None) -> Decimal | Unpriced:
-    """The exact CPM in the bid's currency, from percent-decoded text. No exchange means plain CPM."""
+    """The exact CPM in the bid's currency, from text percent-decoded as Latin-1.
+
+    No exchange means plain CPM.
+    """
     text = (text or "").strip()
     keys = exchange.price_keys if exchange else None
     amount = _decrypt(text, *keys) if keys else _plain(text)
@@ -46,7 +49,7 @@ def read_price(text: str | None, exchange: Exchange | None) -> Decimal | Unprice
     macro = exchange.price_macro if exchange else ""
     if (
         text.upper() in ("", "UNKNOWN")
-        or text in (macro, unquote(macro))
+        or text in (macro, unquote(macro, "latin-1"))
         or _UNFILLED.fullmatch(unquote(text))
     ):
         return Unpriced.UNKNOWN

@@ -13,6 +13,7 @@ Int = Annotated[int, Meta(ge=-(2**53), le=2**53)]
 Number = Annotated[float, Meta(ge=-1e15, le=1e15)]
 Flag = Annotated[int, Meta(ge=-(2**53), le=2**53, extra={"flag": True})]
 Id = Annotated[str, Meta(min_length=1, max_length=1024)]
+Currency = Annotated[str, Meta(max_length=16)]
 Few = Annotated[tuple[T, ...], Meta(max_length=500)]
 """A list that is read through for each creative, and so must be short."""
 Droppable = Annotated[T, Meta(extra={"droppable": True})]
@@ -93,7 +94,7 @@ class Deal(Struct, gc=False):
     id: Id
     at: Int = 0
     bidfloor: Number = 0.0
-    bidfloorcur: str = "USD"
+    bidfloorcur: Currency = "USD"
     mincpmpersec: Number = 0.0
     durfloors: Few[DurationFloor] = ()
     wseat: tuple[str, ...] = ()
@@ -134,7 +135,7 @@ class Imp(Struct, gc=False):
     qty: Quantity | None = None
     ext: Extension[ImpExt | None] = None
     bidfloor: Number = 0.0
-    bidfloorcur: str = "USD"
+    bidfloorcur: Currency = "USD"
     secure: Flag = 0
     instl: Droppable[Flag] = 0
     exp: Droppable[Number] = 0.0

@@ -22,29 +22,29 @@ class Restrictions:
         self._request = request
         self._https_notices = https_notices
         self._advertisers: set[str] | None = None
-        self._read: dict[int, tuple[tuple[str, ...], set[str]]] = {}
+        self._read: dict[tuple[int, names.Speller], tuple[tuple[str, ...], set[str]]] = {}
 
-    def _set(self, entries: tuple[str, ...], spell: names.Speller = names.words) -> set[str]:
+    def spelt(self, entries: tuple[str, ...], spell: names.Speller = names.words) -> set[str]:
         # An id costs nothing to hash, and stays the tuple's own while the entry keeps the tuple alive.
-        found = self._read.get(id(entries))
+        found = self._read.get(key := (id(entries), spell))
         if found is None:
-            found = self._read[id(entries)] = entries, set(spell(entries))
+            found = self._read[key] = entries, set(spell(entries))
         return found[1]
 
     def _allows_one_of(self, entries: tuple[str, ...], spellings: frozenset[str]) -> bool:
-        allowed = self._set(entries)
+        allowed = self.spelt(entries)
         return not allowed or not allowed.isdisjoint(spellings)
 
     def broken_by_seat(self, seat: str | None, deal: Deal | None) -> str | None:
         seat = seat.lower() if seat else None
         if deal is not None:
             for entries in (deal.wseat, deal.wseats):
-                if entries and (allowed := self._set(entries, names.seats)) and seat not in allowed:
+                if entries and (allowed := self.spelt(entries, names.seats)) and seat not in allowed:
                     return "deal.wseat"
         request = self._request
-        if request.wseat and (allowed := self._set(request.wseat, names.seats)) and seat not in allowed:
+        if request.wseat and (allowed := self.spelt(request.wseat, names.seats)) and seat not in allowed:
             return "wseat"
-        if request.bseat and seat in self._set(request.bseat, names.seats):
+        if request.bseat and seat in self.spelt(request.bseat, names.seats):
             return "bseat"
         return None
 
@@ -57,7 +57,7 @@ class Restrictions:
                 self._advertisers = set(names.hosts(request.badv))
             if not self._advertisers.isdisjoint(ad.domains):
                 return "badv"
-        if imp.badv and not ad.domains.isdisjoint(self._set(imp.badv, names.hosts)):
+        if imp.badv and not ad.domains.isdisjoint(self.spelt(imp.badv, names.hosts)):
             return "badv"
         if (ad.categories or request.acat) and (field := self._broken_by_categories(ad, imp)):
             return field
@@ -67,14 +67,14 @@ class Restrictions:
             return "battr"
         if ad.apis and not ad.apis.issubset(medium.api):
             return "api"
-        if ad.bundle and ad.bundle in self._set(request.bapp, names.bundle_ids):
+        if ad.bundle and ad.bundle in self.spelt(request.bapp, names.bundle_ids):
             return "bapp"
         if request.wlang and not self._allows_one_of(request.wlang, ad.languages):
             return "wlang"
         if request.wlangb and not self._allows_one_of(request.wlangb, ad.languages):
             return "wlangb"
-        if deal is not None and deal.wadomain and "".join(deal.wadomain).strip():
-            allowed = self._set(deal.wadomain, names.hosts)
+        if deal is not None and deal.wadomain and self.spelt(deal.wadomain):
+            allowed = self.spelt(deal.wadomain, names.hosts)
             if not ad.domain_lines or any(map(allowed.isdisjoint, ad.domain_lines)):
                 return "deal.wadomain"
         return None
@@ -84,12 +84,12 @@ class Restrictions:
         # Codes of one taxonomy say nothing of another's, so a list in another can't be shown to be kept.
         comparable = (request.cattax or 1) == ad.cattax
         for entries in (request.bcat, imp.bcat):
-            if entries and ad.categories and (blocked := self._set(entries)):
+            if entries and ad.categories and (blocked := self.spelt(entries)):
                 if not comparable:
                     return "cattax"
                 if not blocked.isdisjoint(ad.categories):
                     return "bcat"
-        if request.acat and (allowed := self._set(request.acat)):
+        if request.acat and (allowed := self.spelt(request.acat)):
             if ad.categories and not comparable:
                 return "cattax"
             if not ad.categories or any(map(allowed.isdisjoint, ad.category_lines)):
@@ -100,14 +100,14 @@ class Restrictions:
         if banner.btype and not ad.banner_types.isdisjoint(banner.btype):
             return "btype"
         if banner.mimes and ad.mimes:
-            allowed = self._set(banner.mimes, names.mimes)
+            allowed = self.spelt(banner.mimes, names.mimes)
             if allowed and not all(names.mime_is_allowed(mime, allowed) for mime in ad.mimes):
                 return "mimes"
         return None
 
     def broken_in_player(self, ad: Ad, player: Player) -> str | None:
         # The player chooses among the ad's files, so one that it can play is enough.
-        allowed = self._set(player.mimes, names.mimes)
+        allowed = self.spelt(player.mimes, names.mimes)
         if allowed and not any(names.mime_is_allowed(mime, allowed) for mime in ad.mimes):
             return "mimes"
         if ad.duration_s < player.minduration:

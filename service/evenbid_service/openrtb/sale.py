@@ -51,13 +51,14 @@ Terms = tuple[str | None, bool, float, float | None, str, float, float, float, f
 class Sale(Restrictions):
     """One request from one exchange, to be answered in one currency."""
 
-    __slots__ = ("_currencies", "_exchange", "_open_terms", "_open_terms_imp", "_seat")
+    __slots__ = ("_currencies", "_currency", "_exchange", "_open_terms", "_open_terms_imp", "_seat")
 
     def __init__(
         self, request: BidRequest, exchange: Exchange, https_notices: bool, currencies: Currencies
     ) -> None:
         Restrictions.__init__(self, request, https_notices)
         self._currencies = currencies
+        self._currency = currencies.for_reply(request.cur)
         self._exchange = exchange
         self._seat = exchange.seat
         self._open_terms_imp: Imp | None = None
@@ -124,7 +125,7 @@ class Sale(Restrictions):
 
     def _terms(self, imp: Imp, player: Player | None, duration_s: float, deal: Deal | None) -> Terms | Stop:
         request, currencies = self._request, self._currencies
-        if (currency := currencies.for_reply(request.cur)) is None:
+        if (currency := self._currency) is None:
             return Stop(Reason.NO_CURRENCY_RATE, "cur")
         floor, floor_currency = applicable_floor(imp, player, duration_s, deal)
         if (reply_floor := currencies.least_price(floor, floor_currency, currency)) is None:

@@ -46,7 +46,10 @@ def _as_text(value: Any) -> Any:
 
 
 def _domain(text: str) -> str:
-    found = names.hosts([text])
+    try:
+        found = [host.encode("idna").decode() for host in names.hosts([text])]
+    except UnicodeError:
+        found = []
     if len(found) != 1 or not re.fullmatch(r"[a-z0-9_.-]{1,253}", found[0]):
         raise ValueError(f'{text!r} is not a domain; write one such as "example.com"')
     return found[0]

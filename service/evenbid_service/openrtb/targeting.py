@@ -75,8 +75,8 @@ class Targeting:
         yield self._exchanges, match.exchanges
         yield self._countries, (code for name in match.countries for code in names.country_spellings(name))
         yield self._devices, (code for name in match.device_types for code in _DEVICE_CODES[name])
-        yield self._places, (*match.domains, *map(_app, match.bundles))
-        yield self._blocked_places, (*match.blocked_domains, *map(_app, match.blocked_bundles))
+        yield self._places, _named_places(match.domains, match.bundles)
+        yield self._blocked_places, _named_places(match.blocked_domains, match.blocked_bundles)
         yield self._segments, match.segments
 
     def select(self, request: BidRequest, exchange_id: str) -> int:
@@ -115,6 +115,10 @@ class Targeting:
 def _app(bundle: str) -> str:
     """Bundles share a rule with domains, and `com.example` could be either."""
     return f"app/{names.bundle_id(bundle)}"
+
+
+def _named_places(domains: tuple[str, ...], bundles: tuple[str, ...]) -> set[str]:
+    return set(map(_app, bundles)).union(*map(names.host_spellings, domains))
 
 
 def _places(request: BidRequest) -> tuple[str, ...]:

@@ -1,0 +1,98 @@
+import json
+
+import pytest
+from typer.testing import CliRunner
+
+from evenbid_service.cli import app
+from evenbid_solver.errors import EvenbidError
+from tests.harness import ROOT, Clock, InProcess, evenbid
+from tests.openrtb.pipeline import RATES, banner_request, bids_of, creative
+from tests.openrtb.served import config_text, post, rich_campaign
+
+FLIGHT = {"duration": None, "start": "2027-01-15T00:00:00Z", "end": "2027-01-16T00:00:00Z"}
+DURING = "2027-01-15T08:00:00Z"
+
+
+@pytest.fixture
+def explain(tmp_path):
+    def run(config, request, *flags):
+        (tmp_path / "evenbid.toml").write_text(config)
+        (tmp_path / "request.json").write_text(request if isinstance(request, str) else json.dumps(request))
+        paths = [tmp_path / "evenbid.toml", tmp_path / "request.json", "--state", tmp_path / "state"]
+        return CliRunner().invoke(app, ["explain", *map(str, paths), *flags], catch_exceptions=False).stdout
+
+    return run
+
+
+def verdicts(output):
+    (impression,) = json.loads(output)["impressions"]
+    return {verdict["campaign"]: verdict for verdict in impression["campaigns"]}
+
+
+def test_the_example_runs_as_documented(tmp_path):
+    ran = evenbid(
+        "explain", "examples/exchange.toml", "examples/requests/mixed.json", "--state", tmp_path, cwd=ROOT
+    )
+    assert ran.returncode == 0, ran.stderr
+    for words in (
+        "with sleeper-film",
+        "with sleeper-story",
+        "bids 2 EUR on deal rail-masthead",
+        "audio.maxduration",
+    ):
+        assert words in ran.stdout
+
+
+def test_each_campaign_bids_or_names_its_rule(explain):
+    config = config_text(
+        rich_campaign(id="high", max_bid=5),
+        rich_campaign(id="low", max_bid=4),
+        rich_campaign(id="cheap", max_bid=1),
+        rich_campaign(id="rival", creative=[creative(adomain="rival.example")]),
+        rich_campaign(id="over", duration=None, start="2020-01-01T00:00:00Z", end="2020-01-02T00:00:00Z"),
+    )
+    found = verdicts(explain(config, banner_request({"bidfloor": 2}, badv=["rival.example"]), "--json"))
+    assert found["high"]["bid"]["price"] == 5
+    assert {name: (found[name]["reason"], found[name]["rule"]) for name in found} == {
+        "high": (None, None),
+        "low": ("outbid_internally", "would bid 4 USD, but high bids no less"),
+        "cheap": ("below_floor", "floor 2, willingness 1 USD"),
+        "rival": ("blocked", "badv"),
+        "over": ("ended", "end or duration"),
+    }
+
+
+def test_it_gives_the_services_own_price_after_spend_and_sees_a_pause(explain, tmp_path):
+    config = config_text(rich_campaign(budget=0.05, **FLIGHT), currency_rates=RATES)
+    request = banner_request({"qty": {"multiplier": 100}}, at=1, cur=["EUR"])
+    opening = verdicts(explain(config, request, "--json", "--at", DURING))["spring"]["bid"]["price"]
+    clock = Clock(1_800_000_000.0)  # DURING
+    with InProcess(tmp_path, config, clock) as service:
+        (bid,) = bids_of(post(service, request).json())
+        assert bid["price"] == opening
+        service.notify(bid["burl"], bid["price"]).raise_for_status()
+        later = verdicts(explain(config, request, "--json", "--at", DURING))["spring"]["bid"]["price"]
+        assert later < opening * 0.99
+        service.admin("POST", "/spring/pause").raise_for_status()
+        assert verdicts(explain(config, request, "--json", "--at", DURING))["spring"]["reason"] == "paused"
+
+
+def test_a_senders_text_stays_text(explain):
+    output = explain(config_text(rich_campaign()), banner_request({"id": "[red]\x1b[2J"}))
+    assert "Impression [red]\\x1b[2J" in output
+
+
+@pytest.mark.parametrize(
+    ("request_", "flags", "message"),
+    [
+        ("{", [], "not valid JSON"),
+        (" " * 2**20, [], "over 1,000,000 bytes"),
+        (banner_request(), ["--exchange", "x"], "has: default"),
+        (banner_request(), ["--campaign", "x"], "there are: spring"),
+        (banner_request(), ["--at", "noon"], "2027-03-01T09:00Z"),
+    ],
+    ids=range(5),
+)
+def test_bad_input_is_named(explain, request_, flags, message):
+    with pytest.raises(EvenbidError, match=message):
+        explain(config_text(rich_campaign()), request_, *flags)
