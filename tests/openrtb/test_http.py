@@ -3,11 +3,13 @@
 import json
 import random
 from collections import Counter
+from typing import get_args
 from urllib.parse import unquote
 
 import jsonschema
 import pytest
 
+from evenbid_service.openrtb.settings import NativeData
 from tests.harness import InProcess, eventually
 from tests.openrtb.generate import random_campaign, random_request, spoil
 from tests.openrtb.oracle import MEDIA, broken_rules
@@ -53,18 +55,7 @@ def suitable(kind, medium):
     if kind == "native":
         layout = json.loads(medium["request"])
         images = [asset["img"] for asset in layout.get("native", layout)["assets"] if "img" in asset]
-        texts = [
-            "sponsored",
-            "desc",
-            "rating",
-            "likes",
-            "downloads",
-            "price",
-            "saleprice",
-            "phone",
-            "address",
-        ]
-        assets = NATIVE_ASSETS | {"data": dict.fromkeys([*texts, "desc2", "displayurl", "ctatext"], "5")}
+        assets = NATIVE_ASSETS | {"data": dict.fromkeys(get_args(NativeData), "5")}
         assets["images"] = [
             {
                 "type": {1: "icon", 2: "logo"}.get(image.get("type"), "main"),
