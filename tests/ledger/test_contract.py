@@ -182,7 +182,8 @@ def test_threads_can_neither_overdraw_nor_charge_twice(store):
 def test_records_expire_and_their_notices_are_only_counted(store, clock):
     put(store, 100)
     won, silent = bid(store, 10), bid(store, 10)
-    tell(store, won)
+    step(store, notices=[won, *(notice(won, "loss", bid_id=index, hold_nanos=0) for index in range(4500))])
+    assert sum(len(records.states) for records in store.bid_records()) == 4501
     clock.now_s += DEFAULT_RETENTION_S
     store.expire()
     assert tell(store, won).result is Result.REPEAT

@@ -61,6 +61,19 @@ async def test_an_outage_stops_bids_spools_notices_and_ends_by_itself(redis, tmp
             assert await place(ledger, 30)
 
 
+async def test_a_worker_can_start_and_spool_while_redis_is_away(redis, tmp_path):
+    with closing(open_store(redis.url, tmp_path)) as store:
+        put(store, 100)
+        placed = bid(store, 60)
+    redis.kill()
+    assert not works(lambda: open_store(redis.url, tmp_path))
+    with closing(open_store(redis.url, tmp_path, patient=True)) as store:
+        async with worker(store, tmp_path) as ledger:
+            assert (await ledger.settle(placed)).result is Result.SPOOLED
+            redis.start()
+            await until(lambda: not ledger.trouble and money(store) == (60, 0))
+
+
 async def test_a_service_that_missed_the_outage_does_not_lapse_anothers_holds(redis, tmp_path):
     with closing(open_store(redis.url, tmp_path)) as store:
         put(store, 100)

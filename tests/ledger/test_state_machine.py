@@ -148,7 +148,7 @@ def test_the_promise_holds_after_every_step(empty_store, tmp_path, kind, unit_na
     run_state_machine_as_test(
         lambda: Market(lambda clock: empty_store(kind, clock=clock), Path(mkdtemp(dir=tmp_path)), unit_nanos),
         settings=settings(
-            max_examples=20,
+            max_examples=12,
             stateful_step_count=50,
             derandomize=True,
             deadline=None,

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from evenbid_service.ledger.sqlite_store.store import SqliteStore
-from evenbid_service.ledger.store import DEFAULT_RETENTION_S, Store
+from evenbid_service.ledger.store import DEFAULT_RETENTION_S, Store, StoreUnavailable
 from evenbid_solver.errors import EvenbidError
 
 _REDIS_SCHEMES = ("redis://", "rediss://", "unix://")
@@ -36,11 +36,22 @@ def open_store(
     clock: Callable[[], float] = time.time,
     accept_unsafe: bool = False,
     retention_s: float = DEFAULT_RETENTION_S,
+    patient: bool = False,
 ) -> Store:
-    """Open the ledger at a URL, or the embedded one. Redis keeps its own time, unless given a clock."""
+    """Open the ledger at a URL, or the embedded one. Redis keeps its own time, unless given a clock.
+
+    With `patient`, a Redis that is away is no error yet, so that a worker can start and spool notices.
+    """
     retention_s = max(retention_s, _SHORTEST_RETENTION_S)
     if path := embedded_path(url, state_dir):
         return SqliteStore(path, clock, retention_s)
     from evenbid_service.ledger.redis_store.store import RedisStore  # redis-py is slow to import
 
-    return RedisStore(str(url), state_dir, None if clock is time.time else clock, retention_s, accept_unsafe)
+    store = RedisStore(str(url), state_dir, None if clock is time.time else clock, retention_s, accept_unsafe)
+    try:
+        store.halted()
+    except EvenbidError as error:
+        if not (patient and isinstance(error, StoreUnavailable)):
+            store.close()
+            raise
+    return store

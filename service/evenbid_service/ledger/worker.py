@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from evenbid_service.ledger.account import Account
+from evenbid_service.ledger.gathering import NOTICES_PER_BATCH, Gathering
 from evenbid_service.ledger.notices import Notice, Outcome, Result
 from evenbid_service.ledger.spool import Spool
 from evenbid_service.ledger.store import EXPIRY_INTERVAL_S, Store, StoreUnavailable
@@ -26,9 +27,7 @@ T = TypeVar("T")
 Queued = tuple[Notice, asyncio.Future[Outcome]]
 
 MAX_QUEUED_NOTICES = 20_000
-_NOTICES_PER_BATCH = 500
 _ACCOUNTS_PER_BATCH = 64
-_GATHER_S = 0.005
 _TICK_S = 0.05
 _PULSE_S = 0.4
 _PERIOD_S, _LONGEST_PERIOD_S, _RENEWALS_PER_S = 0.25, 4.0, 400
@@ -62,7 +61,7 @@ class Ledger:
         self._called: dict[Account, None] = {}
         self._urgent: dict[Account, None] = {}
         self._notices: deque[Queued] = deque()
-        self._work, self._hurry, self._carrying = asyncio.Event(), asyncio.Event(), asyncio.Lock()
+        self._gathering, self._carrying = Gathering(), asyncio.Lock()
         self._threads = ThreadPoolExecutor(3, "ledger")
         self._tasks: list[asyncio.Task[None]] = []
         self._stopping = False
@@ -104,7 +103,7 @@ class Ledger:
             raise StoreUnavailable("the ledger can take no more notices now; send this one again")
         future: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
         self._notices.append((notice, future))
-        self._work.set()
+        self._gathering.add_notice()
         return await future
 
     async def flush(self) -> None:
@@ -118,37 +117,23 @@ class Ledger:
         """Put an account's next step in a batch soon; if a request waits for it, at once."""
         if urgent:
             self._urgent[account] = None
-            self._hurry.set()
-            self._work.set()
+            self._gathering.hurry()
         elif account not in self._called and not self.trouble:
             self._called[account] = None
-            self._work.set()
+            self._gathering.begin()
 
     async def _carry_forever(self) -> None:
-        loop = asyncio.get_running_loop()
-        crowded = False
         while True:
-            await self._work.wait()
-            # A commit costs far more than a notice in it, so where they come close together, let some
-            # gather. A client that sends one at a time is never kept waiting.
-            if (
-                (crowded or not self._notices)
-                and not self._urgent
-                and len(self._notices) < _NOTICES_PER_BATCH
-            ):
-                self._hurry.clear()
-                timer = loop.call_later(_GATHER_S, self._hurry.set)
-                await self._hurry.wait()
-                timer.cancel()
+            await self._gathering.wait()
             async with self._carrying:
                 carried = await self._carry()
-            crowded = carried > 1 or bool(self._notices)
-            if not (self._notices or self._called or self._urgent):
-                self._work.clear()
+            self._gathering.sent(
+                carried, len(self._notices), urgent=bool(self._urgent), more=bool(self._called)
+            )
 
     async def _carry(self) -> int:
         """Take one batch to the store, or its notices to the spool. Gives the number of notices."""
-        queued = [self._notices.popleft() for _ in range(min(len(self._notices), _NOTICES_PER_BATCH))]
+        queued = [self._notices.popleft() for _ in range(min(len(self._notices), NOTICES_PER_BATCH))]
         accounts = dict.fromkeys(islice({**self._urgent, **self._called}, _ACCOUNTS_PER_BATCH))
         by_account: dict[Account, list[Queued]] = {account: [] for account in accounts}
         for entry in queued:

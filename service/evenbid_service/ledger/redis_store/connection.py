@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import re
+import threading
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -28,6 +29,7 @@ SAFE_SETTINGS = {
     "no-appendfsync-on-rewrite": "no",
     "maxmemory-policy": "noeviction",
 }
+_OPTIONS: dict[str, Any] = {"socket_timeout": TIMEOUT_S, "socket_connect_timeout": TIMEOUT_S, "protocol": 2}
 _FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
 
 
@@ -55,26 +57,17 @@ class Connection:
     def __init__(self, url: str) -> None:
         self.name, self._passwords = _describe(url)
         self.failures = 0
-        self._mended = 0
-        options: dict[str, Any] = {
-            "socket_timeout": TIMEOUT_S,
-            "socket_connect_timeout": TIMEOUT_S,
-            "retry": Retry(NoBackoff(), 0),
-            "protocol": 2,
-        }
+        self._url = url
+        self._connecting = threading.Lock()
+        self._connected_after: int | None = None
         self._cluster: Any = None  # A RedisCluster, whose types differ between releases
         try:
-            self._server = Redis.from_url(url, **options)
-            with self._reporting():
-                if _info(self._server, "cluster").get("cluster_enabled"):
-                    self._cluster = RedisCluster.from_url(url, **{**options, "retry": Retry(NoBackoff(), 1)})
-        except (TypeError, ValueError):
-            raise EvenbidError(
-                f"the URL of the ledger at {self.name} has an unknown or wrong option"
-            ) from None
-        except StoreUnavailable:
-            self.close()
-            raise
+            self._server = Redis.from_url(url, retry=Retry(NoBackoff(), 0), **_OPTIONS)
+            pool = self._server.connection_pool
+            pool.connection_class(**pool.connection_kwargs)
+        except (TypeError, ValueError, exceptions.RedisError):
+            message = f"the URL of the ledger at {self.name} has an unknown or wrong option"
+            raise EvenbidError(message) from None
 
     def close(self) -> None:
         if self._cluster:
@@ -150,15 +143,22 @@ class Connection:
         client: Any = self._cluster or self._server
         return client.eval(script.source, 1, f"{prefix}sequence", request)
 
+    def _connect(self) -> None:
+        """After a failure the address may lead to another server, and a cluster may have failed over."""
+        with self._connecting:
+            failures = self.failures
+            self._server.connection_pool.disconnect(inuse_connections=False)
+            if self._cluster:
+                self._cluster.nodes_manager.initialize()
+            elif _info(self._server, "cluster").get("cluster_enabled"):
+                self._cluster = RedisCluster.from_url(self._url, retry=Retry(NoBackoff(), 1), **_OPTIONS)
+            self._connected_after = failures
+
     @contextmanager
     def _reporting(self) -> Iterator[None]:
         try:
-            if self._mended != (failures := self.failures):
-                # The address may now lead to another server, and a cluster may have failed over.
-                self._server.connection_pool.disconnect(inuse_connections=False)
-                if self._cluster:
-                    self._cluster.nodes_manager.initialize()
-                self._mended = failures
+            if self._connected_after != self.failures:
+                self._connect()
             yield
         except _FAILURES as error:
             self.failures += 1

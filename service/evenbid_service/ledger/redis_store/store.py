@@ -61,14 +61,8 @@ class RedisStore(RedisRegistry):
         self._pulse_lock = threading.Lock()
         self._trusted_until_s = self._recovering_until_s = self._saved_at_s = -inf
         self._audited: tuple[frozenset[str], int] | None = None
-        self._safe_runs: frozenset[str] = frozenset()
+        self._accepted_runs: frozenset[str] = frozenset()
         self._failures_seen = 0
-        try:
-            refuse_newer(int(self._redis.command("HGET", META, "format") or 0), f"the ledger at {self.name}")
-            self._inspect("status")
-        except EvenbidError:
-            self._redis.close()
-            raise
 
     def close(self) -> None:
         self._save_memory()
@@ -193,9 +187,11 @@ class RedisStore(RedisRegistry):
     def _inspect(self, action: str, **request: Any) -> str | None:
         """Why the ledger is halted, if it is. After any upset, it is checked against all that was seen."""
         runs = self._redis.run_ids()
-        if runs != self._safe_runs and not self._accept_unsafe:
-            self._redis.refuse_unsafe_settings()
-        self._safe_runs = runs
+        if runs != self._accepted_runs:
+            refuse_newer(int(self._redis.command("HGET", META, "format") or 0), f"the ledger at {self.name}")
+            if not self._accept_unsafe:
+                self._redis.refuse_unsafe_settings()
+            self._accepted_runs = runs
         (halted, resumed, recovering_s), behind = self._ask_registry(action, **request)
         self._recovering_until_s = self._monotonic() + float(recovering_s)
         if int(resumed) > self._memory.resumed:

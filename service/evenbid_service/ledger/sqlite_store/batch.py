@@ -32,12 +32,14 @@ CREATE TABLE IF NOT EXISTS bids (
 
 _0, _1, _2, _3 = (f"json_extract(value, '$[{index}]')" for index in range(4))
 
+# Without the casts, SQLite looks through all of a campaign's grants for each one to delete.
 WRITE_TRIGGER = f"""
 CREATE TEMP VIEW changes (books, grants, lapsed, days, bids) AS SELECT 0, 0, 0, 0, 0;
 CREATE TEMP TRIGGER write_changes INSTEAD OF INSERT ON changes BEGIN
     REPLACE INTO books SELECT {_0}, {_1} FROM json_each(new.books);
     REPLACE INTO grants SELECT {_0}, {_1}, {_2}, {_3} FROM json_each(new.grants);
-    DELETE FROM grants WHERE (campaign, id) IN (SELECT {_0}, {_1} FROM json_each(new.lapsed));
+    DELETE FROM grants WHERE (campaign, id) IN (
+        SELECT CAST({_0} AS TEXT), CAST({_1} AS INTEGER) FROM json_each(new.lapsed));
     REPLACE INTO days SELECT {_0}, {_1}, {_2}, {_3} FROM json_each(new.days);
     REPLACE INTO bids SELECT {_0}, {_1}, {_2}, {_3} FROM json_each(new.bids);
 END

@@ -140,11 +140,10 @@ class SqliteStore(SqliteHistory):
 
     def _delete_bids(self, last_minute: int) -> int:
         with self._books.writing() as connection:
-            return connection.execute(
-                "DELETE FROM bids WHERE (minute, campaign, id) IN "
-                "(SELECT minute, campaign, id FROM bids WHERE minute <= ? LIMIT ?)",
-                (last_minute, _ROWS_AT_ONCE),
-            ).rowcount
+            sql = "SELECT minute, campaign, id FROM bids WHERE minute <= ? ORDER BY 1, 2, 3 LIMIT 1 OFFSET ?"
+            first_kept = connection.execute(sql, (last_minute, _ROWS_AT_ONCE)).fetchone()
+            sql = "DELETE FROM bids WHERE (minute, campaign, id) < (?, ?, ?)"
+            return connection.execute(sql, first_kept or (last_minute + 1, "", 0)).rowcount
 
     def statements(self) -> Iterator[Statement]:
         return map(_statement, self._books.scan(_STATEMENTS))
