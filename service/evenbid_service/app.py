@@ -8,6 +8,7 @@ from starlette.types import Receive, Scope, Send
 
 from evenbid_service import operations
 from evenbid_service.admin import campaigns, errors
+from evenbid_service.dashboard import assets, data
 from evenbid_service.runtime import Runtime
 from evenbid_service.web import documented
 from evenbid_service.web.front import with_limited_body
@@ -22,13 +23,14 @@ class Application(FastAPI):
             version=version("evenbid"),
             summary="Bids in real-time ad auctions. Prices are CPM; budgets are currency units.",
             lifespan=lambda _: runtime.running(),
+            docs_url=None,  # FastAPI's own page runs scripts from a CDN, and is given the admin token.
             redoc_url=None,
             redirect_slashes=False,
         )
         self.state.runtime = runtime
         self.front = runtime.front
         errors.explain_errors(self)
-        for router in (documented.router, campaigns.router, operations.router):
+        for router in (documented.router, campaigns.router, operations.router, assets.router, data.router):
             self.include_router(router)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

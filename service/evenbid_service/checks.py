@@ -1,11 +1,14 @@
 """What a configuration must satisfy to be served, beyond being well formed."""
 
 import os
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
 from evenbid_service.config import ServiceConfig, load_service_config, require_servable
 from evenbid_solver.errors import EvenbidError
+from evenbid_solver.forecast.window import holding_window_s, start_up_warnings
+from evenbid_solver.schedule import Schedule
 
 
 def load_for_serving(path: Path) -> ServiceConfig:
@@ -41,4 +44,9 @@ def require_keys(config: ServiceConfig, host: str) -> None:
 
 
 def serving_warnings(config: ServiceConfig) -> Iterator[str]:
-    yield from ()
+    now_s = time.time()
+    yield from start_up_warnings(
+        (campaign, Schedule(campaign, *campaign.flight(now_s)), holding_window_s(campaign, config))
+        for campaign in config.campaigns
+        if campaign.flight(now_s)[1] > now_s
+    )

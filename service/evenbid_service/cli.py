@@ -13,9 +13,12 @@ from evenbid_service.commands.demo import demo
 from evenbid_service.commands.explain import explain
 from evenbid_service.commands.serve import serve
 from evenbid_solver.commands.backtest import backtest
+from evenbid_solver.commands.figures import figures
 from evenbid_solver.commands.fit import fit
 from evenbid_solver.commands.options import stderr
+from evenbid_solver.commands.plan import plan
 from evenbid_solver.commands.quote import quote
+from evenbid_solver.commands.simulate import simulate
 from evenbid_solver.commands.solve import solve
 from evenbid_solver.errors import EvenbidError
 
@@ -53,6 +56,9 @@ app.command()(solve)
 app.command()(quote)
 app.command()(backtest)
 app.command()(fit)
+app.command()(plan)
+app.command()(simulate)
+app.command()(figures)
 app.add_typer(ledger.app, name="ledger")
 
 

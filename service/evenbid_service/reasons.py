@@ -8,7 +8,6 @@ class Reason(StrEnum):
     UNKNOWN_CAMPAIGN = auto()
     UNKNOWN_SOURCE = auto()
     INVALID_IMPRESSION = auto()
-    NO_CURRENCY_RATE = auto()
     TOO_LATE = auto()
     OVERLOADED = auto()
     # Matching
@@ -16,6 +15,7 @@ class Reason(StrEnum):
     NO_CREATIVE = auto()
     BLOCKED = auto()
     NO_DEAL = auto()
+    NO_CURRENCY_RATE = auto()
     # The campaign's state
     PAUSED = auto()
     ARCHIVED = auto()

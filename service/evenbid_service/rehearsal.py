@@ -9,7 +9,7 @@ from typing import cast
 from rich.text import Text
 
 from evenbid_service.campaigns.bulletin import Bulletin
-from evenbid_service.campaigns.file_sync import _merged
+from evenbid_service.campaigns.file_sync import merged
 from evenbid_service.campaigns.live import LiveCampaign, Plan
 from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.config import ServiceConfig
@@ -80,7 +80,7 @@ def read_standings(
         for record in store.changed_campaigns(None)[1]:
             kept = StoredCampaign.read(record)
             if record.id in stored:
-                stored[record.id] = _merged(stored[record.id].definition, where, kept)
+                stored[record.id] = merged(stored[record.id].definition, where, kept)
             elif kept.status != "archived":
                 stored[record.id] = kept
         standings = {campaign_id: Standing(campaign) for campaign_id, campaign in stored.items()}

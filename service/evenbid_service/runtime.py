@@ -113,8 +113,7 @@ class Runtime:
                 kind, self._signer, self.ledger, roster, exchanges, self._auction_log, row(kind), self.clock
             )
             routes[NOTICE_PATH + kind] = Route(notices.answer, ("GET", "POST"), row("notice"))
-        self.front.routes = routes
-        self.front.cors_origins = frozenset(origin.encode() for origin in config.service.cors_origins)
+        self.front.open(routes, config.service.cors_origins)
         self._auction_log.sample = config.service.auction_log_sample
 
 

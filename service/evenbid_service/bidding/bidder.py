@@ -4,7 +4,7 @@ import itertools
 import secrets
 from collections.abc import Callable
 from time import monotonic
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from evenbid_service.auction_log import AuctionLog
 from evenbid_service.bidding.channel import Channel
@@ -21,6 +21,8 @@ from evenbid_solver.policy import Bid
 MAX_WAIT_S = 0.25
 """The longest that a request waits for the ledger, where it sets no earlier deadline."""
 
+_UNSENT_QUOTE_STANDS_S = 1 / 128
+_OUTBID = Reason.OUTBID_INTERNALLY
 _CLOSED = frozenset({Reason.PAUSED, Reason.ARCHIVED, Reason.NOT_STARTED, Reason.ENDED, Reason.OUTSIDE_HOURS})
 
 Signed = tuple[str, tuple[str, str, str, str]]
@@ -38,6 +40,9 @@ class Lot(Protocol):
     fixed_price_cpm: float | None
     multiplier: float
     rate: float
+
+
+L = TypeVar("L", bound=Lot)
 
 
 class Bidder:
@@ -68,6 +73,29 @@ class Bidder:
         bid = lot.handle.quote(now_s, lot.source, lot.conversion_rate, lot.floor_cpm, False, 1.0)
         price_cpm = lot.fixed_price_cpm
         return bid._replace(price_cpm=price_cpm, expected_cost_cpm=price_cpm) if bid.price_cpm else bid
+
+    def rank(self, lots: list[L], now_s: float) -> list[tuple[float, int, Bid, L]]:
+        """Quote the lots that compete for one impression, and put the highest price first."""
+        ranked = []
+        tick = now_s // _UNSENT_QUOTE_STANDS_S
+        for place, lot in enumerate(lots):
+            bid = None
+            if unsent := lot.handle.unsent_quote:
+                lot.handle.unsent_quote = None
+                terms = (tick, lot.source, lot.conversion_rate, lot.first_price, lot.fixed_price_cpm)
+                if unsent[0] == terms and unsent[1].price_cpm >= lot.floor_cpm:
+                    bid = unsent[1]
+            bid = bid or self.quote(lot, now_s)
+            ranked.append((bid.price_cpm, place, bid, lot))
+        ranked.sort(reverse=True)
+        return ranked
+
+    def outbid(self, lot: Lot, bid: Bid, now_s: float, is_test: bool) -> None:
+        """Another of our campaigns bid more. The quote spent nothing, so it stands for the next auction."""
+        if bid.price_cpm > lot.floor_cpm:
+            terms = (now_s // _UNSENT_QUOTE_STANDS_S, lot.source, lot.conversion_rate, lot.first_price, None)
+            lot.handle.unsent_quote = terms, bid
+        self.decline(lot, _OUTBID, now_s, is_test, bid.price_cpm)
 
     async def place(
         self,
@@ -101,6 +129,7 @@ class Bidder:
                 flags |= LOGGED
                 self._record(lot, now_s, bid_id, price_cpm)
         live.counts[BID_COLUMN[bid.policy]] += 1
+        live.bid_cpm_sum[0] += price * lot.rate
         numbers = pack_numbers(
             bid_id, grant, most_nanos, lot.rate, lot.multiplier, now_s, window_s, day, cell, flags
         )
@@ -127,7 +156,14 @@ class Bidder:
         if lot.fixed_price_cpm is not None:
             price_cpm = 0.0  # Its outcome says nothing of other bids.
         return tally.auction(
-            now_s, lot.source, lot.conversion_rate, lot.floor_cpm, lot.first_price, price_cpm, window_s
+            now_s,
+            lot.source,
+            lot.conversion_rate,
+            lot.floor_cpm,
+            lot.first_price,
+            price_cpm,
+            window_s,
+            lot.multiplier,
         )
 
     def _record(self, lot: Lot, now_s: float, bid_id: int | None, price_cpm: float | None) -> None:

@@ -4,6 +4,8 @@ import asyncio
 from math import ceil, log2
 from time import monotonic
 
+from msgspec import Struct, field
+
 from evenbid_service.bidding.bidder import MAX_WAIT_S, Bidder
 from evenbid_service.bidding.channel import Channel
 from evenbid_service.campaigns.live import LiveCampaign
@@ -11,12 +13,12 @@ from evenbid_service.campaigns.roster import Roster
 from evenbid_service.metrics.layout import POLICIES
 from evenbid_service.openrtb.offer import Offer
 from evenbid_service.openrtb.parse import BadRequest, parse_request
-from evenbid_service.openrtb.response import render_bid, render_response, reply_price
+from evenbid_service.openrtb.request import Imp
+from evenbid_service.openrtb.response import RenderedBid, render_bid, render_response, reply_price
 from evenbid_service.openrtb.settings import Exchange
 from evenbid_service.reasons import Reason
 from evenbid_service.web.access import require_key
 from evenbid_service.web.messages import JSON, Refusal, Reply, Request
-from evenbid_solver.policy import Bid
 
 MAX_EXPIRY_S = 8192
 _WAITING_SHARE = 0.8
@@ -27,11 +29,15 @@ _HEADERS = {
 _PROGRESS: dict[str, int] = {reason: place for place, reason in enumerate(Reason)}
 """Of several reasons, the reply gives the one that came nearest to a bid."""
 
-Quoted = tuple[Bid, Offer[LiveCampaign]]
 
+class _Answer(Struct, gc=False):
+    """One request's reply in the making. `policy` is that of its first bid."""
 
-def _price_of(quoted: Quoted) -> float:
-    return quoted[0].price_cpm
+    is_test: bool
+    deadline_s: float
+    bids: list[tuple[Offer[LiveCampaign], RenderedBid]] = field(default_factory=list)
+    reasons: list[str] = field(default_factory=list)
+    policy: str = ""
 
 
 def _window_for(expiry_s: float) -> float:
@@ -62,53 +68,56 @@ class ExchangeBids:
             if wait_s <= 0:
                 return bidder.no_bid(Reason.TOO_LATE)
 
-        placed, reasons, policy, deadline_s = [], [], "", 0.0
+        answer = _Answer(bool(asked.test), monotonic() + wait_s)
         for imp, offers, reason in self._roster.matcher.offers(asked, self._exchange, channel.is_https):
-            if not offers:
-                reasons.append(reason)
+            if offers:
+                await self._sell(imp, offers, answer, channel.url_starts(request))
+            else:
+                answer.reasons.append(reason)
+        if answer.bids:
+            return Reply(200, _HEADERS[answer.policy], render_response(asked, answer.bids))
+        return bidder.no_bid(max(answer.reasons, key=_PROGRESS.__getitem__))
+
+    async def _sell(
+        self, imp: Imp, offers: list[Offer[LiveCampaign]], answer: _Answer, url_starts: tuple[str, ...]
+    ) -> None:
+        """The open auction and each deal take one bid, so a deal is never dropped for an open bid's price."""
+        bidder, channel, is_test = self._bidder, self._channel, answer.is_test
+        if stale := [offer.handle.account for offer in offers if not offer.handle.account.fresh]:
+            wait_s = (answer.deadline_s - monotonic()) / 2
+            await asyncio.gather(*(account.refresh(wait_s) for account in stale))
+        now_s = bidder.clock()
+        taken: list[str | None] = []
+        for _, _, bid, offer in bidder.rank(offers, now_s):
+            if bid.price_cpm and offer.deal_id in taken:
+                bidder.outbid(offer, bid, now_s, is_test)
                 continue
-            win_start, billing_start, loss_start, conversion_start = channel.url_starts(request)
-            deadline_s = deadline_s or monotonic() + wait_s
-            if stale := [offer.handle.account for offer in offers if not offer.handle.account.fresh]:
-                await asyncio.gather(*(account.refresh((deadline_s - monotonic()) / 2) for account in stale))
-            now_s, is_test = bidder.clock(), bool(asked.test)
-            quotes = [(bidder.quote(offer, now_s), offer) for offer in offers]
-            if len(quotes) > 1:
-                quotes.sort(key=_price_of, reverse=True)
-
-            # The open auction and each deal take one bid: a deal is never dropped for an open bid's price.
-            taken: list[str | None] = []
-            for bid, offer in quotes:
-                if bid.price_cpm and offer.deal_id in taken:
-                    bidder.decline(offer, Reason.OUTBID_INTERNALLY, now_s, is_test, bid.price_cpm)
-                    continue
-                why = bid.reason or Reason.BELOW_FLOOR
-                if bid.price_cpm and (price := reply_price(offer, bid.price_cpm)):
-                    window_s = max(offer.handle.window_s, channel.window_s)
-                    if imp.exp > window_s:
-                        window_s = max(window_s, _window_for(imp.exp))
-                    signed = await bidder.place(
-                        offer, bid, price, channel, now_s, window_s, deadline_s, is_test
+            why = bid.reason or Reason.BELOW_FLOOR
+            if bid.price_cpm and (price := reply_price(offer, bid.price_cpm)):
+                window_s = max(offer.handle.window_s, channel.window_s)
+                if imp.exp > window_s:
+                    window_s = max(window_s, _window_for(imp.exp))
+                signed = await bidder.place(
+                    offer, bid, price, channel, now_s, window_s, answer.deadline_s, is_test
+                )
+                if not isinstance(signed, Reason):
+                    bid_id, (win, billing, loss, conversion) = signed
+                    win_start, billing_start, loss_start, conversion_start = url_starts
+                    rendered = render_bid(
+                        offer,
+                        imp,
+                        bid_id,
+                        price,
+                        f"{win_start}{win}{channel.url_end}",
+                        f"{billing_start}{billing}{channel.url_end}",
+                        f"{loss_start}{loss}{channel.url_end}",
+                        conversion_start + conversion,
+                        ceil(window_s),
                     )
-                    if not isinstance(signed, Reason):
-                        bid_id, (win, billing, loss, conversion) = signed
-                        end = channel.url_end
-                        rendered = render_bid(
-                            *(offer, imp, bid_id, price),
-                            f"{win_start}{win}{end}",
-                            f"{billing_start}{billing}{end}",
-                            f"{loss_start}{loss}{end}",
-                            conversion_start + conversion,
-                            ceil(window_s),
-                        )
-                        placed.append((offer, rendered))
-                        taken.append(offer.deal_id)
-                        policy = policy or bid.policy
-                        continue
-                    why = signed
-                bidder.decline(offer, why, now_s, is_test)
-                reasons.append(why)
-
-        if placed:
-            return Reply(200, _HEADERS[policy], render_response(asked, placed))
-        return bidder.no_bid(reasons[0] if len(reasons) == 1 else max(reasons, key=_PROGRESS.__getitem__))
+                    answer.bids.append((offer, rendered))
+                    answer.policy = answer.policy or bid.policy
+                    taken.append(offer.deal_id)
+                    continue
+                why = signed
+            bidder.decline(offer, why, now_s, is_test)
+            answer.reasons.append(why)

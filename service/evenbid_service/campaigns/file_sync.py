@@ -25,7 +25,7 @@ def sync_file(config: ServiceConfig, where: str, catalog: Catalog, state_dir: Pa
     edited = [
         campaign
         for campaign in config.campaigns
-        if (stored := known.get(campaign.id)) is None or _merged(campaign, where, stored) != stored
+        if (stored := known.get(campaign.id)) is None or merged(campaign, where, stored) != stored
     ]
     for campaign in edited:
         if campaign.id not in known:
@@ -34,7 +34,7 @@ def sync_file(config: ServiceConfig, where: str, catalog: Catalog, state_dir: Pa
                 continue
             except CampaignConflict:
                 pass  # Another service is loading the same file.
-        catalog.update(campaign.id, partial(_merged, campaign, where))
+        catalog.update(campaign.id, partial(merged, campaign, where))
 
     # Only this service's own earlier file counts: other services may load other files into one ledger.
     roll_path = state_dir / "file-campaigns.json"
@@ -44,7 +44,7 @@ def sync_file(config: ServiceConfig, where: str, catalog: Catalog, state_dir: Pa
     write_atomically(roll_path, orjson.dumps(listed))
 
 
-def _merged(campaign: ServedCampaign, where: str, stored: StoredCampaign) -> StoredCampaign:
+def merged(campaign: ServedCampaign, where: str, stored: StoredCampaign) -> StoredCampaign:
     digests, earlier = _digests(campaign), stored.file_digests or {}
     edited = {key for key, digest in digests.items() if earlier.get(key) != digest}
     if edited & _FLIGHT_KEYS:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.config import ServedCampaign
 from evenbid_service.ledger import Account
+from evenbid_service.metrics.layout import bid_cpm_sum
 from evenbid_service.notices.tokens import pack_names
 from evenbid_service.reasons import Reason
 from evenbid_solver.learning.tally import Tally, learns
@@ -40,7 +41,15 @@ class LiveCampaign:
 
     __slots__ = (
         *("account", "counts", "definition", "names", "policy", "schedule", "source_index", "stored"),
-        *("tally", "window_s", "_budget_nanos", "_daily_cap_nanos", "_position"),
+        *(
+            "bid_cpm_sum",
+            "tally",
+            "unsent_quote",
+            "window_s",
+            "_budget_nanos",
+            "_daily_cap_nanos",
+            "_position",
+        ),
     )
 
     def __init__(
@@ -51,6 +60,7 @@ class LiveCampaign:
         self.definition: ServedCampaign = campaign
         self.account = account
         self.counts = counts
+        self.bid_cpm_sum = bid_cpm_sum(counts)
         self.schedule = stored.schedule(now_s)
         self.window_s = campaign.notice_window_s
         self.source_index = {source.id: index for index, source in enumerate(campaign.sources)}
@@ -63,6 +73,7 @@ class LiveCampaign:
 
     def follow(self, plan: Plan) -> None:
         self.policy = plan.policy
+        self.unsent_quote: tuple[tuple[object, ...], Bid] | None = None
         if self.tally is not None:
             self.tally.exploration = plan.exploration
 

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from evenbid_service.commands.ledger import AcceptUnsafe, LedgerUrl
 from evenbid_solver.commands.options import DEFAULT_STATE_DIR, ConfigPath, StateDir
 
 
@@ -12,19 +13,13 @@ def serve(
     host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, help="The port; 0 takes a free one.")] = 8000,
     workers: Annotated[int, typer.Option(min=1, max=1024, help="Bidding processes; one a core.")] = 1,
-    ledger: Annotated[
-        str | None,
-        typer.Option(metavar="URL", envvar="EVENBID_LEDGER", help="A redis:// URL. The default is SQLite."),
-    ] = None,
+    ledger: LedgerUrl = None,
     state: StateDir = DEFAULT_STATE_DIR,
     allow_unauthenticated: Annotated[
         bool,
         typer.Option("--allow-unauthenticated", help="Answer bid requests with no key beyond loopback."),
     ] = False,
-    accept_unsafe_ledger: Annotated[
-        bool,
-        typer.Option("--accept-unsafe-ledger", help="Use a Redis whose settings can lose money."),
-    ] = False,
+    accept_unsafe_ledger: AcceptUnsafe = False,
 ) -> None:
     """Answer bid requests and settle their notices. SIGHUP reloads the file; SIGTERM drains."""
     from evenbid_service.logs import log_as_json

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from evenbid_solver.tables import publish
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
@@ -23,6 +22,7 @@ from evenbid_solver.money import to_amount
 from evenbid_solver.policy import Position, open_policy
 from evenbid_solver.schedule import Schedule
 from evenbid_solver.simulation.auctions import AuctionGenerator
+from evenbid_solver.tables import publish
 
 _LINES_WITHOUT_A_TERMINAL = 10
 
@@ -108,11 +108,12 @@ class _Meter(Progress):
 def _summarise(result: dict[str, Any]) -> None:
     spent, budget = result["spent"], result["budget"]
     impressions, forecast = result["impressions"], result["forecast_impressions"]
+    share = impressions / forecast
     for line in (
         "",
         f"Spent        {spent:.6f} of a budget of {budget:.6f} USD ({spent / budget:.1%})",
         f"Billed       {result['billed_by_exchange']:.6f} USD, by the exchange's own books",
-        f"Impressions  {impressions:,} against the solver's forecast of {forecast:,.0f} ({impressions / forecast:.1%})",
+        f"Impressions  {impressions:,} against the solver's forecast of {forecast:,.0f} ({share:.1%})",
         f"Pace         never more than {result['largest_gap_from_even']:.1%} of the budget off the even line",
     ):
         stdout.print(line, soft_wrap=True)

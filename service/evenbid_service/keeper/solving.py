@@ -6,10 +6,9 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from evenbid_solver.tables import publish
-
 from evenbid_solver.campaign import Campaign
 from evenbid_solver.errors import EvenbidError
+from evenbid_solver.tables import publish
 
 log = logging.getLogger(__name__)
 
@@ -43,4 +42,6 @@ class Solving:
                 log.error("no table: %s", error, extra=about, exc_info=not expected)
                 continue
             if report.solved:
+                for warning in report.warnings:
+                    log.warning(warning, extra=about)
                 log.info("solved a table", extra={**about, "seconds": round(time.monotonic() - began_s, 2)})

@@ -5,7 +5,7 @@ counts. A worker that replaces a dead one reopens its files and counts on, so to
 """
 
 import mmap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -61,10 +61,13 @@ def _read_rows(folder: Path, width: int) -> Iterator[tuple[list[str], NDArray[np
         yield [name.decode(errors="replace") for name in rows["name"].tolist()], rows["counts"]
 
 
-def totals(folder: Path, width: int) -> dict[str, NDArray[np.int64]]:
-    """Each row's counts, summed over workers."""
-    summed: dict[str, NDArray[np.int64]] = {}
-    for names, rows in _read_rows(folder, width):
+def totals(folder: Path, width: int, float_columns: Sequence[int] = ()) -> dict[str, NDArray[np.float64]]:
+    """Each row's counts, summed over workers. `float_columns` were written as floats."""
+    summed: dict[str, NDArray[np.float64]] = {}
+    for names, raw in _read_rows(folder, width):
+        rows = raw.astype(np.float64)
+        for column in float_columns:
+            rows[:, column] = raw[:, column].view(np.float64)
         for name, counts in zip(names, rows, strict=True):
             summed[name] = summed[name] + counts if name in summed else counts
     return summed

@@ -15,9 +15,12 @@ POLICIES = ("table", "fluid", "feedback", "objective")
 # A campaign's row. Its auctions are the sum of its bids and its no-bids.
 BID_COLUMN = {policy: column for column, policy in enumerate(POLICIES)}
 NO_BID_COLUMN: dict[str, int] = {reason: column for column, reason in enumerate(Reason, len(POLICIES))}
+BID_CPM_SUM_COLUMN = WIDTH - 1
+"""Holds a float, since a sum of prices could overflow a count."""
 
 # A route's row: latency buckets, then total latency, then statuses.
-ROUTES = ("bid", "openrtb", "notice")
+BID_ROUTES = ("bid", "openrtb")
+ROUTES = (*BID_ROUTES, "notice")
 BUCKETS_S = (5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0)
 LATENCY_NS_COLUMN = len(BUCKETS_S) + 1
 STATUSES = (200, 204, 400, 401, 403, 404, 405, 408, 413, 500, 503)
@@ -43,11 +46,16 @@ class Counters:
         self.no_bids = self.service(NO_BIDS_ROW)
 
 
-Totals = dict[str, NDArray[np.int64]]
+def bid_cpm_sum(campaign_row: memoryview) -> "memoryview[float]":
+    """The one float in a campaign's row."""
+    return campaign_row[BID_CPM_SUM_COLUMN:].cast("B").cast("d")
+
+
+Totals = dict[str, NDArray[np.float64]]
 
 
 def campaign_totals(run_dir: Path) -> Totals:
-    return totals(run_dir / "campaigns", WIDTH)
+    return totals(run_dir / "campaigns", WIDTH, [BID_CPM_SUM_COLUMN])
 
 
 def service_totals(run_dir: Path) -> Totals:

@@ -6,6 +6,7 @@ import threading
 from contextlib import closing, suppress
 from typing import IO
 
+from evenbid_service.keeper.history import recording
 from evenbid_service.ledger import StoreUnavailable
 from evenbid_service.process.child import Parent
 from evenbid_service.process.setup import Setup
@@ -43,7 +44,8 @@ def _main() -> None:
         while not dismissed.is_set():
             with suppress(StoreUnavailable):
                 if _has_lock(lock):
-                    _keep(parent.setup, dismissed)
+                    with recording(parent.setup):
+                        _keep(parent.setup, dismissed)
             dismissed.wait(_STEP_EVERY_S)
 
 

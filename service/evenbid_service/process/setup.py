@@ -21,11 +21,13 @@ class Setup:
     ledger_url: str | None = field(default=None, repr=False)
     accept_unsafe_ledger: bool = False
 
-    def open_store(self, clock: Callable[[], float] = time.time) -> Store:
+    def open_store(self, clock: Callable[[], float] = time.time, *, patient: bool = True) -> Store:
+        """A patient store opens while it is down, so that a restarted worker can spool notices."""
         return open_store(
             self.ledger_url,
             self.state_dir,
             clock=clock,
+            patient=patient,
             accept_unsafe=self.accept_unsafe_ledger,
             retention_s=self.config.service.retention_s,
         )

@@ -45,7 +45,7 @@ class ServeOptions:
 
 def admit(config: ServiceConfig, where: str, setup: Setup, clock: Callable[[], float] = time.time) -> Setup:
     """Bring a checked configuration into the ledger, and return the setup that serves it."""
-    with closing(setup.open_store(clock)) as store:
+    with closing(setup.open_store(clock, patient=False)) as store:
         store.join(setup.credentials.secret_fingerprint, config.currency)
         sync_file(config, where, Catalog(store, clock), setup.state_dir)
     return dataclasses.replace(setup, config=config.model_copy(update={"campaigns": ()}))
@@ -144,8 +144,14 @@ class Supervisor:
 
     def _require_keys(self, config: ServiceConfig) -> None:
         address = ipaddress.ip_address(self._listener.getsockname()[0])
-        if not (address.is_loopback or self._options.allow_unauthenticated):
+        if address.is_loopback:
+            return
+        if not self._options.allow_unauthenticated:
             require_keys(config, self._options.host)
+        if not (config.service.public_url or "").startswith("https:"):
+            log.warning(
+                "notice URLs are plain HTTP, which secure pages drop; set an https service.public_url"
+            )
 
     def _drain(self, children: list[Child]) -> None:
         self._listener.close()

@@ -5,6 +5,7 @@ import gc
 import logging
 import socket
 import sys
+from functools import partial
 
 import uvicorn
 import uvloop
@@ -13,11 +14,11 @@ from evenbid_service.app import Application
 from evenbid_service.process.child import Parent
 from evenbid_service.process.setup import Setup
 from evenbid_service.runtime import Runtime
+from evenbid_service.web.connection import KEEP_ALIVE_S, Connection
 from evenbid_solver.errors import EvenbidError
 
 log = logging.getLogger("evenbid.worker")
 
-KEEP_ALIVE_S = 75
 _FINISH_REQUESTS_S = 10
 
 
@@ -25,7 +26,7 @@ def server_for(runtime: Runtime) -> uvicorn.Server:
     return uvicorn.Server(
         uvicorn.Config(
             Application(runtime),
-            http="httptools",
+            http=partial(Connection, front=runtime.front),  # type: ignore[arg-type]
             ws="none",
             lifespan="on",
             log_config=None,

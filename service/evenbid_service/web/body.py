@@ -5,6 +5,7 @@ import zlib
 
 from starlette.types import Receive
 
+from evenbid_service.web import eager
 from evenbid_service.web.messages import Refusal, Reply, Request
 
 MAX_BODY_BYTES = 1_000_000
@@ -22,20 +23,27 @@ def too_large() -> Refusal:
 async def read_body(headers: dict[bytes, bytes], receive: Receive) -> bytes:
     if int(headers.get(b"content-length", 0)) > MAX_BODY_BYTES:
         raise too_large()
-    body = bytearray()
+    body = eager.start(_receive_all(receive))
+    if isinstance(body, bytes):
+        return body
     try:
         async with asyncio.timeout(MAX_BODY_WAIT_S):
-            while True:
-                message = await receive()
-                if message["type"] == "http.disconnect":
-                    raise Refusal(400, "the body was cut short")
-                body += message.get("body", b"")
-                if len(body) > MAX_BODY_BYTES:
-                    raise too_large()
-                if not message.get("more_body"):
-                    return bytes(body)
+            return await body
     except TimeoutError:
         raise Refusal(408, f"the body took over {MAX_BODY_WAIT_S:g} s to arrive", _CLOSE) from None
+
+
+async def _receive_all(receive: Receive) -> bytes:
+    body = bytearray()
+    while True:
+        message = await receive()
+        if message["type"] == "http.disconnect":
+            raise Refusal(400, "the body was cut short")
+        body += message.get("body", b"")
+        if len(body) > MAX_BODY_BYTES:
+            raise too_large()
+        if not message.get("more_body"):
+            return bytes(body)
 
 
 def gunzip(body: bytes) -> bytes:
@@ -58,7 +66,7 @@ def gunzip(body: bytes) -> bytes:
 
 
 def gzip_if_accepted(request: Request, reply: Reply) -> Reply:
-    if len(reply.body) < MIN_GZIP_BYTES or not _accepts_gzip(request.headers.get(b"accept-encoding", b"")):
+    if len(reply.body) < MIN_GZIP_BYTES or not accepts_gzip(request.headers.get(b"accept-encoding", b"")):
         return reply
     # A small window and little memory: setting up the default state costs more than a bid does.
     stream = zlib.compressobj(1, zlib.DEFLATED, 16 + 11, 3)
@@ -66,7 +74,7 @@ def gzip_if_accepted(request: Request, reply: Reply) -> Reply:
     return Reply(reply.status, headers, stream.compress(reply.body) + stream.flush())
 
 
-def _accepts_gzip(accept_encoding: bytes) -> bool:
+def accepts_gzip(accept_encoding: bytes) -> bool:
     for coding in accept_encoding.lower().replace(b" ", b"").split(b","):
         name, _, weight = coding.partition(b";q=")
         if name == b"gzip":

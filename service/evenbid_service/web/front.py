@@ -1,9 +1,10 @@
 """The front door: bids and notices go straight to plain handlers, and all else to FastAPI."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from time import perf_counter_ns
+from urllib.parse import quote
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -13,6 +14,9 @@ from evenbid_service.web.body import GZIP_MAGIC, gunzip, gzip_if_accepted, read_
 from evenbid_service.web.messages import Handler, Refusal, Reply, Request
 
 log = logging.getLogger(__name__)
+
+STARTED_REPLY = "evenbid.started_reply"
+"""The key in a scope of an answer that the connection began, and that had to wait."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,13 +30,27 @@ class Route:
 
 
 class Front:
-    """The hot routes. `routes` and `cors_origins` are replaced whole when the configuration changes."""
+    """The hot routes, and what all of them share: methods, gzip, CORS, errors and timing."""
 
     def __init__(self) -> None:
         self.routes: dict[str, Route] = {}
-        self.cors_origins: frozenset[bytes] = frozenset()
+        self.short_cuts: dict[bytes, Route] = {}
+        """The bid routes, by how their requests begin. A notice always waits, so it gains nothing."""
+        self._cors_origins: frozenset[bytes] = frozenset()
+
+    def open(self, routes: dict[str, Route], cors_origins: Iterable[str]) -> None:
+        self.routes = routes
+        self.short_cuts = {
+            f"POST {quote(path)}".encode(): route
+            for path, route in routes.items()
+            if "GET" not in route.methods
+        }
+        self._cors_origins = frozenset(origin.encode() for origin in cors_origins)
 
     async def serve(self, route: Route, scope: Scope, receive: Receive, send: Send) -> None:
+        if STARTED_REPLY in scope:
+            await _send(await scope[STARTED_REPLY], send)
+            return
         request = Request(scope["method"], scope["query_string"], dict(scope["headers"]))
         try:
             request.body = await read_body(request.headers, receive)
@@ -60,7 +78,7 @@ class Front:
             reply = route.refuse(Refusal(500, "the service failed; its log says how"))
         if b"accept-encoding" in headers:
             reply = gzip_if_accepted(request, reply)
-        if b"origin" in headers and headers[b"origin"].lower() in self.cors_origins:
+        if b"origin" in headers and headers[b"origin"].lower() in self._cors_origins:
             reply = reply.with_headers(*cors_headers(headers[b"origin"]))
         count_reply(route.counts, reply.status, perf_counter_ns() - began_ns)
         return reply
