@@ -88,7 +88,7 @@ class History:
         activities: dict[str, Activity] = {}
         for id_, watch in self._watches.items():
             stored, balance = watch.stored, balances[id_]
-            reading = take_reading(now_s, stored.definition.budget, balance, counts.get(id_, {}), requests)
+            reading = take_reading(now_s, stored, balance, counts.get(id_, {}), requests)
             is_active = state_of(stored, watch.schedule, balance, now_s) == "active"
             activities[id_] = watch.see(reading, is_active)
         self._extend_series(activities, now_s)

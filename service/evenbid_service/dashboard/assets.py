@@ -1,0 +1,89 @@
+"""The pages `/dashboard` and `/docs`, and their files. They hold no data, and load nothing from elsewhere."""
+
+import asyncio
+import gzip
+from functools import cache
+from hashlib import blake2b
+from importlib.util import find_spec
+from pathlib import Path
+
+from fastapi import APIRouter, HTTPException, Request, Response
+from fastapi.responses import RedirectResponse
+
+from evenbid_service.web.body import accepts_gzip
+
+router = APIRouter(include_in_schema=False)
+
+_STATIC = Path(__file__).with_name("static")
+_FROM_PACKAGES = {
+    "plotly.min.js": ("plotly", "package_data"),
+    "swagger-ui-bundle.js": ("fastapi_swagger", "resources"),
+    "swagger-ui.css": ("fastapi_swagger", "resources"),
+}
+_MEDIA_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
+# Plotly adds its rules to empty styles, and draws a heat map as a data: image.
+_EMPTY_STYLE = "'unsafe-hashes' 'sha256-47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU='"
+_POLICY = (
+    f"default-src 'none'; script-src 'self'; style-src 'self' {_EMPTY_STYLE}; connect-src 'self'; "
+    "img-src 'self' data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+)
+_HEADERS = {
+    "content-security-policy": _POLICY,
+    "x-content-type-options": "nosniff",
+    "referrer-policy": "no-referrer",
+    "cache-control": "no-cache",
+    "vary": "accept-encoding",
+}
+
+
+def takes_gzip(request: Request) -> bool:
+    return accepts_gzip(request.headers.get("accept-encoding", "").encode("latin-1"))
+
+
+@cache
+def _paths() -> dict[str, Path]:
+    """The packages are found, not imported: a worker needs none of their Python."""
+    paths = {path.name: path for path in _STATIC.iterdir() if path.suffix in _MEDIA_TYPES}
+    for name, (package, folder) in _FROM_PACKAGES.items():
+        if (spec := find_spec(package)) and spec.origin:
+            paths[name] = Path(spec.origin).with_name(folder) / name
+    return paths
+
+
+@cache
+def _packed(path: Path) -> tuple[bytes, str]:
+    content = path.read_bytes()
+    return gzip.compress(content, 1), f'W/"{blake2b(content, digest_size=12).hexdigest()}"'
+
+
+async def _send(request: Request, name: str) -> Response:
+    path = _paths().get(name)
+    if path is None:
+        raise HTTPException(404, "there is no such file")
+    packed, tag = await asyncio.to_thread(_packed, path)
+    headers, media_type = {**_HEADERS, "etag": tag}, _MEDIA_TYPES[path.suffix]
+    if request.headers.get("if-none-match") == tag:
+        return Response(status_code=304, headers=headers)
+    if takes_gzip(request):
+        return Response(packed, media_type=media_type, headers={**headers, "content-encoding": "gzip"})
+    return Response(await asyncio.to_thread(path.read_bytes), media_type=media_type, headers=headers)
+
+
+@router.get("/dashboard")
+async def dashboard_page(request: Request) -> Response:
+    return await _send(request, "dashboard.html")
+
+
+@router.get("/dashboard/")
+async def dashboard_folder() -> Response:
+    return RedirectResponse("../dashboard")
+
+
+@router.get("/docs")
+async def docs_page(request: Request) -> Response:
+    return await _send(request, "docs.html")
+
+
+@router.get("/dashboard/files/{name}")
+async def file(request: Request, name: str) -> Response:
+    return await _send(request, name)

@@ -1,0 +1,48 @@
+// Numbers and times, in the reader's locale and time zone.
+
+const formats = new Map();
+
+function format(value, options) {
+  const key = JSON.stringify(options);
+  if (!formats.has(key)) formats.set(key, new Intl.NumberFormat(undefined, options));
+  return formats.get(key).format(value);
+}
+
+export const count = (value) => format(value, { maximumFractionDigits: 0 });
+
+export function percent(share) {
+  if (share > 0 && share < 0.001) return `<${percent(0.001)}`;
+  return format(share, { style: "percent", maximumFractionDigits: share > 0.999 && share < 1 ? 2 : 1 });
+}
+
+/** With enough decimals to tell a few parts in a thousand of `scale`. */
+export function money(amount, currency, scale = amount) {
+  const wanted = 2 - Math.floor(Math.log10(Math.abs(scale) || 1));
+  const digits = Math.abs(scale) >= 1e4 ? 0 : Math.min(Math.max(wanted, 2), 9);
+  const decimals = { minimumFractionDigits: digits, maximumFractionDigits: digits };
+  return format(amount, { style: "currency", currency, ...decimals });
+}
+
+/** As it was typed, with nothing rounded away. */
+export const exactMoney = (amount, currency) =>
+  format(amount, { style: "currency", currency, maximumFractionDigits: 9 });
+
+export const number = (value) => format(value, { maximumSignificantDigits: 3 });
+
+export function duration(seconds) {
+  const [size, unit] = [[86400, "day"], [3600, "hour"], [60, "minute"]].find(
+    ([size]) => seconds >= 2 * size,
+  ) ?? [1, "second"];
+  return format(Math.round(seconds / size), { style: "unit", unit, unitDisplay: "long" });
+}
+
+export function instant(epochS, withSeconds = false) {
+  const style = { dateStyle: "medium", timeStyle: withSeconds ? "medium" : "short" };
+  return new Date(epochS * 1000).toLocaleString(undefined, style);
+}
+
+/** Plotly has no time zones, so it is given the local time as text. */
+export function localTime(epochS) {
+  const offsetS = new Date(epochS * 1000).getTimezoneOffset() * 60;
+  return new Date((epochS - offsetS) * 1000).toISOString().slice(0, -1);
+}
