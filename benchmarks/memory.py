@@ -31,7 +31,8 @@ def main(minutes):
             assert not results.count("wrong")
             print(
                 f"minute {minute:2}: {resident_without_tables_mb(pid):.1f} MB; "
-                f"{results.count('bid'):,} bids, {results.count('notice'):,} wins, p99 {results.p99_ms('bid'):.1f} ms",
+                f"{results.count('bid'):,} bids, {results.count('notice'):,} wins, "
+                f"p99 {results.p99_ms('bid'):.1f} ms",
                 flush=True,
             )
 

@@ -1,0 +1,45 @@
+"""The wheel, used outside the checkout."""
+
+import json
+import os
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from tests.harness import ROOT, evenbid
+
+
+@pytest.fixture(scope="module")
+def unpacked(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder], cwd=ROOT, check=True
+    )
+    with zipfile.ZipFile(next(folder.glob("*.whl"))) as wheel:
+        wheel.extractall(folder / "site")
+    return folder / "site"
+
+
+def test_the_wheel_holds_every_file_and_its_demo_keeps_the_budget(unpacked, tmp_path):
+    for package in ("solver/evenbid_solver", "service/evenbid_service"):
+        for path in (ROOT / package).rglob("*"):
+            assert (
+                "__pycache__" in path.parts or (unpacked / path.relative_to((ROOT / package).parent)).exists()
+            )
+
+    environment = os.environ | {"PYTHONPATH": str(unpacked), "EVENBID_LEDGER": "not-for-the-demo"}
+    run = evenbid("demo", "--duration", "6s", "--json", cwd=tmp_path, env=environment)
+    assert run.returncode == 0, run.stderr
+    result = json.loads(run.stdout)
+    assert 0 < result["billed_by_exchange"] == result["spent"] <= result["budget"]
+    assert result["forecast_impressions"] == pytest.approx(493, rel=0.01)
+    assert "/dashboard#token=" in run.stderr
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_the_solver_never_imports_the_service_and_a_worker_no_numba():
+    assert [path for path in (ROOT / "solver").rglob("*.py") if "evenbid_service" in path.read_text()] == []
+    script = "import sys, evenbid_service.process.worker; print({'numba', 'matplotlib', 'plotly'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
