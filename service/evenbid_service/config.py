@@ -68,7 +68,14 @@ def load_service_config(path: Path) -> ServiceConfig:
 
 
 def require_servable(campaign: Campaign, where: str) -> None:
-    """`quote` and `simulate` take the paper's unbounded problem, but the service always has a limit."""
+    if campaign.objective.kind != "value":
+        from evenbid_solver.objective import check_size
+
+        try:
+            check_size(campaign)
+        except EvenbidError as error:
+            raise EvenbidError(f"{where}: {error}") from None
+    # `quote` and `simulate` take the paper's unbounded problem, but the service always has a limit.
     if campaign.overspend_penalty is not None and campaign.max_overspend == 0:
         raise EvenbidError(
             f"{where}: campaign {campaign.id!r}: overspend_penalty plans to overspend, but "

@@ -135,6 +135,25 @@ def test_an_impression_goes_to_the_highest_bid_whose_money_can_be_held(tmp_path)
         )
 
 
+def test_an_outbid_quote_stands_only_on_the_same_terms_and_only_for_a_moment(tmp_path):
+    config = campaign("small", budget=20) + campaign("large", budget=40)
+    with InProcess(tmp_path, config, Clock()) as service:
+
+        def small_campaigns_price(seconds_later=0, **keys):
+            service.admin("POST", "/large/resume")
+            assert first_bid(openrtb(service))["cid"] == "large"
+            service.admin("POST", "/large/pause")
+            service.clock.now_s += seconds_later
+            reply = openrtb(service, banner_request(**keys))
+            return reason(reply) or first_bid(reply)["price"]
+
+        usual = small_campaigns_price()
+        assert usual == pytest.approx(fluid_bid_cpm(20_000 / 864_000), rel=1e-3)
+        assert small_campaigns_price(at=1) < 0.6 * usual
+        assert small_campaigns_price(imp={"bidfloor": 1.01 * usual}) == "below_floor"
+        assert small_campaigns_price(seconds_later=43_200) > 1.4 * usual
+
+
 @pytest.mark.parametrize(("day", "hours"), [("2027-03-14T00:00-05:00", 23), ("2027-11-07T00:00-04:00", 25)])
 def test_a_daily_cap_follows_the_local_day_and_a_win_counts_on_the_day_of_its_bid(tmp_path, day, hours):
     midnight_s = datetime.fromisoformat(day).timestamp()

@@ -150,9 +150,14 @@ def test_credentials_are_made_once_and_kept_private(tmp_path):
     [
         (campaign(keys="notice_windw = 5"), [], ["wrong.toml", "spring", "notice_windw", "notice_window"]),
         (campaign(keys="overspend_penalty = 5"), [], ["wrong.toml", "spring", "max_overspend"]),
+        (
+            campaign(keys='objective = { kind = "least_cost" }'),
+            [],
+            ["wrong.toml", "spring", 'kind = "value"'],
+        ),
         (campaign(), ["--host", "0.0.0.0"], ["/v1/bid", "/openrtb2/default", "--allow-unauthenticated"]),
     ],
-    ids=["unknown key", "penalty", "no key beyond loopback"],
+    ids=["unknown key", "penalty", "large objective", "no key beyond loopback"],
 )
 def test_a_wrong_set_up_is_refused_before_anything_starts(tmp_path, config, flags, told):
     (tmp_path / "wrong.toml").write_text(config)

@@ -40,9 +40,9 @@ class Bulletin:
         posted = {"basis": _basis(configured), "sources": sources, "exploration": exploration}
         write_atomically(self._path(configured.id), orjson.dumps(posted))
 
-    def announce(self, stamps: dict[str, object]) -> None:
-        """Have every worker open these campaigns' policies again."""
-        write_atomically(self._index_path, orjson.dumps(read_cache(self._index_path) | stamps))
+    def announce(self, stamps: dict[str, str]) -> None:
+        """Have every worker open these campaigns' policies again, where the stamp is new."""
+        write_atomically(self._index_path, orjson.dumps({**read_cache(self._index_path), **stamps}))
 
     def model(self, configured: ServedCampaign) -> tuple[ServedCampaign, list[float]]:
         """The campaign with its learned sources, if they grew from its own; and their exploration."""

@@ -14,9 +14,12 @@ log = logging.getLogger(__name__)
 
 
 class Solving:
-    """A campaign waits at most once: a newer model takes the older one's place in the queue."""
+    """A campaign waits at most once: a newer model takes the older one's place in the queue.
 
-    def __init__(self, state_dir: Path, on_solved: Callable[[str], None]) -> None:
+    `on_solved` gets its id and a stamp that changes only when its table does.
+    """
+
+    def __init__(self, state_dir: Path, on_solved: Callable[[tuple[str, str]], None]) -> None:
         self._state_dir, self._on_solved = state_dir, on_solved
         self._waiting: dict[str, Campaign] = {}
         self._changed = threading.Condition()
@@ -36,7 +39,8 @@ class Solving:
             about = {"campaign": campaign.id}
             try:
                 report = publish(campaign, self._state_dir)
-                self._on_solved(campaign.id)
+                if report.file:
+                    self._on_solved((campaign.id, f"{report.file.name}-{report.file.stat().st_mtime_ns}"))
             except Exception as error:
                 expected = isinstance(error, EvenbidError | OSError)
                 log.error("no table: %s", error, extra=about, exc_info=not expected)

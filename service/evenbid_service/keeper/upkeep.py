@@ -6,8 +6,6 @@ import time
 from collections.abc import Callable
 from queue import SimpleQueue
 
-from evenbid_solver.tables import prune, publish
-
 from evenbid_service.campaigns.bulletin import Bulletin
 from evenbid_service.campaigns.stored import StoredCampaign, read_all
 from evenbid_service.config import ServedCampaign
@@ -15,6 +13,7 @@ from evenbid_service.keeper.learners import Learners
 from evenbid_service.keeper.solving import Solving
 from evenbid_service.ledger import Store
 from evenbid_service.process.setup import Setup
+from evenbid_solver.tables import prune, publish
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +29,7 @@ class Keeper:
         self.learners = Learners(store)
         self._store, self._clock, self._state_dir = store, clock, setup.state_dir
         self._bulletin = Bulletin(setup.state_dir)
-        self._news: SimpleQueue[str] = SimpleQueue()
+        self._news: SimpleQueue[tuple[str, str]] = SimpleQueue()
         self._solving = Solving(setup.state_dir, self._news.put)
         self._cursor: str | None = None
         self._saved_s = self._checked_s = time.monotonic()
@@ -40,8 +39,8 @@ class Keeper:
         self.learners.absorb()
         for campaign_id in self.learners.revised(self._clock()):
             self._put_into_use(campaign_id)
-        if news := {self._news.get() for _ in range(self._news.qsize())}:
-            self._bulletin.announce(dict.fromkeys(news, secrets.token_hex(6)))
+        if news := dict(self._news.get() for _ in range(self._news.qsize())):
+            self._bulletin.announce(news)
         if time.monotonic() - self._saved_s > _SAVE_EVERY_S:
             self.learners.save()
             self._saved_s = time.monotonic()
@@ -66,9 +65,13 @@ class Keeper:
         learner = self.learners.by_id.get(campaign_id)
         exploration = learner.exploration if learner and any(learner.exploration) else []
         if self._bulletin.model(stored.definition) != (model, exploration):
-            publish(model, self._state_dir, fluid_only=True)
-            self._bulletin.post_model(stored.definition, model, exploration)
-            self._news.put(campaign_id)
+            try:
+                publish(model, self._state_dir, fluid_only=True)
+                self._bulletin.post_model(stored.definition, model, exploration)
+            except Exception:
+                log.exception("a learned model could not be put into use", extra={"campaign": campaign_id})
+                return
+            self._news.put((campaign_id, secrets.token_hex(6)))
         self._solving.ask(model)
 
     def _check_tables(self) -> None:
