@@ -56,6 +56,16 @@ def spend_curve(market: Market) -> Floats:
     return np.vstack([ratio, np.maximum.accumulate(_total(market, responses, ratio), axis=1)])
 
 
+def value_bound(curve: Floats, penalty: float | None, budgets: Floats, auctions: float) -> Floats:
+    """An upper bound on V: n·H(x) − S·x + x²/4K is one for every x < 0, and the least is the fluid value."""
+    ratio, value, spend, _ = curve[:, 1:]
+    slack = 0.5 / (penalty * ratio) if penalty else np.zeros_like(ratio)
+    above = (auctions * spend - slack).searchsorted(budgets)
+    near = np.clip([above - 1, above], 0, len(ratio) - 1)
+    bounds = auctions * value[near] + (budgets - auctions * spend[near] + slack[near] / 2) / ratio[near]
+    return np.asarray(np.minimum(bounds.min(axis=0), auctions * value[-1]))
+
+
 def source_laws(source: Source) -> list[LawSpec | None]:
     """The source's own law, then that of each conversion band."""
     return [source.price, *(spec for _, _, spec in conversion_bands(source))]

@@ -7,7 +7,7 @@ import numpy as np
 
 from evenbid_solver.laws import Floats
 
-ERROR_OCTAVES = 24
+ERROR_BANDS = 40
 AIMED_ERROR = 4e-4
 WARNED_ERROR = 1e-3
 ROUNDING = 1 + 1e-9
@@ -25,21 +25,24 @@ class Surface(NamedTuple):
     bends: Floats
     is_flat: Floats
     errors: Floats
-    """The estimated relative error of V, for each row and `octave`."""
+    """The estimated relative error of V, for each row and `band`."""
     limits: Floats
     """The least budget answered; the lattice of payments, or 0; and the budget up to which V has jumps."""
 
-    def octave(self, budget_cpm: float) -> int:
-        """How many halvings lead from the top budget to this one."""
+    def band(self, budget_cpm: float) -> int:
+        """Bands of budget go down from the top, two to each halving."""
         if budget_cpm <= 0:
-            return ERROR_OCTAVES - 1
-        return min(max(int(math.log2(self.budgets[-1] / budget_cpm)), 0), ERROR_OCTAVES - 1)
+            return ERROR_BANDS - 1
+        return min(max(int(2 * math.log2(self.budgets[-1] / budget_cpm)), 0), ERROR_BANDS - 1)
+
+    def band_budget(self, band: int) -> float:
+        return float(self.budgets[-1] / 2 ** ((band + 0.5) / 2))
 
     def error(self, auctions: float, budget_cpm: float) -> float:
-        """The estimated relative error near one state: for half to all of its auctions and its budget."""
-        first, last = self.auctions.searchsorted([auctions / 2, auctions])
-        rows = self.errors[min(first, len(self.auctions) - 1) : last + 1]
-        return float(rows[:, self.octave(budget_cpm) : self.octave(budget_cpm / 2) + 1].max())
+        """The worst estimated relative error near one state, down to 0.7 of its auctions and its budget."""
+        first, last = self.auctions.searchsorted([0.7 * auctions, auctions])
+        rows, band = self.errors[min(first, len(self.auctions) - 1) : last + 1], self.band(budget_cpm)
+        return float(rows[:, band : band + 2].max())
 
     def usable(self, budget_cpm: Any) -> Any:
         """A budget, or an array of them, less what is too small to be any payment."""

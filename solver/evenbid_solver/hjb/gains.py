@@ -15,8 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evenbid_solver.hjb.grid import Grid, Scales
+from evenbid_solver.hjb.grid import Grid
 from evenbid_solver.hjb.profile import Indices, Profile, Stencil, below
+from evenbid_solver.hjb.scales import Scales
 from evenbid_solver.laws import Floats, Law
 from evenbid_solver.market import Segment
 from evenbid_solver.shading import best_response, sharpen

@@ -14,14 +14,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evenbid_solver.fluid import best_outcome
+from evenbid_solver.hjb.scales import Scales
 from evenbid_solver.laws import Floats
-from evenbid_solver.market import Market
 
 Flags = NDArray[np.bool_]
 _RELATIVE_STEP = 0.05
-_LAYER_STEP = 0.3
+_LAYER_STEP = 0.25
 _SUMS, _DISCRETE_SUMS, _MULTIPLES = 48, 192, 64
-"""How many jumps a grid of fineness 1 follows. The number grows as the square of the fineness."""
+"""How many jumps a grid follows, for each unit of `detail`."""
+_CLIMBS, _SPLIT_PERIODS = 13, 150
 _TWIN_QUANTA = 1000
 
 
@@ -38,6 +39,8 @@ class Grid:
     """A payment may exceed the gap between two nodes by this much, which is rounding."""
     jumps_end: float = 0.0
     """Jumps above this are smoothed over."""
+    last_jumps: tuple[NDArray[np.intp], ...] = ()
+    """For each kind of jump that goes on above the last one followed, the cells of the last few."""
 
     @cached_property
     def widths(self) -> Floats:
@@ -48,72 +51,23 @@ class Grid:
         return np.maximum(self.nodes.searchsorted(self.nodes - price + self.tie, side="right") - 1, 0)
 
 
-class Scales:
-    """The sizes of a market's payments."""
-
-    def __init__(self, market: Market) -> None:
-        self.market = market
-        segments, max_bid = market.segments, market.max_bid
-        self.value = sum(s.share * s.value for s in segments) / sum(s.share for s in segments)
-        reach = [float(s.law.cdf(max_bid)) for s in segments]
-        self.dearest = max(
-            min(max(float(s.law.quantile(chance * (1 - 1e-9))), s.floor, _soft(s.soft_floor)), max_bid)
-            for s, chance in zip(segments, reach, strict=True)
-        )
-        self.dearest = self.dearest or max_bid
-        self.mean, self.typical = market.payment_sizes()
-
-    def cheapest(self, auctions: float) -> float:
-        """A payment so low that about one of `auctions` goes for it."""
-        market, least = self.market, self.mean
-        for s in market.segments:
-            free, most = s.law.cdf([0.0, market.max_bid])
-            level = free + (most - free) * min(max(1 / (auctions * s.share * most), 1e-6), 0.05)
-            least = min(least, max(float(s.law.quantile(level * (1 + 1e-12))), s.floor) or least)
-        return max(least, 1e-9 * self.mean)
-
-    def atoms(self, auctions: float) -> tuple[list[float], float]:
-        """The payments at whose sums V jumps, or nearly; and the best buy among those that come often."""
-        atoms: set[float] = set()
-        bargains = []
-        for s in self.market.segments:
-            law = s.law
-            least = max(s.floor, float(law.corners[0]) if len(law.corners) else 0.0)
-            own = np.append(law.atoms[law.atoms > least], least)
-            if law.is_discrete and least < s.soft_floor < math.inf:
-                own = np.append(own, s.soft_floor)
-            own = own[(own > 1e-6 * self.mean) & (own <= self.market.max_bid)]
-            atoms.update(own.tolist())
-            common = own[auctions * s.share * law.cdf(own * 1.05) >= 8]
-            if len(common):
-                bargains.append((common.min() / s.value, common.min()))
-        return sorted(atoms), float(min(bargains)[1]) if bargains else min(atoms, default=0.0)
-
-    def overspend(self, auctions: float) -> tuple[float, float]:
-        """With a penalty: the overspend that costs one win's value, and the deepest that a table answers."""
-        assert self.market.penalty
-        unit = math.sqrt(max(s.value for s in self.market.segments) / self.market.penalty)
-        return unit, min(10 * unit, 200 * self.market.max_bid)
-
-
-def _soft(soft_floor: float) -> float:
-    return soft_floor if soft_floor < math.inf else 0.0
-
-
-def _graded(top: float, offset: float, price: float, fineness: float, low_price: float) -> Floats:
-    nodes = [0.0]
-    while nodes[-1] < top or len(nodes) < 8:
+def _graded(top: float, offset: float, price: float, fineness: float, period: float = 0.0) -> Floats:
+    """From 0 to past `top`. The first periods are split, as V ripples within each."""
+    nodes, negligible = [0.0], min(price, top) / 100
+    while nodes[-1] < top:
         here = nodes[-1] + offset
-        relative = _RELATIVE_STEP * (2 if here < low_price else 1)
+        relative = _RELATIVE_STEP * (2 if here < negligible else 1)
         step = min(relative * here, _LAYER_STEP * math.sqrt(price * here), top / 16)
+        if period < here < _SPLIT_PERIODS * period:
+            step = min(step, math.sqrt(here * period / _SPLIT_PERIODS) * (1 + here / period / _SPLIT_PERIODS))
         nodes.append(nodes[-1] + step / fineness)
     return np.array(nodes)
 
 
-def _least_sums(atoms: list[int], top: int, count: int) -> list[int]:
+def _least_sums(atoms: list[int], top: float, count: int) -> list[int]:
     """The least `count` sums of atoms, from 0 to the first beyond `top`."""
     sums, waiting, seen = [], [0], {0}
-    while len(sums) < count and (not sums or sums[-1] <= top):
+    while waiting and len(sums) < count and (not sums or sums[-1] <= top):
         sums.append(least := heapq.heappop(waiting))
         for following in {least + atom for atom in atoms[:count]} - seen:
             seen.add(following)
@@ -121,53 +75,92 @@ def _least_sums(atoms: list[int], top: int, count: int) -> list[int]:
     return sums
 
 
+def _distance(nodes: Floats, fixed: Floats) -> Floats:
+    """From each node to the nearest fixed one."""
+    bounded = np.concatenate([[-np.inf], fixed, [np.inf]])
+    above = bounded.searchsorted(nodes)
+    return np.asarray(np.minimum(nodes - bounded[above - 1], bounded[above] - nodes))
+
+
 def _clear_of(nodes: Floats, fixed: Floats) -> Floats:
     """The nodes that do not crowd a fixed one."""
-    above = np.clip(fixed.searchsorted(nodes), 1, len(fixed) - 1)
-    distance = np.minimum(np.abs(nodes - fixed[above - 1]), np.abs(fixed[above] - nodes))
-    return nodes[(distance > 0.4 * np.gradient(nodes)) | (nodes >= max(nodes[-1], fixed[-1]))]
+    is_clear = _distance(nodes, fixed) > 0.4 * np.diff(nodes, append=nodes[-1])
+    return nodes[is_clear]
 
 
-def make_grid(scales: Scales, auctions: float, top: float, fineness: float) -> Grid:
-    """A grid up to `top`, for up to `auctions` auctions. Doubling `fineness` halves its spacing."""
+def make_grid(scales: Scales, auctions: float, top: float, fineness: float, detail: float) -> Grid:
+    """A grid past `top` for up to `auctions` auctions. Spacing goes as 1/`fineness`, jumps as `detail`."""
     market, top = scales.market, 1.001 * top
     atoms, bargain = scales.atoms(auctions)
     offset = min(scales.cheapest(auctions), top / 4)
     if market.penalty:
         return _grid_with_penalty(scales, auctions, top, fineness, offset, bargain)
-    smooth = _graded(top, offset, scales.typical, fineness, min(0.02 * scales.mean, top / 100))
-    if not atoms or atoms[0] > top:
-        return Grid(smooth, np.zeros(len(smooth) - 1, dtype=bool))
 
-    # Sums are taken in whole quanta, so that equal ones are equal.
-    quantum = 10.0 ** (math.floor(math.log10(atoms[-1])) - 10)
+    # Money is counted in whole quanta here, so that equal sums are equal.
+    quantum = 10.0 ** (math.floor(math.log10(min(scales.dearest, top))) - 10)
+    loose = _graded(top, offset, scales.typical, fineness, bargain) / quantum
     whole = [max(round(atom / quantum), 1) for atom in atoms]
-    period = max(round(bargain / quantum), 1)
-    is_discrete = all(s.law.is_discrete for s in market.segments)
+    is_discrete = bool(atoms) and all(s.law.is_discrete for s in market.segments)
     lattice = math.gcd(*whole) if is_discrete else 1
-    twin = max(lattice, _TWIN_QUANTA)
-    count = round((_DISCRETE_SUMS if is_discrete else _SUMS) * fineness**2)
-    sums = np.array(_least_sums(whole, round(top / quantum), max(count, 4)), dtype=float)
-    multiples = period * np.arange(min(_MULTIPLES * fineness**2, top / bargain + 2), dtype=float)
-    jumps = np.union1d(sums, multiples[multiples > sums[-1] + 2 * twin])
+    twin, end = max(lattice, _TWIN_QUANTA), top / quantum
+    count = round((_DISCRETE_SUMS if is_discrete else _SUMS) * detail)
+    sums = np.array(_least_sums(whole, end, count), dtype=float)
+    period = max(round(bargain / quantum), 1)
+    crests = period * np.arange(min(_MULTIPLES * detail, end / period + 2) if atoms else 0, dtype=float)
+    jumps = np.union1d(sums, crests[crests > sums[-1] + 2 * twin])
+    fixed = jumps
+    if not is_discrete:
+        kinks = np.round(np.array(scales.kinks()) / quantum)
+        fixed = np.union1d(jumps, kinks[(kinks < end) & (_distance(kinks, jumps) > 2 * twin)])
 
-    loose = smooth / quantum
+    if len(crests) > 2:
+        loose = _repeating(loose, crests)
     # Above the jumps V still ripples with the best buy's period. Nodes on its crests see a smooth function.
-    on_crest = (loose > jumps[-1]) & (np.gradient(loose) > 0.7 * period)
-    unit = np.where(on_crest, period, lattice)
-    loose = np.ceil(_clear_of(np.unique(np.append(0, np.ceil(loose / unit) * unit)), jumps))
-    twins = jumps[1:] - twin
+    unit = np.where(bool(atoms) & (loose > jumps[-1]) & (np.gradient(loose) > 0.7 * period), period, lattice)
+    loose = _clear_of(np.unique(np.ceil(loose / unit) * unit), fixed)
+    if scales.is_edge(bargain):
+        loose = np.union1d(loose, np.round(_climbs(crests, auctions, fineness, loose, fixed)))
+    twins = fixed[fixed > twin] - twin
     if is_discrete:
         loose, twins = loose[loose > sums[-1]], twins[twins > sums[-1]]
-    nodes = np.unique(np.concatenate([jumps, twins[twins > 0], loose]))
-    is_flat = (np.diff(nodes) <= twin) | (is_discrete & (nodes[1:] <= sums[-1]))
+    nodes = np.unique(np.concatenate([fixed, twins, loose, [0, twin, 2 * twin] if is_discrete else []]))
+
+    unfinished = [jumps[jumps % period == 0], sums[sums % period > 0] if sums[-1] < end else sums[:0]]
     return Grid(
         nodes * quantum,
-        is_flat,
+        is_flat=(np.diff(nodes) <= twin) | (is_discrete & (nodes[1:] <= sums[-1])),
         lattice=lattice * quantum if lattice >= _TWIN_QUANTA else 0.0,
         tie=quantum + 1e-15 * top,
         jumps_end=float(jumps[-1]) * quantum,
+        last_jumps=tuple(
+            nodes.searchsorted(kind[kind > 0.75 * kind[-1]]) - 1
+            for kind in unfinished
+            if len(kind) and 0 < kind[-1] < end
+        ),
     )
+
+
+def _repeating(loose: Floats, crests: Floats) -> Floats:
+    """Between crests, nodes about as dense that repeat, so that paying one period leads from node to node."""
+    period = crests[1]
+    spacing = np.interp(crests[1:-1] + period / 2, loose[:-1], np.diff(loose))
+    splits = np.minimum.accumulate(2 ** np.clip(np.round(np.log2(period / spacing)), 0, 9))
+    inner = [
+        crest + np.round(period * np.arange(m) / m) for crest, m in zip(crests[1:-1], splits, strict=True)
+    ]
+    return np.concatenate([loose[loose < period], *inner, crests[-1:], loose[loose > crests[-1]]])
+
+
+def _climbs(crests: Floats, auctions: float, fineness: float, loose: Floats, fixed: Floats) -> Floats:
+    """Nodes just above the first crests: V climbs from the k-th within about k/n of a period."""
+    period, climbs = crests[1], [crests[:0]]
+    for k, crest in enumerate(crests[1:_CLIMBS].tolist(), 1):
+        shares = 0.3 * 1.7 ** (-np.arange(14 * fineness) / fineness)
+        climbs.append(crest + period * shares[shares > 0.1 * k / auctions])
+    nodes = np.concatenate(climbs)
+    gap = nodes % period
+    is_clear = _distance(nodes, np.union1d(loose, fixed)) > 0.15 * gap / fineness + 2 * _TWIN_QUANTA
+    return nodes[is_clear & (nodes < loose[-1])]
 
 
 def _grid_with_penalty(
@@ -183,8 +176,8 @@ def _grid_with_penalty(
     )
     depth = 1.5 * max(planned.max(), answered) + 8 * min(unit, scales.dearest)
     offset = max(min(max(offset, min(unit, scales.mean) / 30), unit / 2), 1e-9 * scales.mean)
-    above = _graded(top, offset, scales.typical, fineness, 0.0)
-    below = _graded(depth, offset, max(scales.typical, unit, depth / 30), fineness, 0.0)
+    above = _graded(top, offset, scales.typical, fineness)
+    below = _graded(depth, offset, max(scales.typical, unit, depth / 30), fineness)
     nodes = np.concatenate([-below[:0:-1], above])
     jumps_end = 0.0
     if unit < 2 * bargain < 2 * top:

@@ -20,6 +20,8 @@ _WEIGHTS = (-(6 * _GAMMA**2 - 16 * _GAMMA + 1) / 4, (6 * _GAMMA**2 - 20 * _GAMMA
 _EARLIER = ((), ((1 - _GAMMA) / 2,), _WEIGHTS[:2])
 _ERROR = np.subtract(_WEIGHTS, (_GAMMA / (1 - _GAMMA), (1 - 2 * _GAMMA) / (1 - _GAMMA), 0))
 _MOST_ITERATIONS = 6
+_SETTLED = 2.0
+"""Newton's method stops at a change of this many tolerances, as the error left is far smaller."""
 _WILLINGNESS_SLACK = 15.0
 """Willingness may be this many times less accurate than value."""
 _STEPS_BEFORE_EASING = 300
@@ -81,10 +83,10 @@ def _step(
             solve = _factor(jacobian, _GAMMA * step)
             change = solve(base + _GAMMA * step * stage_gain - stage)
             stage = stage + change
-            if (moved := norm(change)) < 2 * tolerance:
+            if (moved := norm(change)) < _SETTLED * tolerance:
                 break
         else:
-            unsettled = max(unsettled, moved / 2)
+            unsettled = max(unsettled, moved / _SETTLED)
         slope = (stage - base) / (_GAMMA * step)
         trend, gain, last_time = (slope - gain) / ((time - last_time) * step), slope, time
         slopes.append(slope)
@@ -92,9 +94,17 @@ def _step(
 
 
 def march(
-    hamiltonian: Hamiltonian, start: Floats, auctions: float, win_value: float, tolerance: float
+    hamiltonian: Hamiltonian,
+    start: Floats,
+    ceiling: Callable[[float], Floats],
+    auctions: float,
+    win_value: float,
+    tolerance: float,
 ) -> Trajectory:
-    """From V(0, ·) = `start` up to n = `auctions`."""
+    """From V(0, ·) = `start` up to n = `auctions`.
+
+    No gain is negative, so an overshoot would never wear off: `ceiling`, a bound on V at each n, cuts it.
+    """
     gain = hamiltonian(start)[0]
     times, values, gains = [0.0], [start], [gain]
     trend = np.zeros_like(gain)
@@ -113,7 +123,7 @@ def march(
         if error <= allowed:
             trend = (gain - gains[-1]) / step
             times.append(times[-1] + step)
-            values.append(value)
+            values.append(np.minimum(value, ceiling(times[-1]) + 1e-7 * np.abs(value)))
             gains.append(gain)
         step *= min(max(0.85 * (allowed / (error + 1e-300)) ** (1 / 3), 0.3), 2.0)
         step = min(step, 0.02 + 0.5 * times[-1])

@@ -1,82 +1,117 @@
 """Solve on finer and finer grids until two agree, and lay the result out as a table."""
 
 import math
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
+from evenbid_solver.fluid import value_bound
 from evenbid_solver.hjb.gains import Hamiltonian, group_segments
-from evenbid_solver.hjb.grid import Grid, Scales, make_grid
+from evenbid_solver.hjb.grid import Grid, make_grid
 from evenbid_solver.hjb.march import Trajectory, error_norm, march
+from evenbid_solver.hjb.profile import Indices
+from evenbid_solver.hjb.scales import Scales
 from evenbid_solver.laws import Floats
 from evenbid_solver.market import Market
-from evenbid_solver.surface import AIMED_ERROR, ERROR_OCTAVES, Surface
+from evenbid_solver.surface import AIMED_ERROR, ERROR_BANDS, Surface
 
 _STEP_TOLERANCE = 2e-4
 _ROW_TOLERANCE = 1e-4
 _MOST_CELLS = 600_000
 """Of 12 bytes each, which keeps a table under 8 MB."""
 _MOST_NODES = 3000
-_MOST_WORK = 1_500_000
+_MOST_ENTRIES = 30_000_000
+"""Nodes times cells within a payment's reach, over all kinds of auction. It bounds memory."""
+_MOST_WORK = 8e9
+"""For one pass that refines another; a unit is about a nanosecond. The first may take five times this."""
+_USUAL_STEPS = 100
 _FINEST = 16
 
 
+class _Pass(NamedTuple):
+    """One solve on one grid."""
+
+    surface: Surface
+    steps: int
+
+
 def solve_surface(
-    market: Market, auctions: float, budget_cpm: float, checked_auctions: float, checked_cpm: float
+    market: Market, auctions: float, budget_cpm: float, checked: tuple[float, float]
 ) -> Surface:
-    """V up to `auctions` and `budget_cpm`, refined until it is accurate near the checked state."""
+    """V up to `auctions` and `budget_cpm`, refined until it is accurate near the `checked` n and S.
+
+    The grid first follows more jumps, while those it leaves out matter, and then gets finer.
+    """
     scales = Scales(market)
-    fineness = 1.0
-    while fineness > 0.3 and not _affordable(scales, make_grid(scales, auctions, budget_cpm, fineness)):
-        fineness /= math.sqrt(2)
-    rough = _solve(scales, make_grid(scales, auctions, budget_cpm, fineness / 2), auctions, fineness / 2)
-    grid = make_grid(scales, auctions, budget_cpm, fineness)
+    grid_for = cache(partial(make_grid, scales, auctions, budget_cpm))
+
+    def solve(fineness: float, detail: float) -> _Pass:
+        return _solve(scales, grid_for(fineness, detail), auctions, fineness)
+
+    def can_follow(last: _Pass, fineness: float, detail: float) -> bool:
+        grid = grid_for(fineness, detail)
+        fits = len(grid.nodes) * len(last.surface.auctions) <= 2 * _MOST_CELLS
+        return fits and fineness <= _FINEST and _work(scales, grid) * 1.6 * last.steps <= _MOST_WORK
+
+    sizes = (s for s in (1, 0.7, 0.5, 0.35) if _work(scales, grid_for(s, s)) * _USUAL_STEPS <= 5 * _MOST_WORK)
+    fineness = detail = next(sizes, 0.25)
+    rough = solve(fineness / 2, detail)
+    while rough.surface.error(*checked) > AIMED_ERROR:
+        more = next((detail * k for k in (3, 1.7) if can_follow(rough, fineness, detail * k)), None)
+        if not more:
+            break
+        detail, rough = more, solve(fineness / 2, more)
     while True:
-        surface = _solve(scales, grid, auctions, fineness)
-        surface = surface._replace(errors=_errors(surface, rough, grid, scales.value))
-        if surface.error(checked_auctions, checked_cpm) <= AIMED_ERROR or fineness >= _FINEST:
+        fine = solve(fineness, detail)
+        gaps = _gaps(fine.surface, rough.surface, budget_cpm, scales.value)
+        surface = fine.surface._replace(errors=np.maximum(fine.surface.errors, gaps))
+        if surface.error(*checked) <= max(AIMED_ERROR, fine.surface.error(*checked)):
             return surface
-        for factor in (2, 1.5):
-            grid = make_grid(scales, auctions, budget_cpm, fineness * factor)
-            if _affordable(scales, grid):
-                rough, fineness = surface, fineness * factor
-                break
-        else:
+        if not can_follow(fine, 2 * fineness, detail):
             return surface
+        rough, fineness = fine, 2 * fineness
 
 
 def sketch_surface(market: Market, auctions: float, budget_cpm: float) -> Surface:
     """One coarse solve, with no estimate of its error."""
     scales = Scales(market)
-    return _solve(scales, make_grid(scales, auctions, budget_cpm, 0.4), auctions, 0.4)
+    return _solve(scales, make_grid(scales, auctions, budget_cpm, 0.4, 0.1), auctions, 0.4).surface
 
 
-def _affordable(scales: Scales, grid: Grid) -> bool:
+def _work(scales: Scales, grid: Grid) -> float:
+    """Of one step on this grid; infinite if it is too large."""
     second_price, shaded = group_segments(scales.market.segments)
-    nodes = len(grid.nodes)
+    nodes, kinds = len(grid.nodes), len(second_price) + len(shaded)
     depth = int((np.arange(nodes) - grid.reach(scales.dearest)).max())
-    work = nodes * depth * (1 + len(second_price) + len(shaded)) / 2
-    return nodes <= _MOST_NODES and work <= _MOST_WORK
+    if nodes > _MOST_NODES or nodes * depth * (1 + 5 * len(second_price) + len(shaded)) > _MOST_ENTRIES:
+        return math.inf
+    return kinds * (6e5 + 1500 * nodes) + 12 * (2 + kinds) * nodes * depth
 
 
-def _solve(scales: Scales, grid: Grid, auctions: float, fineness: float) -> Surface:
+def _solve(scales: Scales, grid: Grid, auctions: float, fineness: float) -> _Pass:
     penalty = scales.market.penalty
     hamiltonian = Hamiltonian(scales, grid)
     start = -(penalty or 0.0) * np.minimum(grid.nodes, 0) ** 2
     precision = min(fineness, 2) ** 2
-    trajectory = march(hamiltonian, start, auctions, scales.value, _STEP_TOLERANCE / precision)
+    ceiling = partial(value_bound, scales.curve, penalty, grid.nodes)
+    trajectory = march(hamiltonian, start, ceiling, auctions, scales.value, _STEP_TOLERANCE / precision)
     times, values = _rows(hamiltonian, trajectory, scales.value, _ROW_TOLERANCE / precision)
     # V rises with time and with budget; rounding must not say otherwise.
     values = np.maximum.accumulate(np.maximum.accumulate(values, axis=0), axis=1)
     least = -scales.overspend(auctions)[1] if penalty else 0.0
-    return Surface(
+    surface = Surface(
         auctions=times,
         budgets=grid.nodes,
         values=values,
         bends=hamiltonian.stencil.bends(values).astype(np.float32),
         is_flat=grid.is_flat.astype(float),
-        errors=np.zeros((len(times), ERROR_OCTAVES), dtype=np.float32),
+        errors=np.zeros((len(times), ERROR_BANDS), dtype=np.float32),
         limits=np.array([least, grid.lattice, grid.jumps_end]),
     )
+    for cells in grid.last_jumps:
+        np.maximum(surface.errors, _ripple(surface, cells), out=surface.errors)
+    return _Pass(surface, len(trajectory.auctions))
 
 
 def _rows(
@@ -102,21 +137,32 @@ def _rows(
     return times, before + t * rise + t * (1 - t) * ((1 - t) * (early - rise) - t * (late - rise))
 
 
-def _errors(surface: Surface, rough: Surface, grid: Grid, win_value: float) -> Floats:
-    """For each row and each halving of the budget, the worst relative error, by comparison with `rough`."""
-    values, budgets = surface.values, rough.usable(surface.budgets)
-    gap = np.abs(values - [rough.along(n, budgets) for n in surface.auctions.tolist()])
-    scale = np.abs(values) + (0.5 * win_value if surface.budgets[0] < 0 else 0.01 * np.abs(values[:, -1:]))
-    # Were the method only first-order, the gap would be the error. It is second-order or better.
-    relative = gap / (2 * scale + 1e-300)
-    octaves = np.array([surface.octave(budget) for budget in surface.budgets.tolist()])
-    answered = (surface.budgets >= surface.limits[0]) & (surface.budgets <= rough.budgets[-1])
-    errors = np.zeros((len(values), ERROR_OCTAVES), dtype=np.float32)
-    for octave in np.unique(octaves[answered]):
-        errors[:, octave] = relative[:, answered & (octaves == octave)].max(axis=1)
-    if 0 < grid.jumps_end < surface.budgets[-1]:
-        # Neither grid sees the jumps above here. With twice the auctions and budget they count half as much.
-        for octave in range(surface.octave(grid.jumps_end) - 1, -1, -1):
-            carried = np.interp(surface.auctions / 2, surface.auctions, errors[:, octave + 1]) / 2
-            errors[:, octave] = np.maximum(errors[:, octave], carried)
+def _gaps(surface: Surface, rough: Surface, top_cpm: float, win_value: float) -> Floats:
+    """For each row and band of budgets, the relative error that a comparison with `rough` implies."""
+    values, budgets = surface.values, surface.budgets
+    gap = np.abs(values - [rough.along(n, rough.usable(budgets)) for n in surface.auctions.tolist()])
+    scale = np.abs(values) + (0.5 * win_value if budgets[0] < 0 else 0.01 * values[:, -1:])
+    # Halving the spacing of a second-order method leaves a third of the gap as error.
+    relative = gap / (3 * scale + 1e-300)
+    bands = np.array([surface.band(budget) for budget in budgets.tolist()])
+    answered = (budgets >= surface.limits[0]) & (budgets <= top_cpm)
+    errors = np.zeros_like(surface.errors)
+    for band in np.unique(bands[answered]):
+        errors[:, band] = relative[:, answered & (bands == band)].max(axis=1)
+    return errors
+
+
+def _ripple(surface: Surface, cells: Indices) -> Floats:
+    """The error from smoothing over the jumps that follow those in `cells`, which no finer grid would show.
+
+    With k times the auctions and the budget, jumps are no higher and V is k times as large.
+    """
+    values, budgets, first, last = surface.values, surface.budgets, cells[0], cells[-1] + 1
+    slope = (values[:, last] - values[:, first]) / (budgets[last] - budgets[first])
+    jump = (values[:, cells + 1] - values[:, cells]).max(axis=1) - surface.limits[1] * slope
+    relative = np.maximum(jump, 0) / (2 * values[:, last] + 1e-300)
+    errors = np.zeros_like(surface.errors)
+    for band in range(surface.band(budgets[last]) + 1):
+        k = max(surface.band_budget(band) / budgets[last], 1)
+        errors[:, band] = np.interp(surface.auctions / k, surface.auctions, relative) / k
     return errors

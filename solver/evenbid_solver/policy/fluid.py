@@ -21,6 +21,7 @@ from evenbid_solver.shading import JUMP_WIDTH
 UNLIMITED = 1e150
 """The willingness of a budget that can buy everything. It is finite so that 0 times it is 0."""
 _JUMP = 1 + 4 * JUMP_WIDTH
+_UNLIKELY_SCORE = 3.5
 _GOLDEN_STEP = (math.sqrt(5) - 1) / 2
 
 
@@ -96,6 +97,14 @@ class FluidPolicy:
         if high < low * _JUMP:
             return high, share or 1e-300, above
         return low + share * (high - low), 0.0, above
+
+    def is_far_from_ends(self, auctions: float, share: float, point: int) -> bool:
+        """At an atom: whether chance could hardly make the budget take all of it, or none."""
+        swing = (self._spends[point] - self._spends[point - 1]) ** 2 * auctions / _UNLIKELY_SCORE**2
+        return (
+            share * share * swing >= self._squares[point - 1]
+            and (1 - share) ** 2 * swing >= self._squares[point]
+        )
 
     def _locate_with_penalty(self, n: float, budget: float, slack: float) -> tuple[float, float, int]:
         ratios, spends = self._ratios, self._spends

@@ -23,7 +23,7 @@ from evenbid_solver.tables.keys import (
     table_extent,
     tables_folder,
 )
-from evenbid_solver.tables.publishing import bidding_model, fluid_arrays, table_arrays
+from evenbid_solver.tables.publishing import bidding_model, entry, fluid_arrays, table_arrays
 
 
 def open_policy(campaign: Campaign, state_dir: Path | None) -> Policy:
@@ -46,7 +46,9 @@ def solve_policy(campaign: Campaign, *, quick: bool = False) -> Policy:
     from evenbid_solver.hjb.solve import sketch_surface
 
     top_cpm = min(campaign.budget * IMPRESSIONS_PER_CPM, float(fluid["bound"][0]))
-    surface = sketch_surface(Market(campaign), 1.05 * flight_auctions(campaign) + 1, top_cpm)
+    surface = sketch_surface(
+        Market(campaign), 1.05 * min(flight_auctions(campaign), 4 * entry(campaign, top_cpm)[0]) + 1, top_cpm
+    )
     return assemble(campaign, fluid, surface._asdict())
 
 

@@ -8,6 +8,7 @@ from evenbid_solver.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.policy.base import Policy, Position
 from evenbid_solver.policy.opening import assemble, open_files, open_policy
 from evenbid_solver.surface import AIMED_ERROR, Surface
+from evenbid_solver.tables.keys import flight_auctions
 from evenbid_solver.tables.publishing import MOST_AUCTIONS
 
 
@@ -32,12 +33,12 @@ def policy_at(campaign: Campaign, state_dir: Path, position: Position) -> tuple[
         return assemble(campaign, fluid, table.arrays), 0.0
 
     is_inside = auctions < surface.auctions[-1] and budget_cpm < surface.budgets[-1]
-    is_refined = budget_cpm > surface.budgets[-1] / 2.5 and auctions > surface.auctions[-1] / 16
+    is_refined = position.budget_left == campaign.budget and auctions == flight_auctions(campaign)
     if not is_inside or (surface.error(auctions, budget_cpm) > AIMED_ERROR and not is_refined):
         from evenbid_solver.hjb.solve import solve_surface
 
         top_cpm = max(budget_cpm, -surface.limits[0] / 10)
-        own = solve_surface(Market(campaign), 1.01 * auctions, top_cpm, auctions, budget_cpm)
+        own = solve_surface(Market(campaign), 1.01 * auctions, top_cpm, (auctions, budget_cpm))
         if not is_inside or own.error(auctions, budget_cpm) < surface.error(auctions, budget_cpm):
             surface = own
     return assemble(campaign, fluid, surface._asdict()), surface.error(auctions, budget_cpm)

@@ -57,8 +57,11 @@ class TablePolicy:
         willing_cpm, slope = self._willingness(auctions, budget_cpm, value * _TIE)
 
         if self._fluid.has_jumps:
-            ratio, share, _ = self._fluid.locate(auctions, budget_cpm)
-            if share and self._is_indifferent(auctions, budget_cpm, value, value * ratio, willing_cpm):
+            ratio, share, point = self._fluid.locate(auctions, budget_cpm)
+            if share and (
+                (budget_cpm > self._jumps_end_cpm and self._fluid.is_far_from_ends(auctions, share, point))
+                or self._is_indifferent(auctions, budget_cpm, value, value * ratio, willing_cpm)
+            ):
                 willing_cpm = self._fluid.ration(position, value * ratio, share)
                 return pricer.offer(
                     "table", willing_cpm, budget_left, conversion_rate, floor_cpm, first_price
@@ -161,4 +164,4 @@ class TablePolicy:
             return self._fluid.value_with_noise(auctions, budget_cpm)
         if budget_cpm < self._least_cpm or auctions >= self._most_auctions:
             return self._fluid.expected_value(position)
-        return self.surface.value(auctions, budget_cpm)
+        return min(self.surface.value(auctions, budget_cpm), self._fluid.expected_value(position))

@@ -41,7 +41,7 @@ class SolveReport:
     file: Path | None = None
     size_bytes: int = 0
     estimated_error: float | None = None
-    """Of the table's value, relative, near the campaign's start."""
+    """Of the table's value, relative, near the state in which the campaign enters it."""
     warnings: list[str] = field(default_factory=list)
 
 
@@ -59,6 +59,12 @@ def fluid_arrays(campaign: Campaign) -> dict[str, Floats]:
     return tabulate(model, Market(model))
 
 
+def entry(campaign: Campaign, top_cpm: float) -> tuple[float, float]:
+    """The n and S at which a campaign that spends evenly first bids from its table."""
+    budget_cpm = campaign.budget * IMPRESSIONS_PER_CPM
+    return flight_auctions(campaign) * min(top_cpm / budget_cpm, 1), min(budget_cpm, top_cpm)
+
+
 def table_arrays(campaign: Campaign, fluid: Mapping[str, Floats]) -> tuple[dict[str, Floats], dict[str, Any]]:
     """Solve: the table's arrays, and the details for its manifest."""
     # Imported here so that a serving process, which never solves, does not load scipy.linalg.
@@ -69,9 +75,9 @@ def table_arrays(campaign: Campaign, fluid: Mapping[str, Floats]) -> tuple[dict[
         return {"log_costs": log_costs}, axes  # type: ignore[dict-item]
     from evenbid_solver.hjb.solve import solve_surface
 
-    auctions = min(max(flight_auctions(campaign), 1e-9), MOST_AUCTIONS)
     _, top_cpm = table_extent(campaign, fluid)
-    surface = solve_surface(Market(campaign), auctions * _ROOM_TO_EXTEND, top_cpm, auctions, top_cpm)
+    auctions = min(max(entry(campaign, top_cpm)[0], 1e-9), MOST_AUCTIONS)
+    surface = solve_surface(Market(campaign), auctions * _ROOM_TO_EXTEND, top_cpm, entry(campaign, top_cpm))
     return surface._asdict(), {
         "auctions": float(surface.auctions[-1]),
         "budget": top_cpm / IMPRESSIONS_PER_CPM,
@@ -81,7 +87,8 @@ def table_arrays(campaign: Campaign, fluid: Mapping[str, Floats]) -> tuple[dict[
 def covers(table: files.Stored, campaign: Campaign) -> bool:
     if campaign.objective.kind != "value":
         return True
-    return bool(table.details["auctions"] >= min(flight_auctions(campaign), MOST_AUCTIONS))
+    auctions, _ = entry(campaign, table.details["budget"] * IMPRESSIONS_PER_CPM)
+    return bool(table.details["auctions"] >= min(auctions, MOST_AUCTIONS))
 
 
 def is_published(campaign: Campaign, state_dir: Path) -> bool:
@@ -119,7 +126,7 @@ def publish(campaign: Campaign, state_dir: Path, *, fluid_only: bool = False) ->
 def _publish_table(
     campaign: Campaign, folder: Path, fluid: Mapping[str, Floats], report: SolveReport
 ) -> None:
-    name, _ = table_extent(campaign, fluid)
+    name, top_cpm = table_extent(campaign, fluid)
     table = _read(folder, name, report)
     if table and covers(table, campaign):
         arrays = table.arrays
@@ -132,9 +139,7 @@ def _publish_table(
         report.policy = "objective"
         return
     report.policy = "table"
-    report.estimated_error = error = Surface(**arrays).error(
-        flight_auctions(campaign), campaign.budget * IMPRESSIONS_PER_CPM
-    )
+    report.estimated_error = error = Surface(**arrays).error(*entry(campaign, top_cpm))
     if error > WARNED_ERROR:
         report.warnings.append(inaccuracy_warning(error))
 
