@@ -118,7 +118,7 @@ def make_grid(scales: Scales, auctions: float, top: float, fineness: float, deta
     # Above the jumps V still ripples with the best buy's period. Nodes on its crests see a smooth function.
     unit = np.where(bool(atoms) & (loose > jumps[-1]) & (np.gradient(loose) > 0.7 * period), period, lattice)
     loose = _clear_of(np.unique(np.ceil(loose / unit) * unit), fixed)
-    if scales.is_edge(bargain):
+    if len(crests) > 1 and scales.is_edge(bargain):
         loose = np.union1d(loose, np.round(_climbs(crests, auctions, fineness, loose, fixed)))
     twins = fixed[fixed > twin] - twin
     if is_discrete:

@@ -25,6 +25,9 @@ from evenbid_solver.tables.keys import (
 )
 from evenbid_solver.tables.publishing import bidding_model, entry, fluid_arrays, table_arrays
 
+_MOST_RECENT_FLUIDS = 64
+_recent_fluids: dict[str, Mapping[str, Floats]] = {}
+
 
 def open_policy(campaign: Campaign, state_dir: Path | None) -> Policy:
     """The campaign's policy from published files, without solving. The fluid formula stands in for a table."""
@@ -66,11 +69,12 @@ def open_files(
     campaign: Campaign, state_dir: Path | None
 ) -> tuple[Mapping[str, Floats], files.Stored | None]:
     """The fluid arrays, made now if need be, and the table if a sound one is published."""
+    model = fingerprint(campaign)
     if state_dir is None:
-        return fluid_arrays(campaign), None
-    folder = tables_folder(state_dir) / fingerprint(campaign)
+        return _unpublished_fluid(campaign, model), None
+    folder = tables_folder(state_dir) / model
     stored = files.read_if_sound(folder, FLUID)
-    fluid = stored.arrays if stored else fluid_arrays(campaign)
+    fluid = stored.arrays if stored else _unpublished_fluid(campaign, model)
     if not has_table(campaign, fluid):
         return fluid, None
     return fluid, files.read_if_sound(folder, table_extent(campaign, fluid)[0])
@@ -93,6 +97,16 @@ def assemble(
         policy = TablePolicy(campaign, formula, Surface(**table))
     policy.table_missing = table is None and has_table(campaign, fluid)
     return _capped(campaign, policy)
+
+
+def _unpublished_fluid(campaign: Campaign, model: str) -> Mapping[str, Floats]:
+    """A worker may open many campaigns of one model before any file is there."""
+    fluid = _recent_fluids.get(model)
+    if fluid is None:
+        if len(_recent_fluids) >= _MOST_RECENT_FLUIDS:
+            _recent_fluids.clear()
+        fluid = _recent_fluids[model] = fluid_arrays(campaign)
+    return fluid
 
 
 def _capped(campaign: Campaign, policy: PricedPolicy) -> Policy:
