@@ -53,8 +53,10 @@ def from_pydantic(error: ValidationError, data: Any, speller: Speller) -> list[P
         if not any(place[:end] in speller.explained for end in range(len(place) + 1))
         # A list is reported as too short once its wrong entries are dropped.
         and not (detail["type"] == "too_short" and place in with_wrong_entries)
-        # A rule over a whole table may fail only because a misspelt key was left out of it.
-        and not (detail["type"] == "value_error" and any(place == at for at, _ in speller.problems))
+        # A rule over a whole table may fail only because of a mistake already found in it.
+        and not (
+            detail["type"] == "value_error" and any(place == at[: len(place)] for at, _ in speller.problems)
+        )
     ]
 
 

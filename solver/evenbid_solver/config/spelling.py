@@ -63,10 +63,6 @@ class Speller:
             return value
         if kind in (int, float) and isinstance(value, bool):
             self._note(place, f"{str(value).lower()} is not a number; write a number")
-        elif kind in (int, float) and isinstance(value, str) and re.fullmatch(r"\d+[,.]\d{3}", value.strip()):
-            self._note(
-                place, f"{shown(value)} is text, and may be read two ways; write it as in 1234.5, unquoted"
-            )
         elif kind is str and type(value) is int:
             return str(value)
         elif get_origin(kind) in (tuple, list):

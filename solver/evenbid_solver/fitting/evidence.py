@@ -60,9 +60,10 @@ class Grid:
         return cls(knots, np.isin(knots, atoms), bool(is_discrete))
 
     def place(self, kinds: NDArray[np.int64], values: Floats) -> NDArray[np.int64]:
-        """The cell of each exact price, and the knot at or under each limit."""
-        at = np.searchsorted(self.knots, np.where(kinds == EXACT, values, np.nextafter(values, np.inf)))
-        return np.asarray(np.clip(at - (kinds != EXACT), 0, len(self.knots) - 1))
+        """The knot of each observation, rounded so that what it says stays true: down only for "above"."""
+        is_above = kinds == ABOVE
+        at = np.searchsorted(self.knots, np.where(is_above, np.nextafter(values, np.inf), values))
+        return np.asarray(np.clip(at - is_above, 0, len(self.knots) - 1))
 
 
 def _spread(values: Floats, repeats: NDArray[np.int64]) -> Floats:

@@ -3,13 +3,19 @@
 Under the lowest informed price and over the highest, the data give only a total. A named law shapes it.
 """
 
-import numpy as np
+from collections.abc import Iterator
 
-from evenbid_solver.fitting.evidence import Evidence, chances, levels
+import numpy as np
+from numpy.typing import NDArray
+
+from evenbid_solver.fitting.evidence import AT_MOST, EXACT, Evidence, chances, levels
 from evenbid_solver.fitting.named_laws import rounded
 from evenbid_solver.law_specs import Cdf, Histogram
 from evenbid_solver.laws import Floats, Law
 
+Knots = NDArray[np.int64]
+_PIECES = (8, 24, 64)
+_STEPS = (4, 8, 16)
 _TAIL_STEPS = np.array([1.1, 1.25, 1.5, 2, 3, 5, 10])
 _HEAD_STEPS = np.array([0, 0.25, 0.5, 0.75])
 _NEGLIGIBLE = 1e-7
@@ -25,15 +31,30 @@ def histogram_law(evidence: Evidence, cdf: Floats, outer: Law) -> Histogram:
     return Histogram(prices=prices[kept].tolist(), counts=[rounded(count, 5) for count in counts[kept]])
 
 
-def linear_law(evidence: Evidence, cdf: Floats, outer: Law, pieces: int) -> tuple[Cdf, int]:
-    """The likeliest F with about so many straight pieces, and the number of its free parameters."""
-    grid = evidence.grid
-    is_atom = grid.is_atom & (evidence.counts[0] > 0)
+def corner_choices(evidence: Evidence, cdf: Floats) -> Iterator[Knots]:
+    """Sets of knots at which F might bend: coarse to fine, and then with its steepest steps made sharp."""
+    informed = np.flatnonzero(evidence.informed)
+    rises = np.diff(cdf, prepend=0) * ~_atoms(evidence)
+    smooth = rises.cumsum()
+    for pieces in _PIECES:
+        yield np.searchsorted(smooth, levels(pieces) * smooth[-1] * (1 - 1e-9))
+    if evidence.counts[AT_MOST].sum() > evidence.counts[EXACT].sum():
+        # With no prices to repeat, an atom shows only as a step between two close bids.
+        steepest = np.argsort(-rises[informed[1:]], kind="stable")
+        for steps in _STEPS:
+            yield np.concatenate([informed[steepest[:steps]], informed[steepest[:steps] + 1]])
+
+
+def _atoms(evidence: Evidence) -> NDArray[np.bool_]:
+    return np.asarray(evidence.grid.is_atom & (evidence.counts[EXACT] > 0))
+
+
+def linear_law(evidence: Evidence, cdf: Floats, outer: Law, corners: Knots) -> tuple[Cdf, int]:
+    """The likeliest F that is straight between corners and atoms, and the number of its parameters."""
+    grid, is_atom = evidence.grid, _atoms(evidence)
     jumps = np.diff(cdf, prepend=0) * is_atom
-    smooth = np.maximum.accumulate(cdf - jumps.cumsum())
     ends = np.flatnonzero(evidence.informed)[[0, -1]]
-    corners = np.clip(np.searchsorted(smooth, levels(pieces) * smooth[-1] * (1 - 1e-9)), *ends)
-    at = np.unique(np.concatenate([ends, corners, np.flatnonzero(is_atom)]))
+    at = np.unique(np.concatenate([ends, corners.clip(*ends), np.flatnonzero(is_atom)]))
     # An atom is a price given twice: F just under it, and at it.
     prices = np.repeat(grid.knots[at], 1 + is_atom[at])
     start = np.repeat(cdf[at], 1 + is_atom[at])
@@ -52,7 +73,9 @@ def linear_law(evidence: Evidence, cdf: Floats, outer: Law, pieces: int) -> tupl
 def _likeliest_heights(evidence: Evidence, prices: Floats, start: Floats) -> Floats:
     """F at the prices, by EM on the weights of a mixture: a uniform law or atom a piece, and the rest."""
     lows, knots = np.append(0, prices[:-1]), evidence.grid.knots[:, None]
-    ramps = np.where(knots >= prices, 1, np.clip((knots - lows) / np.maximum(prices - lows, 1e-300), 0, 1))
+    ramps = np.where(
+        knots >= prices, 1, (knots.clip(lows, prices) - lows) / np.maximum(prices - lows, 1e-300)
+    )
     ramps = np.column_stack([ramps, np.zeros(len(knots))])
     observed = evidence.counts > 0
     chance_by_piece, counts = chances(ramps)[observed], evidence.counts[observed]

@@ -7,7 +7,7 @@ import numpy as np
 from evenbid_solver.fitting.censored import likeliest_cdf
 from evenbid_solver.fitting.evidence import ABOVE, AT_MOST, EXACT, Evidence
 from evenbid_solver.fitting.named_laws import fit_named_laws
-from evenbid_solver.fitting.piecewise import histogram_law, linear_law
+from evenbid_solver.fitting.piecewise import corner_choices, histogram_law, linear_law
 from evenbid_solver.law_specs import LawSpec
 from evenbid_solver.laws import Floats, make_law
 
@@ -15,7 +15,6 @@ _NATS_PER_PARAMETER = 2.0
 """A needless parameter gains half a nat on average, and this much one time in twenty."""
 # Pareto and uniform laws rule some prices out, so they must win by more than their two parameters.
 _PARAMETERS = {"exponential": 1, "lognormal": 2, "pareto": 3, "uniform": 3}
-_PIECES = (8, 24, 64)
 _LEAST_WINS = 5
 
 
@@ -39,8 +38,8 @@ def fit_law(evidence: Evidence) -> LawFit:
     named = fit_named_laws(evidence, estimate)
     candidates = [(law, _PARAMETERS[law.law]) for law in named]
     outer = make_law(max(candidates[:2], key=merit)[0])
-    for pieces in _PIECES:
-        law, parameters = linear_law(evidence, estimate, outer, pieces)
+    for corners in corner_choices(evidence, estimate):
+        law, parameters = linear_law(evidence, estimate, outer, corners)
         candidates.append((law, max(parameters, 4)))
     best = max(candidates, key=merit)
     chosen = histogram_law(evidence, estimate, outer) if evidence.grid.is_discrete else best[0]

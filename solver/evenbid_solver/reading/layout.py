@@ -91,7 +91,7 @@ def _layout_of(rows: list[list[str]], separator: str, known_in: Callable[[list[s
         (known, at)
         for at, row in enumerate(rows[: numeric[-1] if numeric else None])
         if (known := known_in(row)) > 2 * sum(map(bool, map(_STARTS_AS_NUMBER.match, row)))
-        and (known > 1 or len(row) >= width or separator not in ", ")
+        and (known > 1 or len(row) == width or len(row) > width != 1)
     ]
     if named:
         most = max(known for known, _ in named)
@@ -100,14 +100,19 @@ def _layout_of(rows: list[list[str]], separator: str, known_in: Callable[[list[s
         header_at = max(at for at in tied if at < data_at)
         header = rows[header_at][1:] if separator == " " and rows[header_at][0] == "#" else rows[header_at]
         below = [cell.strip() for row in rows[header_at + 1 : header_at + 2] for cell in row if cell.strip()]
-        has_units = bool(below) and all(map(_UNIT.fullmatch, below))
-        return Layout(separator, header, len(header), header_at + 1 + has_units)
+        return Layout(separator, header, len(header), header_at + 1 + _are_units(below))
     if not numeric:
         return None
     # A damaged first row is data to refuse, not a title to pass over.
     data_at = next(at for at in numeric if _is_data(rows[at], width))
     above = [row for row in rows[:data_at] if not is_filler(row)]
     return Layout(separator, above[-1] if above and len(above[-1]) == width else [], width, data_at)
+
+
+def _are_units(cells: list[str]) -> bool:
+    """Whether a row holds only units. One that changes the scale is left in, to be refused."""
+    has_scale = any(re.search(r"%|cent|micro|000|imp|\bk\b", cell, re.IGNORECASE) for cell in cells)
+    return not has_scale and not _has_number(cells) and any(map(_UNIT.fullmatch, cells))
 
 
 def _is_data(row: list[str], width: int) -> bool:

@@ -2,7 +2,6 @@
 
 from array import array
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +11,13 @@ from numpy.typing import NDArray
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.reading import words
 from evenbid_solver.reading.auction_log import AuctionLog
-from evenbid_solver.reading.dates import parse_clock
 from evenbid_solver.reading.layout import plain_name
 from evenbid_solver.reading.log_columns import KNOWN_NAMES, choose_columns, holds_events
 from evenbid_solver.reading.notices import Notices
 from evenbid_solver.reading.numbers import NumberReader, refuse_first
 from evenbid_solver.reading.options import NO_OPTIONS, ReadOptions
-from evenbid_solver.reading.table import Batch, Cells, Table, open_table
-from evenbid_solver.reading.times import TimeColumn
+from evenbid_solver.reading.table import Batch, Table, open_table
+from evenbid_solver.reading.times import TimeColumn, time_cells
 
 Columns = dict[str, NDArray[Any]]
 _NUMBERS = ("price", "bid", "floor", "conversion_rate", "sample")
@@ -98,7 +96,7 @@ class _Builder:
             columns["bid_id"] = Notices.keys(batch["bid_id"])
         else:
             _settle_outcomes(batch, columns)
-        if times := _time_cells(batch):
+        if times := time_cells(batch):
             self._times.add(times)
         self.rows += len(next(iter(batch.values())).texts)
         for name, values in columns.items():
@@ -140,23 +138,6 @@ def _sort_by_time(columns: Columns) -> None:
         order = np.argsort(columns["time_s"], kind="stable")
         for values in columns.values():
             values[:] = values[order]
-
-
-def _time_cells(batch: Batch) -> Cells | None:
-    """The time, which may be spread over a date and a time of day or an hour."""
-    clock, date = batch.get("time"), batch.get("date")
-    if clock is None and (hour := batch.get("hour")):
-        clock = replace(hour, texts=[_hour_as_clock(text.strip()) for text in hour.texts])
-    if clock and date and parse_clock(clock.texts[0].rstrip("Zz")) is not None:
-        return replace(
-            date, texts=[f"{day} {time}" for day, time in zip(date.texts, clock.texts, strict=True)]
-        )
-    return clock or date
-
-
-def _hour_as_clock(text: str) -> str:
-    whole = text.removesuffix(".0")
-    return f"{whole}:00" if whole.isdecimal() and len(whole) < 3 else text
 
 
 def _check_numbers(batch: Batch, columns: Columns) -> None:

@@ -12,7 +12,7 @@ from evenbid_solver.reading.table import Batch, Cells
 
 Floats = NDArray[np.float64]
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "-", "–", "—", "\\n", "<na>"})
-LARGEST = 1e15
+LARGEST = 1e13
 _CURRENCY = "[$€£¥₹₽]|usd|eur|gbp|jpy|cny|rmb"
 _DRESSED = re.compile(rf"'?(?:({_CURRENCY}) *)?(.*?) *(?:({_CURRENCY})|(%))? *(?:cpm)?", re.DOTALL)
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")

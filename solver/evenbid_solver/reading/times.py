@@ -1,8 +1,12 @@
 """A column of times as epoch seconds: written dates, epoch numbers, packed digits or spreadsheet days."""
 
+import re
 from array import array
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from decimal import Decimal
 from typing import Literal
 from zoneinfo import ZoneInfo
 
@@ -13,7 +17,7 @@ from evenbid_solver.errors import EvenbidError
 from evenbid_solver.reading.dates import DAY_S, Stamp, parse_clock, parse_stamp
 from evenbid_solver.reading.numbers import Floats, plain_floats, plain_text, refuse_first
 from evenbid_solver.reading.options import ReadOptions
-from evenbid_solver.reading.table import Cells
+from evenbid_solver.reading.table import Batch, Cells
 
 Clock = Literal["dates", "time_of_day", "elapsed"]
 _EPOCH = datetime(1970, 1, 1)
@@ -86,7 +90,7 @@ class TimeColumn:
     def _form_of(self, cells: Cells) -> str:
         if parse_clock(cells.texts[0]) is not None:
             return "time_of_day"
-        first = _number(cells.texts[0])
+        first = _number(_digits(cells.texts[0]))
         if np.isnan(first):
             return "written"
         if unit := self._options.time_unit:
@@ -132,6 +136,41 @@ class TimeColumn:
         return days * DAY_S + clock_s - np.nan_to_num(offset_s), np.isnan(offset_s)
 
 
+def time_cells(batch: Batch) -> Cells | None:
+    """The time, which may be spread over a date and a time of day or an hour."""
+    clock, date = batch.get("time"), batch.get("date")
+    if clock is None and (hour := batch.get("hour")):
+        clock = replace(hour, texts=_respelled(hour, _hour_as_clock))
+    if clock and date:
+        is_fraction = 0 <= _number(clock.texts[0]) < 1
+        times = _respelled(clock, _fraction_as_clock) if is_fraction else clock.texts
+        if parse_clock(re.split("[Zz+-]", times[0])[0]) is not None:
+            days = _respelled(date, _day_as_date)
+            return replace(date, texts=[f"{day} {time}" for day, time in zip(days, times, strict=True)])
+    return clock or date
+
+
+def _respelled(cells: Cells, respell: Callable[[str], str]) -> list[str]:
+    spellings = {text: respell(text.strip()) for text in set(cells.texts)}
+    return [spellings[text] for text in cells.texts]
+
+
+def _hour_as_clock(text: str) -> str:
+    hour = _number(text)
+    return f"{hour:02.0f}:00" if hour in range(25) else text
+
+
+def _fraction_as_clock(text: str) -> str:
+    days = _number(text)
+    return (_EPOCH + timedelta(seconds=round(days * DAY_S, 3))).time().isoformat() if 0 <= days < 1 else text
+
+
+def _day_as_date(text: str) -> str:
+    if _SPREADSHEET_DAYS[0] <= (day := _number(text)) <= _SPREADSHEET_DAYS[1]:
+        return (_EPOCH + timedelta(day - _SPREADSHEET_EPOCH_DAY)).date().isoformat()
+    return re.sub(r"[T ]0?0:00(:00)?$", "", text)
+
+
 def _iso(cells: Cells) -> tuple[Floats, NDArray[np.bool_]] | None:
     try:
         moments = list(map(datetime.fromisoformat, cells.texts))
@@ -157,9 +196,18 @@ def _numbers(cells: Cells) -> Floats:
     return np.array([_number(text) for text in cells.texts]) if values is None else values
 
 
+def _digits(text: str) -> str:
+    """A whole number that a spreadsheet has dressed up, unless it has dropped digits that matter."""
+    plain = plain_text(text).lstrip("'")
+    if re.fullmatch(r"\d[.,]\d{13,16}e\+?1\d", plain):
+        return f"{Decimal(plain.replace(',', '.')):f}"
+    is_grouped = re.fullmatch(r"\d{1,3}([., ]\d{3}){2,}", plain)
+    return re.sub(r"\D" if is_grouped else r"[.,]0+$", "", plain)
+
+
 def _packed(cells: Cells) -> Floats:
     """Digits as in 20270301093000123, from the year down to the day or further. NaN where they are not."""
-    texts = [text.strip() for text in cells.texts]
+    texts = [text if text.isdecimal() else _digits(text) for text in cells.texts]
     padded = [
         text.ljust(17, "0") if len(text) in _PACKED_DIGITS and text.isdecimal() else "0" for text in texts
     ]

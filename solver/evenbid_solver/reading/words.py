@@ -2,8 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ from evenbid_solver.reading.numbers import MISSING, plain_text
 from evenbid_solver.reading.streams import UNDECODED
 from evenbid_solver.reading.table import Cells
 
+Code = TypeVar("Code", np.int8, np.uint16)
 MOST_LABELS = 65_535
 _FORMULA_GUARD = re.compile("^'(?=[-=+@])")
 _COLOUR_CODE = re.compile(r"\x1b\[[\d;]*m")
@@ -30,13 +32,25 @@ class Words:
 
     def read(self, cells: Cells) -> NDArray[np.int8]:
         codes = {}
-        for text in dict.fromkeys(cells.texts):
+        for text in _distinct(cells):
             plain = plain_text(text)
             code = self.codes.get("" if plain in MISSING else _word(plain))
             if code is None:
                 raise cells.error(cells.texts.index(text), f"is not understood; write {self.expected}")
             codes[text] = code
-        return np.fromiter(map(codes.__getitem__, cells.texts), np.int8, len(cells.texts))
+        return _looked_up(cells, codes, np.int8)
+
+
+def _distinct(cells: Cells) -> Collection[str]:
+    first = cells.texts[0]
+    is_constant = cells.texts[-1] == first and cells.texts.count(first) == len(cells.texts)
+    return [first] if is_constant else dict.fromkeys(cells.texts)
+
+
+def _looked_up(cells: Cells, codes: dict[str, int], kind: type[Code]) -> NDArray[Code]:
+    if len(codes) == 1:
+        return np.full(len(cells.texts), codes[cells.texts[0]], kind)
+    return np.fromiter(map(codes.__getitem__, cells.texts), kind, len(cells.texts))
 
 
 def _word(plain: str) -> str:
@@ -74,10 +88,10 @@ class Labels:
         return tuple(self._by_label)
 
     def read(self, cells: Cells) -> NDArray[np.uint16]:
-        for text in dict.fromkeys(cells.texts):
+        for text in (distinct := _distinct(cells)):
             if text not in self._by_text:
                 self._by_text[text] = self._code(text, cells)
-        return np.fromiter(map(self._by_text.__getitem__, cells.texts), np.uint16, len(cells.texts))
+        return _looked_up(cells, {text: self._by_text[text] for text in distinct}, np.uint16)
 
     def _code(self, text: str, cells: Cells) -> int:
         if UNDECODED.search(text):
@@ -87,5 +101,7 @@ class Labels:
             problem = f"is one of over {MOST_LABELS:,} different labels; leave the column out with --columns"
             raise cells.error(cells.texts.index(text), problem)
         visible = _COLOUR_CODE.sub("", text).strip("\x00\ufeff\u200b")
+        # A column of numbered labels with a gap in it comes back from pandas as 1.0, 2.0.
+        visible = re.sub(r"^(\d+)\.0$", r"\1", visible)
         label = unicodedata.normalize("NFC", _FORMULA_GUARD.sub("", visible.strip()))
         return self._by_label.setdefault(label, len(self._by_label))
