@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from evenbid_solver.backtest.scenario import Scenario
-from evenbid_solver.backtest.scores import Purchases
 from evenbid_solver.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.plotting import figure_file
+from evenbid_solver.simulation.play import Purchases
 
 _POINTS = 500
 
@@ -22,7 +22,8 @@ def plot_backtest(path: Path, scenario: Scenario, purchases: dict[str, Purchases
     )
     with figure_file(path, 10.0, 4.0) as figure:
         shortfall, pacing = figure.subplots(1, 2)
-        for name, (won, paid_cpm) in purchases.items():
+        for name, bought in purchases.items():
+            won, paid_cpm = bought.won, bought.won * bought.paid_cpm
             width, style = 2.4 if name == "evenbid" else 1.2, "--" if name == "hindsight" else "-"
             behind = np.cumsum((purchases["hindsight"].won - won) * values)
             shortfall.plot(along_log + 1, behind[along_log], style, linewidth=width, label=name)

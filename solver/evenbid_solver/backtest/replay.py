@@ -7,10 +7,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from evenbid_solver.laws import Floats
 from evenbid_solver.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.policy import Position
 from evenbid_solver.schedule import Schedule
-from evenbid_solver.simulation.auctions import Auctions, Floats
+from evenbid_solver.simulation.auctions import Auctions
 
 EPISODE_RATE = 50.0
 """Auctions a second, where a log is cut into episodes and its own times play no part."""

@@ -12,7 +12,8 @@ from evenbid_solver.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.policy import Position
 
 _MOST_AUCTIONS = 1000
-_MOST_UNITS = 40_000
+# The most steps of money in a table: of 1 where prices are whole numbers, as in the paper, or else rounded.
+_MOST_WHOLE_UNITS, _MOST_ROUNDED_UNITS = 40_000, 4000
 _PRICE_STEPS = 300
 
 
@@ -22,14 +23,15 @@ class Rlb:
     def __init__(self, rules: Rules, prior: Histogram, mean_value: float) -> None:
         self._rate = rules.rate
         self._auctions = min(rules.auctions, _MOST_AUCTIONS)
-        self._is_cut = self._auctions < rules.auctions
-        budget_cpm = rules.spend_per_auction_cpm * self._auctions * (1.5 if self._is_cut else 1.0)
+        is_cut = self._auctions < rules.auctions
+        budget_cpm = rules.spend_per_auction_cpm * self._auctions * (1.5 if is_cut else 1.0)
         prices_cpm = np.array(prior.prices)
         top_cpm = min(rules.max_bid, float(make_law(prior).quantile(0.999))) or rules.max_bid
-        if (prices_cpm % 1 == 0).all() and top_cpm <= 1000 and budget_cpm <= _MOST_UNITS:
+        most_units = _MOST_ROUNDED_UNITS if is_cut else _MOST_WHOLE_UNITS
+        if (prices_cpm % 1 == 0).all() and top_cpm <= 1000 and budget_cpm <= most_units:
             self._unit_cpm = 1.0
         else:
-            self._unit_cpm = max(top_cpm / _PRICE_STEPS, budget_cpm / _MOST_UNITS)
+            self._unit_cpm = max(top_cpm / _PRICE_STEPS, budget_cpm / _MOST_ROUNDED_UNITS)
         self._units = round(budget_cpm / self._unit_cpm)
         highest = int(
             min(rules.max_bid / self._unit_cpm, max(prices_cpm.max() / self._unit_cpm, _PRICE_STEPS), 1000)

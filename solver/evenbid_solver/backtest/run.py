@@ -3,13 +3,16 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import numpy as np
+
 from evenbid_solver.backtest.baselines import Constant, DualDescent, Linear, Pid, StatedLinear
 from evenbid_solver.backtest.learned import LearningBidder
 from evenbid_solver.backtest.replay import Bidder, replay
 from evenbid_solver.backtest.rlb import Rlb
 from evenbid_solver.backtest.scenario import Scenario
-from evenbid_solver.backtest.scores import Purchases, hindsight
+from evenbid_solver.backtest.scores import hindsight
 from evenbid_solver.policy import solve_policy
+from evenbid_solver.simulation.play import Purchases
 
 POLICIES = ("evenbid", "rlb", "dual_descent", "pid", "linear", "constant")
 
@@ -45,5 +48,6 @@ def run_policies(
     purchases = {}
     for name in names:
         bidder = make_bidder(name, scenario, linear_base_cpm)
-        purchases[name] = Purchases.of(replay(scenario.auctions, scenario.rules, bidder, advance))
+        paid_cpm = replay(scenario.auctions, scenario.rules, bidder, advance).paid_cpm
+        purchases[name] = Purchases(np.isfinite(paid_cpm).astype(float), np.nan_to_num(paid_cpm))
     return purchases | {"hindsight": hindsight(scenario)}

@@ -9,12 +9,12 @@ from evenbid_solver.backtest.replay import EPISODE_RATE, Rules, in_episodes
 from evenbid_solver.campaign import Campaign, Source
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.law_specs import Cdf, Histogram
-from evenbid_solver.laws import make_law
+from evenbid_solver.laws import Floats, make_law
 from evenbid_solver.market import total_rate
 from evenbid_solver.money import IMPRESSIONS_PER_CPM, MAX_AMOUNT
 from evenbid_solver.reading import AuctionLog
 from evenbid_solver.schedule import Schedule
-from evenbid_solver.simulation.auctions import AuctionGenerator, Auctions, Floats, TrafficClock
+from evenbid_solver.simulation.auctions import AuctionGenerator, Auctions, TrafficClock
 
 SAMPLE_ROWS = 5000
 """How many earlier auctions the baselines are tuned on."""
@@ -71,6 +71,7 @@ def _auctions(
         most_paid_cpm=np.where(first_price, np.inf, np.maximum(to_beat_cpm, by_source("soft_floor"))),
         converts=column(log.click, 0.0) > 0,
         value=by_source("impression_value") + by_source("conversion_value") * rate,
+        convert_chance=rate,
     )
 
 
@@ -109,6 +110,11 @@ def _draw(campaign: Campaign) -> Auctions:
     return AuctionGenerator(campaign).draw(np.random.default_rng(0), *np.zeros((2, SAMPLE_ROWS)))
 
 
+def _valued(auctions: Auctions, usual_rate: float, by_rate: bool) -> Auctions:
+    rates = np.nan_to_num(auctions.conversion_rate, nan=usual_rate)
+    return replace(auctions, convert_chance=rates, value=rates if by_rate else auctions.value)
+
+
 def in_equal_episodes(
     log: AuctionLog,
     *,
@@ -133,11 +139,7 @@ def in_equal_episodes(
         prior_ctr = float(known.mean()) if len(known) else 0.0
     # Pacing on values that are all 0 is no test of anything.
     has_rates = has_rates and prior_ctr > 0
-    if has_rates:
-        earlier, auctions = (
-            replace(rows, value=np.nan_to_num(rows.conversion_rate, nan=prior_ctr))
-            for rows in (earlier, auctions)
-        )
+    earlier, auctions = (_valued(part, prior_ctr, has_rates) for part in (earlier, auctions))
 
     prior = prior or _histogram(earlier)
     law = make_law(prior)

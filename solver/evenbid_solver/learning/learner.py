@@ -104,7 +104,7 @@ class Learner(Generic[C]):
 
     def revise(self, now_s: float) -> C | None:
         """`model`, if it or `exploration` has changed enough to matter since the last time."""
-        if not self._has_news or 0 <= now_s - self._revised_s < min(self._horizon_s / 500, 60):
+        if not self._has_news or 0 <= now_s - self._revised_s < min(self._horizon_s / 500, 5):
             return None
         changed = False
         for source in self._sources.values():

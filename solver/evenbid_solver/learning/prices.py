@@ -152,14 +152,15 @@ class Prices:
             # A market that seems to change again and again is only noisy, and needs more proof each time.
             self._clumping = min(2 * self._clumping, _MOST_CLUMPING)
 
-    def contradict(self, model: Source, is_trusted: bool) -> bool:
-        """Whether the fitted laws differ from the model's by enough to matter, and by more than chance."""
+    def gap(self, model: Source, is_trusted: bool) -> float:
+        """How far the model's laws are from the fitted ones; 0 if that is little, or could be chance."""
         if self.curves is None:
-            return False
+            return 0.0
         chance = sqrt(len(self.curves.below) / (self.wins + 16)) * (3.0 if is_trusted else 1.0)
-        if self.curves.gap(model, Block.join(self._blocks[-3:])) <= max(_LEAST_GAP, chance):
-            return False
-        return not is_trusted or not self.curves.explains_no_better(model, Block.join(self._blocks))
+        gap = self.curves.gap(model, Block.join(self._blocks[-3:]))
+        if gap <= max(_LEAST_GAP, chance):
+            return 0.0
+        return 0.0 if is_trusted and self.curves.explains_no_better(model, Block.join(self._blocks)) else gap
 
     def state(self) -> dict[str, Any]:
         return {

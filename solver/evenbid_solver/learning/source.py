@@ -14,16 +14,18 @@ from evenbid_solver.learning.traffic import (
     Sums,
     Traffic,
     conversion_sums,
+    drift,
     floor_bands,
     floor_sums,
-    has_moved,
     pool,
 )
 
 _LEARNED = {"rate", "auction", "price", "floors", "conversion_rates"}
 _MOST_BANDS = 16
 _MOST_GROUPS = 6
+_MOST_FLOORS = 8
 _WINS_PER_GROUP = 150
+_COST_OF_A_SOLVE = 60.0
 
 
 def _digest(value: object) -> str:
@@ -48,7 +50,8 @@ class SourceLearner:
         self.prices = Prices(source, window_s, horizon_s, state.get("prices"))
         self._values, self._floors = conversion_sums(source), floor_sums(source)
         self.has_learned_prices = False
-        self._checked_at = 0
+        self._checked_at = self._revised_at = 0.0
+        self._gaps: dict[str, float] = {}
         if state.get("digests") == self._digests:
             learned = Source.model_validate(keys | state["learned"])
             self.model = source.model_copy(update={key: getattr(learned, key) for key in state["learned"]})
@@ -63,34 +66,32 @@ class SourceLearner:
         if rate != self.model.rate:
             changes["rate"] = min(rate, 1e15)
 
-        values_moved = False
-        if traffic.seen - self._checked_at >= min(max(LEAST_AUCTIONS, traffic.seen // 4), 1000):
+        if traffic.seen - self._checked_at >= min(max(LEAST_AUCTIONS, traffic.seen / 4), 1000):
             self._checked_at = traffic.seen
-            changes |= self._revise_terms()
-            values_moved = bool(self.model.conversion_value) and has_moved(
-                self._values, traffic.conversion_rates()
-            )
-
-        if prices.needs_fit() or (values_moved and self.has_learned_prices and prices.curves is None):
+            was_first_price = self.model.auction == "first_price"
+            if traffic.is_first_price(was_first_price) != was_first_price:
+                changes["auction"] = "second_price" if was_first_price else "first_price"
+            self._gaps["floors"] = drift(self._floors, traffic.all_floors())
+            if self.model.conversion_value:
+                self._gaps["values"] = drift(self._values, traffic.conversion_rates())
+        if prices.needs_fit():
             prices.fit(self._group_bands)
-            if prices.contradict(self.model, is_trusted=not self.has_learned_prices):
-                self.has_learned_prices = values_moved = True
-        if values_moved:
-            changes |= self._revise_market()
+            self._gaps["prices"] = prices.gap(self.model, is_trusted=not self.has_learned_prices)
+
+        # An error costs about its square in each auction. Solving waits until that has added up.
+        gap, waited = max(self._gaps.values(), default=0.0), traffic.seen - self._revised_at
+        if gap and (gap**2 * waited >= _COST_OF_A_SOLVE or 2 * waited >= traffic.seen):
+            if self._gaps.get("floors"):
+                self._floors = traffic.all_floors()
+                most = _MOST_FLOORS // 2 if self.model.conversion_value else _MOST_FLOORS
+                changes["floors"] = floor_bands(self._floors, most)
+            if self._gaps.get("prices") or self._gaps.get("values"):
+                self.has_learned_prices |= bool(self._gaps.get("prices"))
+                changes |= self._revise_market()
+            self._gaps, self._revised_at = {}, traffic.seen
         if changes:
             self.model = self.model.model_copy(update=changes)
         return bool(changes)
-
-    def _revise_terms(self) -> dict[str, Any]:
-        changes: dict[str, Any] = {}
-        was_first_price = self.model.auction == "first_price"
-        if self.traffic.is_first_price(was_first_price) != was_first_price:
-            changes["auction"] = "second_price" if was_first_price else "first_price"
-        floors = self.traffic.all_floors()
-        if has_moved(self._floors, floors):
-            self._floors = floors
-            changes["floors"] = floor_bands(floors)
-        return changes
 
     def _group_bands(self, wins: float) -> list[list[int]]:
         """Neighbouring bands that share a price law: more groups as there are more wins to fit them on."""

@@ -79,7 +79,7 @@ class _Counts:
         self.values: dict[int, list[float]] = {}
         self.floors: dict[int, list[float]] = {}
         self.slots: dict[int, dict[int, int]] = {}
-        self.first_price = 0
+        self.first_price = 0.0
         self.window_s = 0.0
 
     def open_slot(self, end_s: int) -> dict[int, int]:
@@ -158,8 +158,12 @@ class Tally:
         first_price: bool,
         bid_cpm: float,
         window_s: float = 0.0,
+        impressions: float = 1.0,
     ) -> int:
-        """Count a matched request, with a bid of 0 if none was made. Returns the cell for its notices."""
+        """Count a matched request, with a bid of 0 if none was made. Returns the cell for its notices.
+
+        A request for several `impressions` at once adds that many to the traffic, but shows only one price.
+        """
         counts = self._counts[source]
         self._has_news = True
         self._last_s = now_s
@@ -170,16 +174,16 @@ class Tally:
         band = value_band(conversion_rate) if counts.conversion_value else 0
         sums = counts.values.get(band)
         if sums is None:
-            counts.values[band] = [1, conversion_rate]
+            counts.values[band] = [impressions, impressions * conversion_rate]
         else:
-            sums[0] += 1
-            sums[1] += conversion_rate
+            sums[0] += impressions
+            sums[1] += impressions * conversion_rate
         if floor_cpm > 0:
             sums = counts.floors.setdefault(price_bin(floor_cpm), [0, 0.0])
-            sums[0] += 1
-            sums[1] += floor_cpm
+            sums[0] += impressions
+            sums[1] += impressions * floor_cpm
         if first_price:
-            counts.first_price += 1
+            counts.first_price += impressions
         if bid_cpm <= 0:
             return 0
 

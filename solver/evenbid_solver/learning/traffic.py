@@ -16,7 +16,6 @@ LEAST_AUCTIONS = 200
 MEMORY_AUCTIONS = 3000
 _PRIOR_AUCTIONS = 20.0
 _SETTLING_SHARE = 0.005
-_MOST_FLOORS = 8
 
 
 class Traffic:
@@ -26,7 +25,7 @@ class Traffic:
         self._source = source
         self._settling_s = _SETTLING_SHARE * horizon_s
         state = state or {}
-        self.seen: int = state.get("seen", 0)
+        self.seen: float = state.get("seen", 0.0)
         self._timed: float = state.get("timed", 0.0)
         self._exposure_s: float = state.get("exposure_s", 0.0)
         self._watched_s: float = state.get("watched_s", 0.0)
@@ -38,6 +37,8 @@ class Traffic:
     def add(self, report: dict[str, Any], is_timed: bool) -> None:
         for sums, rows in ((self.values, report["values"]), (self.floors, report["floors"])):
             for bin_, count, total in rows:
+                if count <= 0:
+                    continue
                 held = sums.setdefault(bin_, [0.0, 0.0])
                 held[0] += count
                 held[1] += total
@@ -73,7 +74,9 @@ class Traffic:
             self._exposure_s + prior_s + 1 / (configured or 1 / self._settling_s)
         )
         expected = current * self._exposure_s
-        if abs(sqrt(self._timed) - sqrt(expected)) < 1.75 or max(self._timed, expected) < 30:
+        # A Poisson count's root has a standard error of 1/2. The configured rate needs more proof.
+        errors = 2 * abs(sqrt(self._timed) - sqrt(expected))
+        if errors < (3.5 if current == configured else 2.0) or max(self._timed, expected) < 30:
             return current
         return rate if current <= 0 or abs(log(rate / current)) > 0.04 else current
 
@@ -130,13 +133,14 @@ def floor_sums(source: Source) -> Sums:
     return _sums([(price_bin(floor), share, floor) for share, floor in pairs])
 
 
-def has_moved(before: Sums, now: Sums) -> bool:
-    """Whether the amounts differ by about 6% on average, and by more than chance explains."""
+def drift(before: Sums, now: Sums) -> float:
+    """By what share the amounts have moved on average; 0 if by under 6%, or by what chance explains."""
     (old_counts, old_totals), (counts, totals) = (np.array([*sums.values()]).T for sums in (before, now))
     old_roots, roots = np.sqrt(old_totals / old_counts), np.sqrt(totals / counts)
     mean = np.average(roots, weights=counts)
     error = sqrt(np.average((roots - mean) ** 2, weights=counts) / counts.sum())
-    return bool(wasserstein_distance(old_roots, roots, old_counts, counts) > max(0.03 * mean, 3 * error))
+    moved = float(wasserstein_distance(old_roots, roots, old_counts, counts))
+    return 2 * moved / max(float(mean), moved) if moved > max(0.03 * mean, 3 * error) else 0.0
 
 
 def pool(sums: Sums, most: int) -> list[tuple[list[int], float, float]]:
@@ -156,8 +160,8 @@ def pool(sums: Sums, most: int) -> list[tuple[list[int], float, float]]:
     return runs
 
 
-def floor_bands(sums: Sums) -> tuple[FloorBand, ...]:
-    runs = pool(sums, _MOST_FLOORS)
+def floor_bands(sums: Sums, most: int) -> tuple[FloorBand, ...]:
+    runs = pool(sums, most)
     if not any(floor for _, _, floor in runs):
         return ()
     return tuple(FloorBand(floor=min(float(f"{floor:.9g}"), 1e15), share=count) for _, count, floor in runs)
