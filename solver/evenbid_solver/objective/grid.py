@@ -9,8 +9,9 @@ from evenbid_solver.campaign import Campaign
 from evenbid_solver.laws import Floats
 from evenbid_solver.market import Market
 from evenbid_solver.money import IMPRESSIONS_PER_CPM, NANOS_PER_CPM
-from evenbid_solver.objective.size import MAX_COUNT, flight_auctions, fluid_count
+from evenbid_solver.objective.size import MAX_COUNT, fluid_count
 from evenbid_solver.shading import candidate_bids
+from evenbid_solver.tables.keys import flight_auctions
 
 _MOST_CELLS = 80_000
 _STEPS_PER_PAYMENT = 4

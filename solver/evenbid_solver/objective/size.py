@@ -7,9 +7,9 @@ import numpy as np
 from evenbid_solver.campaign import Campaign, Objective
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.fluid import spend_curve
-from evenbid_solver.market import Market, total_rate
+from evenbid_solver.market import Market
 from evenbid_solver.money import IMPRESSIONS_PER_CPM
-from evenbid_solver.schedule import longest_flight_s
+from evenbid_solver.tables.keys import flight_auctions
 
 MAX_AUCTIONS = 2000
 MAX_COUNT = 150
@@ -21,11 +21,6 @@ def linear_campaign(campaign: Campaign, of: str | None = None) -> Campaign:
     values = {"impression_value": 1 - conversions, "conversion_value": conversions}
     sources = tuple(source.model_copy(update=values) for source in campaign.sources)
     return campaign.model_copy(update={"objective": Objective(), "sources": sources})
-
-
-def flight_auctions(campaign: Campaign) -> float:
-    """The most auctions that the flight can expect, whenever it starts."""
-    return longest_flight_s(campaign) * total_rate(campaign)
 
 
 def fluid_count(campaign: Campaign, of: str | None = None) -> float:

@@ -9,10 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from evenbid_solver.campaign import Campaign, ConversionBand, Source
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.laws import make_law
-from evenbid_solver.schedule import Schedule
-
-Floats = NDArray[np.float64]
+from evenbid_solver.laws import Floats, make_law
+from evenbid_solver.schedule import Schedule, Span
 
 
 class Auction(NamedTuple):
@@ -32,6 +30,8 @@ class Auction(NamedTuple):
     converts: bool
     value: float
     """α + νδ."""
+    convert_chance: float
+    """ν, whether or not the request says it."""
 
     def clear(self, bid_cpm: float) -> float | None:
         """The price that this bid pays, or None if it loses. A tie wins, and 0 is no bid."""
@@ -54,6 +54,7 @@ class Auctions:
     most_paid_cpm: Floats
     converts: NDArray[np.bool_]
     value: Floats
+    convert_chance: Floats
 
     def __len__(self) -> int:
         return len(self.time_s)
@@ -74,7 +75,7 @@ class Auctions:
 
 
 def _shares(weights: Sequence[float]) -> Floats:
-    return np.array(weights) / sum(weights)
+    return np.asarray(np.array(weights) / sum(weights))
 
 
 class _SourceDraws:
@@ -118,6 +119,13 @@ class AuctionGenerator:
                 time_left_s = (later_batches + 1 - np.sort(rng.random(count))) * step_s
                 yield self.draw(rng, clock.instants_s(time_left_s), time_left_s)
 
+    def whole_flight(self, schedule: Schedule, rng: np.random.Generator) -> Auctions:
+        """The same in one piece, for a flight that fits in memory."""
+        time_left_s = (
+            1 - np.sort(rng.random(rng.poisson(self.rate * schedule.flight_s)))
+        ) * schedule.flight_s
+        return self.draw(rng, TrafficClock(schedule).instants_s(time_left_s), time_left_s)
+
     def draw(self, rng: np.random.Generator, time_s: Floats, time_left_s: Floats) -> Auctions:
         """One auction at each of these times."""
         count = len(time_s)
@@ -145,6 +153,7 @@ class AuctionGenerator:
             most_paid_cpm,
             converts,
             value,
+            rate,
         )
 
 
@@ -153,7 +162,7 @@ class TrafficClock:
 
     def __init__(self, schedule: Schedule) -> None:
         spans = [span for span in schedule.spans() if span.weight > 0] or [
-            (schedule.start_s, schedule.end_s, 1.0)
+            Span(schedule.start_s, schedule.end_s, 1.0)
         ]
         self._starts_s, ends_s, self._weights = np.array(spans).T
         self._lasts_s = np.nextafter(ends_s, -np.inf)
@@ -165,4 +174,4 @@ class TrafficClock:
         elapsed_s = np.maximum(self._flight_s - time_left_s, 0)
         span = self._before_s.searchsorted(elapsed_s, side="right") - 1
         into_span_s = (elapsed_s - self._before_s[span]) / self._weights[span]
-        return np.minimum(self._starts_s[span] + into_span_s, self._lasts_s[span])
+        return np.asarray(np.minimum(self._starts_s[span] + into_span_s, self._lasts_s[span]))

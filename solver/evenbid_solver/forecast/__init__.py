@@ -1,0 +1,1 @@
+"""What a campaign will buy, and what would stop it, before it starts."""
