@@ -1,5 +1,6 @@
 """What every policy is asked, and what it answers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -17,6 +18,8 @@ class Position:
     spent: float = 0.0
     impressions: int = 0
     conversions: int = 0
+    takes_atom: Callable[[float], bool] | None = None
+    """For forecasts: given the share of an atom that the budget affords, says whether this bid takes it."""
 
 
 class Bid(NamedTuple):

@@ -17,6 +17,8 @@ from evenbid_solver.policy.base import Bid, Position
 from evenbid_solver.policy.pricing import LEAST_BID_CPM, make_pricers
 
 _OPENING_SHARE_OF_MAX_BID = 0.25
+_LEAST_OPENING_WINS = 2000
+"""Until a price is known, no bid risks much more than one part in this many of the budget."""
 _BID_PER_PRICE_PAID = 1.7
 _LEAST_GAIN, _MOST_GAIN = 4.0, 200.0
 _DEEPEST_CUT = -9.0
@@ -33,7 +35,7 @@ class FeedbackPolicy:
         self.table_missing = False
         self._max_bid = campaign.max_bid
         self._horizon_budget = campaign.daily_cap or math.inf
-        self._plan = (math.nan, math.nan)
+        self._plan = (math.nan, math.nan, False)
         self._time_left_s = self._target = self._mean_value = 0.0
         self._values_seen = 0
         self._offered_cpm = self._spent_before = 0.0
@@ -71,17 +73,21 @@ class FeedbackPolicy:
     def _level_cpm(self, position: Position, enough_cpm: float) -> float:
         """The willingness for an auction of mean value. At `enough_cpm` this one gets `max_bid`."""
         time_left_s, budget_left = position.time_left_s, position.budget_left
-        if position.impressions and position.spent > 0:
+        horizon_cpm = min(budget_left, self._horizon_budget) * IMPRESSIONS_PER_CPM
+        has_paid = position.impressions > 0 and position.spent > 0
+        if has_paid:
             paid_cpm = position.spent * IMPRESSIONS_PER_CPM / position.impressions
             anchor_cpm = _BID_PER_PRICE_PAID * max(paid_cpm, LEAST_BID_CPM)
         else:
-            paid_cpm = anchor_cpm = _OPENING_SHARE_OF_MAX_BID * self._max_bid
+            cautious_cpm = horizon_cpm / _LEAST_OPENING_WINS
+            paid_cpm = anchor_cpm = min(_OPENING_SHARE_OF_MAX_BID * self._max_bid, cautious_cpm)
         # One win moves the bid by gain / wins left, so a small budget needs a gentle gain.
-        wins_left = min(budget_left, self._horizon_budget) * IMPRESSIONS_PER_CPM / paid_cpm
-        gain = min(max(math.sqrt(wins_left), _LEAST_GAIN), _MOST_GAIN)
+        gain = min(max(math.sqrt(horizon_cpm / paid_cpm), _LEAST_GAIN), _MOST_GAIN)
         pace = math.log(budget_left / time_left_s)
 
-        if self._plan != (position.budget, position.flight_s) or time_left_s > 1.5 * self._time_left_s:
+        plan = (position.budget, position.flight_s, has_paid)
+        if plan != self._plan or time_left_s > 1.5 * self._time_left_s:
+            self._plan = plan
             self._begin(position, pace, gain)
         elif time_left_s < self._time_left_s:
             self._target = pace + (self._target - pace) * (time_left_s / self._time_left_s) ** _TRAILING_RATE
@@ -97,8 +103,8 @@ class FeedbackPolicy:
 
     def _begin(self, position: Position, pace: float, gain: float) -> None:
         """Aim at the flight's even line, or at a nearer one if that is out of easy reach."""
-        self._plan = (position.budget, position.flight_s)
-        even = math.log(position.budget / position.flight_s) if min(self._plan) > 0 else pace
+        has_line = position.budget > 0 and position.flight_s > 0
+        even = math.log(position.budget / position.flight_s) if has_line else pace
         self._target = min(max(even, pace - 1 / gain), pace + 1 / gain)
         self._offered_cpm, self._spent_before = 0.0, position.spent
 

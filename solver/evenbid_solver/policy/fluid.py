@@ -72,12 +72,13 @@ class FluidPolicy:
 
         It is always over until something is spent, and for a position that has no budget to pace.
         """
-        self._phase = phase = (self._phase + _GOLDEN_STEP) % 1
-        if (
-            phase < share
-            or position.budget <= 0
-            or (position.budget_left >= position.budget and not position.spent)
-        ):
+        if position.takes_atom:
+            is_taken = position.takes_atom(share)
+        else:
+            self._phase = phase = (self._phase + _GOLDEN_STEP) % 1
+            is_untouched = position.budget_left >= position.budget and not position.spent
+            is_taken = phase < share or is_untouched or position.budget <= 0
+        if is_taken:
             return atom_cpm * (1 + self._margin) + LEAST_BID_CPM
         return max(atom_cpm * (1 - self._margin) - LEAST_BID_CPM, 0.0)
 

@@ -83,14 +83,14 @@ class Pricer:
         if floor_cpm < self.floor_cpm:
             floor_cpm = self.floor_cpm
         most_cpm = willingness_cpm if willingness_cpm < self.max_bid else self.max_bid
+        if most_cpm < LEAST_BID_CPM and not floor_cpm:
+            most_cpm = min(LEAST_BID_CPM, self.max_bid)
         if budget_left * IMPRESSIONS_PER_CPM < most_cpm and self._is_hard:
             most_cpm = affordable_cpm(budget_left)
             if most_cpm < LEAST_BID_CPM:
                 return Bid(0.0, 0.0, 0.0, policy, "budget_spent")
         if most_cpm < floor_cpm:
             return _new(Bid, (0.0, most_cpm, 0.0, policy, "below_floor"))
-        if most_cpm < LEAST_BID_CPM:
-            most_cpm = min(LEAST_BID_CPM, self.max_bid)
         if first_price is None:
             first_price = self.first_price
         ladder = self.ladder_at(conversion_rate) if self._band_ladders else self._ladder

@@ -23,7 +23,7 @@ def best_shaded_bid(
     """`most_cpm` is the willingness to pay, and the soft floor is infinite at first price."""
     nodes, rungs = surface.budgets, ladder.rungs
     budget_cpm = surface.usable(budget_cpm)
-    most_cpm = max(min(most_cpm, (budget_cpm - nodes[0]) * ROUNDING), floor_cpm)
+    most_cpm = max(min(most_cpm, float(budget_cpm - nodes[0]) * ROUNDING), floor_cpm)
     first, last = rungs[0].searchsorted((floor_cpm, most_cpm), side="right")
     # Beside the ladder, a bid may just reach a jump in V.
     reach = (budget_cpm - most_cpm, min(budget_cpm - floor_cpm, surface.limits[2]))
