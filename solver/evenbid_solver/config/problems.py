@@ -36,6 +36,7 @@ _WORDING = {
     "string_pattern_mismatch": "{value} has the wrong form; write text that fits {pattern}",
     "too_short": "this is empty; give at least {min_length}",
     "too_long": "there are {actual_length}; give at most {max_length}",
+    "tuple_type": "{value} is not a list; write one, or leave the key out",
     "model_type": _A_TABLE,
     "dict_type": _A_TABLE,
     "model_attributes_type": '{value} is not a price law; write as in {{ law = "exponential", mean = 0.5 }}',
@@ -105,7 +106,7 @@ def _described(place: Place, data: Any) -> str:
 def _worded(detail: ErrorDetails, *, is_secret: bool) -> str:
     kind, context = detail["type"], detail.get("ctx", {})
     if kind == "value_error":
-        return str(context["error"])
+        return re.sub(r"(\S{200})\S+", r"\1...", str(context["error"]))
     value = "the value" if is_secret else _quoted(detail["input"])
     if kind in ("literal_error", "enum", "union_tag_invalid"):
         choices = re.findall(r"'([^']*)'", context.get("expected") or context["expected_tags"])

@@ -13,6 +13,7 @@ from evenbid_solver.reading.table import Batch, Cells
 Floats = NDArray[np.float64]
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "-", "–", "—", "\\n", "<na>"})
 LARGEST = 1e13
+_LONGEST_NUMBER = 100
 _CURRENCY = "[$€£¥₹₽]|usd|eur|gbp|jpy|cny|rmb"
 _DRESSED = re.compile(rf"'?(?:({_CURRENCY}) *)?(.*?) *(?:({_CURRENCY})|(%))? *(?:cpm)?", re.DOTALL)
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -121,9 +122,8 @@ class NumberReader:
 
 def _undress(plain: str) -> tuple[str, ...]:
     """The currency before a number, the number, the currency after it, and its per cent sign."""
-    found = _DRESSED.fullmatch(plain)
-    assert found
-    return found.groups("")
+    found = _DRESSED.fullmatch(plain) if len(plain) <= _LONGEST_NUMBER else None
+    return found.groups("") if found else ("",) * _DRESSED.groups
 
 
 def _bare(text: str) -> str:
