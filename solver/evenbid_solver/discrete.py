@@ -33,7 +33,7 @@ _BLOCK = 16
 
 @dataclass(frozen=True)
 class DiscreteSolution:
-    """The solution for g = I."""
+    """The solution for g = I, from `solve_discrete`."""
 
     values: Floats
     """v[n, S], of shape (N + 1, budget + 1): what S units are worth with n auctions left."""
@@ -54,7 +54,7 @@ class DiscreteSolution:
 
 @dataclass(frozen=True)
 class GeneralDiscreteSolution:
-    """The solution for any g."""
+    """The solution for any g, from `solve_discrete_general`."""
 
     values: Floats
     """u[I, S] with all N auctions left, of shape (max_wins + 1, budget + 1)."""
@@ -67,7 +67,7 @@ class GeneralDiscreteSolution:
         return float(self.values[0, -1])
 
     def bid(self, auctions_left: int, wins: int, budget_left: int) -> int:
-        """The best bid, or `NO_BID`, where `auctions_left` counts this auction."""
+        """The best bid, or −1 for none, where `auctions_left` counts this auction."""
         _check_state(self.bids.shape, auctions_left, budget_left)
         if wins < 0:
             raise EvenbidError(f"wins is {wins}; give 0 or more")

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 from pathlib import Path
-from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -16,10 +15,10 @@ from evenbid_solver.laws import Floats
 from evenbid_solver.market import Market, total_rate
 from evenbid_solver.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.objective.size import fluid_count
-from evenbid_solver.policy import Policy, Position, feedback_policy, fluid_policy
+from evenbid_solver.policy import Policy, feedback_policy, fluid_policy
 from evenbid_solver.schedule import Schedule
 from evenbid_solver.simulation.leap import leap
-from evenbid_solver.simulation.paths import CONVERSIONS, EXPECTED_CONVERSIONS, IMPRESSIONS, SPENT, Paths
+from evenbid_solver.simulation.paths import EXPECTED_CONVERSIONS, IMPRESSIONS, SPENT, Paths
 from evenbid_solver.simulation.setting import as_linear, has_law, opening, ready_policy
 
 MORE_BUDGET = 0.1
@@ -107,27 +106,6 @@ class Forecast:
     warnings: list[Advice]
     path: list[tuple[float, Range]]
     """Spend so far, at seconds from the start."""
-
-
-class Expectation(NamedTuple):
-    """Means over the rest of a flight."""
-
-    spent: float
-    impressions: float
-    conversions: float
-
-
-def expect(campaign: Campaign, position: Position) -> Expectation | None:
-    """What is still to come from a position, in the fluid limit. None without a price law."""
-    if not has_law(campaign):
-        return None
-    if position.time_left_s <= 0 or position.budget_left <= 0:
-        return Expectation(0.0, 0.0, 0.0)
-    rest = {"budget": position.budget_left, "traffic": None, "hours": (), "daily_cap": None}
-    campaign = as_linear(campaign).model_copy(update=rest)
-    schedule = Schedule(campaign, 0.0, position.time_left_s)
-    totals = leap([fluid_policy(campaign)], campaign, schedule, None).totals[:, 0].tolist()
-    return Expectation(totals[SPENT], totals[IMPRESSIONS], totals[CONVERSIONS])
 
 
 def forecast(

@@ -18,7 +18,7 @@ from evenbid_solver.simulation.steps import Holds
 from evenbid_solver.wording import duration, rounded_up, share
 
 _HELD_PER_SPENT_WITHOUT_A_LAW = 10
-_MOST_EXAMINED = 10
+_MOST_EXAMINED = 5
 _WINDOWS_S = (1800, 600, 300, 120, 60, 30, 10, 5, 2, 1, 0.5, 0.2, 0.1, 0.05, 0.02, 0.01)
 
 

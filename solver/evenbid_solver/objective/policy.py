@@ -102,7 +102,7 @@ class ObjectivePolicy:
         if not self._covers(position):
             return None
         cost = self._cost(position, count)(position.budget_left * IMPRESSIONS_PER_CPM)
-        return max(1 - cost, 0.0) if goal else cost
+        return max(1 - cost, 0.0) if goal else min(cost, self._objective.zero_cost)
 
     def _count(self, position: Position) -> int:
         return int(position.conversions if self._counts_conversions else position.impressions)

@@ -6,7 +6,7 @@ enough for the steps.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -24,10 +24,6 @@ from evenbid_solver.simulation.steps import Step
 _STEPS_TO_CORRECT_A_CAP = 15
 _MOST_FEEDBACK_WINS = 10_000
 _MOST_FEEDBACK_WINS_IF_CAPPED_DAILY = 2000
-
-
-class _Asking(Position):
-    takes_atom: Callable[[float], bool] | None = None
 
 
 class Bidders:
@@ -63,7 +59,7 @@ class Bidders:
         They differ where the policy can afford only part of an atom of the price law.
         """
         campaign, schedule = self._campaign, self._schedule
-        position = _Asking(step.time_left_s, 0.0, schedule.flight_s, campaign.budget * self._scale)
+        position = Position(step.time_left_s, 0.0, schedule.flight_s, campaign.budget * self._scale)
         position.takes_atom = self._on_atom
         states = np.vstack([campaign.budget - totals[SPENT], days_left, self._accounts(step, totals)])
         answers = []
