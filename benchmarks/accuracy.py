@@ -29,7 +29,9 @@ def main(cases):
     failed = []
     for seed in range(100, 100 + cases):
         campaign, step, depth = draw_case(seed, most_auctions=30, most_steps=50)
-        reference = Reference(campaign, campaign.duration_s, campaign.budget * 1000, step, depth)
+        reference = Reference(
+            campaign, campaign.duration_s, campaign.budget * 1000, step, depth, 4 if depth else 32
+        )
         position = Position(campaign.duration_s, campaign.budget)
         error, loss, bid_error = compare(campaign, solve_policy(campaign), position, reference)
         print(
@@ -37,11 +39,9 @@ def main(cases):
             flush=True,
         )
         worst_error, worst_loss = max(worst_error, abs(error)), max(worst_loss, loss)
-        if abs(error) > TARGET + reference.uncertainty or loss > TARGET or bid_error > 0.01:
+        if abs(error) > TARGET or loss > TARGET or bid_error > 0.01:
             failed.append(seed)
-    print(
-        f"worst of {cases}: value off by {worst_error:.3%}, bids lose {worst_loss:.3%}; the target is {TARGET:.1%}"
-    )
+    print(f"worst of {cases}: value off by {worst_error:.3%}, bids lose {worst_loss:.3%}")
     return f"cases {failed} miss it" if failed else 0
 
 

@@ -59,7 +59,7 @@ def main():
         )
     alone_s, together_s = solve_many(1), solve_many(None)
     print(
-        f"{MANY} models: {alone_s:.1f} s in one process, {together_s:.1f} s in one a core, {alone_s / together_s:.2f} ×"
+        f"{MANY} models: {alone_s:.1f} s on one core, {together_s:.1f} s on all, {alone_s / together_s:.2f} ×"
     )
 
 

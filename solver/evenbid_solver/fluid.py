@@ -84,8 +84,8 @@ def _ladder(law: Law, max_bid: float, floors: set[float]) -> tuple[Floats, Float
 def tabulate(campaign: Campaign, market: Market) -> dict[str, Floats]:
     """All that the fluid policy reads: the spend curve, and a ladder of bids for each distinct law.
 
-    `bound` is the budget in CPM beyond which no table is needed. `ladders` has a row for each law of `source_laws`, source by source: where its columns begin and end
-    in `rungs`, and in `shades`.
+    `bound` is the budget in CPM beyond which no table is needed. `ladders` has a row for each law of
+    `source_laws`, source by source: where its columns begin and end in `rungs`, and in `shades`.
     """
     floors = {floor for source in campaign.sources for floor in (*floor_bands(source), source.soft_floor)}
     laws = [market.law(spec) for source in campaign.sources for spec in source_laws(source)]

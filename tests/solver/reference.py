@@ -94,29 +94,40 @@ def _solve_on_grid(campaign, time_s, budget_cpm, step, depth_cpm):
 
 
 class Reference:
-    """V at one time, for budgets up to one. Money is in CPM."""
+    """V at one time, for budgets up to one. Money is in CPM. The step is split up to `finest` times."""
 
-    def __init__(self, campaign, time_s, budget_cpm, step, depth_cpm=0.0):
-        self.campaign, self.time_s, self.step = campaign, time_s, step
-        self.budgets, coarse = _solve_on_grid(campaign, time_s, budget_cpm, step, depth_cpm)
-        self.values, self.uncertainty = coarse, 0.0
-        if any(law.law != "histogram" for *_, law in kinds(campaign)):
-            half, quarter = (
-                _solve_on_grid(campaign, time_s, budget_cpm, step / split, depth_cpm)[1][::split]
-                for split in (2, 4)
-            )
-            self.values = (8 * quarter - 6 * half + coarse) / 3
-            self.uncertainty = abs(self.values[-1] / (2 * quarter - half)[-1] - 1)
-        self.value = self.values[-1]
+    def __init__(self, campaign, time_s, budget_cpm, step, depth_cpm=0.0, finest=4):
+        self.campaign, self.time_s = campaign, time_s
+        self.budgets, self.values = _solve_on_grid(campaign, time_s, budget_cpm, step, depth_cpm)
+        self.value, self.uncertainty = self.values[-1], 0.0
+        is_exact = all(law.law == "histogram" for *_, law in kinds(campaign))
+        grids, split = [self.values], 1
+        while not is_exact and (split < 4 or (self.uncertainty > 2e-4 and split < finest)):
+            split *= 2
+            self.budgets, self.values = _solve_on_grid(campaign, time_s, budget_cpm, step / split, depth_cpm)
+            grids.append(self.values)
+            if split >= 4:
+                self.extrapolated = (8 * grids[-1][::4] - 6 * grids[-2][::2] + grids[-3]) / 3
+                self.value = self.extrapolated[-1]
+                self.uncertainty = abs(self.value / (2 * grids[-1][-1] - grids[-2][-1]) - 1)
 
-    def bid_gains(self, index, conversion_rate, floor, law, split):
-        """Bids, `split` to a step, and the mean gain of each at the top budget."""
+    def gain_lost(self, index, conversion_rate, floor, law, price):
+        """How much less than the best bid `price` gains. Off the grid it counts as its better neighbour."""
+        source, bids = self.campaign.sources[index], self.budgets - self.budgets[0]
+        bids = bids[bids <= self.campaign.max_bid * (1 + 1e-9)]
+        surplus = worth(source, conversion_rate) - self.values[-1] + self.values[::-1][: len(bids)]
+        mean_gains = gains(source, floor, bids, cdf(law, bids), surplus)
+        under = np.searchsorted(bids, price * (1 + 1e-9), side="right") - 1
+        own = mean_gains[under : under + (1 if law.law == "histogram" else 2)].max() if price else 0.0
+        return max(mean_gains.max(), 0) - own
+
+    def best_bid(self, index, conversion_rate, law):
+        """For a market in which V is smooth."""
         source, budget = self.campaign.sources[index], self.budgets[-1]
-        most = min(self.campaign.max_bid, budget - self.budgets[0])
-        bids = self.step / split * np.arange(math.floor(most / self.step * split + 1e-9) + 1)
+        bids = np.linspace(0, min(self.campaign.max_bid, budget - self.budgets[0]), 10_001)
         surplus = worth(source, conversion_rate) - self.value
-        surplus += PchipInterpolator(self.budgets, self.values)(budget - bids)
-        return bids, gains(source, floor, bids, cdf(law, bids), surplus)
+        surplus += PchipInterpolator(self.budgets[::4], self.extrapolated)(budget - bids)
+        return bids[gains(source, 0, bids, cdf(law, bids), surplus).argmax()]
 
 
 def draw_law(rng, unit, name):
@@ -177,11 +188,8 @@ def compare(campaign, policy, position, reference):
     loss = bid_error = 0.0
     for index, rate, conversion_rate, floor, law in kinds(campaign):
         price = policy.bid(position, index, conversion_rate, floor).price_cpm
-        is_discrete = all(kind[-1].law == "histogram" for kind in kinds(campaign))
-        bids, mean_gains = reference.bid_gains(index, conversion_rate, floor, law, 1 if is_discrete else 200)
-        own = mean_gains[np.searchsorted(bids, price * (1 + 1e-9), side="right") - 1] if price else 0.0
-        loss += rate * reference.time_s * (max(mean_gains.max(), 0) - own)
+        loss += rate * reference.time_s * reference.gain_lost(index, conversion_rate, floor, law, price)
         if is_smooth:
-            bid_error = max(bid_error, abs(price / bids[mean_gains.argmax()] - 1))
+            bid_error = max(bid_error, abs(price / reference.best_bid(index, conversion_rate, law) - 1))
     scale = abs(reference.value) or 1
     return (policy.expected_value(position) - reference.value) / scale, loss / scale, bid_error

@@ -1,7 +1,7 @@
 import pytest
 
 from evenbid_solver.policy import Position, feedback_policy, fluid_policy
-from tests.solver.flights import fly_with
+from tests.solver.pacing import fly_with
 from tests.solver.reference import make_campaign
 
 CONVERTING = {

@@ -2,7 +2,7 @@ import pytest
 
 from evenbid_solver.campaign import Campaign
 from evenbid_solver.policy import Position, feedback_policy, fluid_policy, open_policy
-from tests.solver.flights import fly, fly_with
+from tests.solver.pacing import fly, fly_with
 from tests.solver.reference import make_campaign
 
 
@@ -55,6 +55,14 @@ def test_a_pause_is_made_up_over_the_rest_of_the_flight():
     flown = fly(campaign, lambda _, gone: None if 0.1 < gone < 0.5 else policy)
     assert flown.end.spent > 0.995 * campaign.budget
     assert flown.value > 0.92 * best_value(campaign, 60)
+
+
+def test_a_new_day_under_a_daily_cap_does_not_move_the_bid():
+    policy = feedback_policy(make_campaign(daily_cap=0.2))
+    before = policy.bid(Position(50, 0.01, 100, 1, 0.2, 2000), 0).price_cpm
+    for budget_left in (0.8, 0.1):
+        after = policy.bid(Position(49.99, budget_left, 100, 1, 0.2, 2000), 0).price_cpm
+        assert before / 3 < after < before * 3
 
 
 def test_it_pays_more_for_more_value():

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 from evenbid_solver.fluid import hamiltonian
 from evenbid_solver.market import Market
 from evenbid_solver.policy import Position, fluid_policy, solve_policy
-from tests.solver.flights import fly_with
+from tests.solver.pacing import fly_with
 from tests.solver.reference import cdf, draw_case, gains, kinds, make_campaign
 
 ONE_ATOM = {"law": "uniform", "low": 0.5, "high": 0.5}

@@ -8,7 +8,7 @@ from scipy.stats import poisson
 from evenbid_solver.hjb import solve
 from evenbid_solver.policy import Position, fluid_policy, solve_policy
 from evenbid_solver.tables import publish
-from tests.solver.flights import fly_with
+from tests.solver.pacing import fly_with
 from tests.solver.reference import Reference, compare, draw_case, make_campaign
 
 

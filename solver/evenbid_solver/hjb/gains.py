@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evenbid_solver.hjb.grid import Grid
+from evenbid_solver.hjb.grid import Flags, Grid
 from evenbid_solver.hjb.profile import Indices, Profile, Stencil, below
 from evenbid_solver.hjb.scales import Scales
 from evenbid_solver.laws import Floats, Law
@@ -57,10 +57,10 @@ class Cells:
         self.bids[0] = 0
 
     def depth_of(self, cell: Indices) -> Indices:
-        return np.minimum(np.maximum(self.index - 1 - cell, 0), self.last)
+        return np.asarray(np.minimum(np.maximum(self.index - 1 - cell, 0), self.last))
 
     def cell_at(self, depth: Indices) -> Indices:
-        return np.maximum(self.index - 1 - depth, 0)
+        return np.asarray(np.maximum(self.index - 1 - depth, 0))
 
     def willingness(self, profile: Profile, value: float) -> tuple[Indices, Floats, Floats]:
         """Where D(b) = value: the cell's depth, the b at its top, and how far into it b goes."""
@@ -76,7 +76,7 @@ class Cells:
         return depth, self.grid.nodes - self.grid.nodes[top], inside
 
 
-def _cell_weights(start: Moments, end: Moments, lo: Floats, h: Floats, flat: Floats) -> tuple[Floats, Floats]:
+def _cell_weights(start: Moments, end: Moments, lo: Floats, h: Floats, flat: Flags) -> tuple[Floats, Floats]:
     """`crossed` and `bulge` of the payments from lo, the cell's top, up to where `end` was taken."""
     mass, first, second = (b - a for a, b in zip(start, end, strict=True))
     into = np.minimum(np.maximum(first - lo * mass, 0), mass * h)
@@ -105,7 +105,7 @@ class SecondPrice:
             (moments[0][1:], moments[1][1:], moments[2][1:]),
             cells.edges[:-1],
             np.maximum(below(grid.widths, cells.depth), 1e-100),
-            below(grid.is_flat.astype(float), cells.depth),
+            below(grid.is_flat.astype(float), cells.depth) > 0,
         )
         self._mean_chance = moments[0][1:] - crossed
         self._has_bulge = not grid.is_flat.all()

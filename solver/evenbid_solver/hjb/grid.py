@@ -66,7 +66,8 @@ def _graded(top: float, offset: float, price: float, fineness: float, period: fl
 
 def _least_sums(atoms: list[int], top: float, count: int) -> list[int]:
     """The least `count` sums of atoms, from 0 to the first beyond `top`."""
-    sums, waiting, seen = [], [0], {0}
+    sums: list[int] = []
+    waiting, seen = [0], {0}
     while waiting and len(sums) < count and (not sums or sums[-1] <= top):
         sums.append(least := heapq.heappop(waiting))
         for following in {least + atom for atom in atoms[:count]} - seen:
@@ -160,7 +161,7 @@ def _climbs(crests: Floats, auctions: float, fineness: float, loose: Floats, fix
     nodes = np.concatenate(climbs)
     gap = nodes % period
     is_clear = _distance(nodes, np.union1d(loose, fixed)) > 0.15 * gap / fineness + 2 * _TWIN_QUANTA
-    return nodes[is_clear & (nodes < loose[-1])]
+    return np.asarray(nodes[is_clear & (nodes < loose[-1])])
 
 
 def _grid_with_penalty(

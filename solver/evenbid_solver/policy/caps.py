@@ -3,7 +3,8 @@
 A cap allows `cap · u` for each win, where u is 1 for impressions and the conversion rate for conversions.
 The most value within it comes, in the fluid limit, from a willingness of cap·u + ρ·w, with ρ as large as the
 cap allows. That is the ceiling. It then follows the account: with N the count that the spend so far should
-have bought, it is multiplied by exp((count − N) / √(N + 25)), which corrects a wrong model, or none.
+have bought, it is multiplied by exp((count − N − 2·N^¼) / √(N + 25)), which corrects a wrong model, or none.
+The count then wanders by about N^¼, so it is steered that much inside the cap.
 """
 
 import math
@@ -90,7 +91,7 @@ class CappedPolicy:
         if not bid.price_cpm:
             return bid
         pricer = self._pricers[source]
-        value, spent_cpm = pricer.value_at(conversion_rate), position.spent * IMPRESSIONS_PER_CPM
+        value, spent_cpm = pricer.value_at(conversion_rate), max(position.spent, 0.0) * IMPRESSIONS_PER_CPM
         ceiling_cpm = most_cpm = math.inf
         if cap_cpm := self._max_cpm:
             ceiling_cpm = _ceiling(
@@ -134,5 +135,5 @@ class CappedPolicy:
 
 def _ceiling(allowed_cpm: float, bonus_cpm: float, count: float, count_due: float) -> float:
     """Without a model there is no ρ, and the bonus is taken to equal the allowance."""
-    lead = (count - count_due) / math.sqrt(count_due + _PRIOR_COUNT)
+    lead = (count - count_due - 2 * count_due**0.25) / math.sqrt(count_due + _PRIOR_COUNT)
     return (allowed_cpm + (bonus_cpm if bonus_cpm < math.inf else allowed_cpm)) * math.exp(min(lead, 50))

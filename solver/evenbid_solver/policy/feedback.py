@@ -22,6 +22,7 @@ _LEAST_OPENING_WINS = 2000
 _BID_PER_PRICE_PAID = 1.7
 _LEAST_GAIN, _MOST_GAIN = 4.0, 200.0
 _DEEPEST_CUT = -9.0
+_LEAP = 2.0
 _TRAILING_RATE = 2.0
 """E-folds by which the target nears the pace while the time left shrinks by one."""
 _VALUE_MEMORY = 2000
@@ -37,6 +38,7 @@ class FeedbackPolicy:
         self._horizon_budget = campaign.daily_cap or math.inf
         self._plan = (math.nan, math.nan, False)
         self._time_left_s = self._target = self._mean_value = 0.0
+        self._pace = self._spent = 0.0
         self._values_seen = 0
         self._offered_cpm = self._spent_before = 0.0
 
@@ -89,9 +91,12 @@ class FeedbackPolicy:
         if plan != self._plan or time_left_s > 1.5 * self._time_left_s:
             self._plan = plan
             self._begin(position, pace, gain)
+        elif abs(gain * (pace - self._pace)) > _LEAP and (pace > self._pace or position.spent == self._spent):
+            # No spending explains this: a new day under a daily cap, or a pause.
+            self._target = pace
         elif time_left_s < self._time_left_s:
             self._target = pace + (self._target - pace) * (time_left_s / self._time_left_s) ** _TRAILING_RATE
-        self._time_left_s = time_left_s
+        self._time_left_s, self._pace, self._spent = time_left_s, pace, position.spent
 
         push = gain * (pace - self._target)
         if not _DEEPEST_CUT < push < 1:

@@ -142,7 +142,7 @@ class FluidPolicy:
         return auctions * value - penalty, auctions * (squares[0] + share * (squares[1] - squares[0]))
 
     def value_with_noise(self, auctions: float, budget_cpm: float) -> float:
-        """The fluid value, averaged over normal noise in the spend. That rounds off its corners, as V does."""
+        """The fluid value averaged over normal noise in the spend, which rounds its corners as V does."""
         noise_cpm = math.sqrt(self.outlook(auctions, budget_cpm)[1])
         if 5 * noise_cpm > budget_cpm:
             return self.outlook(auctions, budget_cpm)[0]

@@ -13,10 +13,9 @@ def floats(row: Floats) -> "memoryview[float]":
 class Ladder:
     """F, G and the best first-price bid, from the rows that `fluid.tabulate` gives."""
 
-    __slots__ = ("_bids", "_chances", "_paid", "_shaded", "_successors", "_switches", "_willing", "rungs")
-
     def __init__(self, rungs: Floats, shades: Floats) -> None:
         self.rungs = rungs
+        self._floor_cpm = self._floor_adds_cpm = 0.0
         self._bids, self._chances, self._paid, self._successors, self._switches = map(floats, rungs)
         self._willing, self._shaded = map(floats, shades)
 
@@ -45,7 +44,10 @@ class Ladder:
 
     def second_price_cost(self, bid_cpm: float, floor_cpm: float) -> float:
         """The mean of max(price, floor) over the auctions that the bid wins, a loss counting as 0."""
-        return self.paid(bid_cpm) - self.paid(floor_cpm) + floor_cpm * self.chance(floor_cpm)
+        if floor_cpm != self._floor_cpm:
+            self._floor_cpm = floor_cpm
+            self._floor_adds_cpm = floor_cpm * self.chance(floor_cpm) - self.paid(floor_cpm)
+        return self.paid(bid_cpm) + self._floor_adds_cpm
 
     def shade(self, willingness_cpm: float, floor_cpm: float) -> float:
         """The b ≥ floor that maximises F(b)·(willingness − b). The floor is at most the willingness."""

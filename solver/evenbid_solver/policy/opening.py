@@ -30,7 +30,7 @@ _recent_fluids: dict[str, Mapping[str, Floats]] = {}
 
 
 def open_policy(campaign: Campaign, state_dir: Path | None) -> Policy:
-    """The campaign's policy from published files, without solving. The fluid formula stands in for a table."""
+    """The campaign's policy from published files; it never solves. The fluid formula stands in for a table."""
     if campaign.uses_feedback:
         return feedback_policy(campaign)
     fluid, table = open_files(campaign, state_dir)
@@ -38,7 +38,7 @@ def open_policy(campaign: Campaign, state_dir: Path | None) -> Policy:
 
 
 def solve_policy(campaign: Campaign, *, quick: bool = False) -> Policy:
-    """The campaign's policy, solved in memory. `quick` takes a coarse grid, for a model that will soon change."""
+    """The campaign's policy, solved in memory. `quick` takes a coarse grid, for a passing model."""
     if campaign.uses_feedback:
         return feedback_policy(campaign)
     fluid = fluid_arrays(campaign)

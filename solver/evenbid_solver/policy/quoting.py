@@ -1,4 +1,4 @@
-"""A policy that is accurate at one given state, which may lie outside the campaign's own flight and budget."""
+"""A policy that is accurate at one state, which may lie outside the campaign's flight and budget."""
 
 from pathlib import Path
 

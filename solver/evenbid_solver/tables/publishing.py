@@ -104,7 +104,7 @@ def is_published(campaign: Campaign, state_dir: Path) -> bool:
 
 
 def publish(campaign: Campaign, state_dir: Path, *, fluid_only: bool = False) -> SolveReport:
-    """Make sure that sound files cover the campaign. `fluid_only` leaves out the table, which takes longest."""
+    """Make sure that sound files cover the campaign. `fluid_only` leaves out the slow part, the table."""
     if campaign.uses_feedback:
         return SolveReport(campaign.id, "feedback")
     began_s = time.monotonic()
@@ -160,7 +160,7 @@ def _read(folder: Path, name: str, report: SolveReport) -> files.Stored | None:
 
 
 def prune(state_dir: Path, keep: Iterable[Campaign]) -> None:
-    """Remove the tables of every model but those of `keep`. Workers that have one mapped can go on using it."""
+    """Remove the tables of every model but those of `keep`. A worker that has one mapped keeps it."""
     wanted = {fingerprint(campaign) for campaign in keep if not campaign.uses_feedback}
     with files.locked(tables_folder(state_dir)):
         for folder in tables_folder(state_dir).iterdir():
