@@ -22,6 +22,7 @@ from evenbid_solver.simulation.auctions import AuctionGenerator
 FLIGHT_S = 1000.0
 AUCTIONS = ("second_price", "first_price")
 LAWS = ("exponential", "lognormal", "histogram")
+OTHER_LAW = {"exponential": "histogram", "histogram": "lognormal"}
 ERRORS = ("none", "rate x2", "rate /2", "price x2", "price /2", "prices double", "price /10", "shape")
 
 
@@ -30,6 +31,8 @@ def law(name, scale=1.0):
         return {"law": name, "mean": scale}
     if name == "lognormal":
         return {"law": name, "median": 0.8 * scale, "sigma": 0.7}
+    if name == "narrow":
+        return {"law": "uniform", "low": 0.8 * scale, "high": 1.2 * scale}
     # As on real exchanges: prices in steps, none under a reserve, and heaps at round numbers.
     prices = np.arange(2, 61) * 0.05
     counts = np.exp(-prices)
@@ -71,7 +74,7 @@ def run_case(auction, law_name, error, seed=0, budget_share=1 / 8, auctions=100_
     truth = campaign(auction, law(law_name), rate, 1.0)
     budget = budget_share * auctions * make_law(truth.sources[0].price).mean / 1000
     later = campaign(auction, law(law_name, 2.0 if error == "prices double" else 1.0), rate, budget)
-    stated_name = LAWS[LAWS.index(law_name) - 1] if error == "shape" else law_name
+    stated_name = OTHER_LAW.get(law_name, "exponential") if error == "shape" else law_name
     stated_law = law(stated_name, {"price x2": 2.0, "price /2": 0.5, "price /10": 0.1}.get(error, 1.0))
     stated_rate = rate * {"rate x2": 2.0, "rate /2": 0.5}.get(error, 1.0)
     configured = campaign(auction, stated_law, stated_rate, budget).model_copy(update={"learn": learn})

@@ -93,6 +93,12 @@ def test_with_full_feedback_the_prices_of_lost_auctions_are_used(name):
     assert (play(name, altered).bid_cpm != first.bid_cpm).any()
 
 
+@pytest.mark.parametrize("name", POLICIES)
+def test_a_budget_that_can_buy_everything_does(name):
+    log = make_log(100)
+    assert (np.isfinite(play(name, log, budget=1e6).paid_cpm) == (log.price_cpm <= 100)).all()
+
+
 def test_hindsight_is_the_linear_programmes_optimum():
     log = make_log(200)
     bounds = [(0, float(price <= 100)) for price in log.price_cpm]

@@ -280,5 +280,9 @@ def test_learning_comes_close_to_knowing_the_market(auction, law, error, least_v
     assert 0.99 <= result.spent_share <= 1 + 1e-9
 
 
+def test_a_market_much_narrower_than_configured_is_not_overshot():
+    assert run_case("first_price", "narrow", "shape", auctions=20_000).value_share > 0.93
+
+
 def test_without_learning_a_wrong_model_falls_short():
     assert run_case("first_price", "histogram", "price x2", auctions=20_000, learn=False).value_share < 0.97

@@ -26,6 +26,8 @@ class Rlb:
         is_cut = self._auctions < rules.auctions
         budget_cpm = rules.spend_per_auction_cpm * self._auctions * (1.5 if is_cut else 1.0)
         prices_cpm = np.array(prior.prices)
+        # More than would win every auction changes no bid.
+        budget_cpm = min(budget_cpm, self._auctions * min(rules.max_bid, prices_cpm.max()))
         top_cpm = min(rules.max_bid, float(make_law(prior).quantile(0.999))) or rules.max_bid
         most_units = _MOST_ROUNDED_UNITS if is_cut else _MOST_WHOLE_UNITS
         if (prices_cpm % 1 == 0).all() and top_cpm <= 1000 and budget_cpm <= most_units:

@@ -143,6 +143,8 @@ def in_equal_episodes(
 
     prior = prior or _histogram(earlier)
     law = make_law(prior)
+    if law.mean <= 0:
+        raise EvenbidError("every price in the prior is 0; give a histogram of what auctions have cost")
     rows = episode or len(auctions)
     if budget is None:
         budget_cpm = (budget_share or 0.0) * rows * law.mean

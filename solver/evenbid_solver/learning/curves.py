@@ -12,7 +12,7 @@ from evenbid_solver.campaign import Source
 from evenbid_solver.law_specs import Cdf
 from evenbid_solver.laws import make_law
 from evenbid_solver.learning import bins
-from evenbid_solver.learning.estimate import MAX_SHIFT, Floats, Observed, outline, rescale, reshape, soften
+from evenbid_solver.learning.estimate import MAX_SHIFT, Floats, Observed, outline, rescale, reshape
 from evenbid_solver.learning.evidence import Block
 
 Indices = NDArray[np.intp]
@@ -160,6 +160,5 @@ def _observed(block: Block, low: int, high: int, group_of: Indices) -> Floats:
 
 
 def _posterior(prior_below: Floats, seen: Floats) -> Floats:
-    prior = soften(np.maximum(np.diff(prior_below[:-1], prepend=0.0, append=1.0), 0.0))
-    masses = reshape(rescale(prior, Observed(*seen)), Observed(*seen))
+    masses = reshape(rescale(prior_below, Observed(*seen)), Observed(*seen))
     return np.asarray(masses.cumsum() / masses.sum())

@@ -40,32 +40,51 @@ def _bell(width_bins: float) -> Floats:
 # Prior belief in each shift: an even chance of none, and otherwise about a factor of two.
 _SHIFTS = np.exp(-np.abs(np.arange(-MAX_SHIFT, MAX_SHIFT + 1)) / BINS_PER_OCTAVE)
 _SHIFTS[MAX_SHIFT] = _SHIFTS.sum()
+# By what factor the spread of log price may be smaller than the prior says, and the belief in each.
+_NARROWINGS = ((1.0, 0.8), (0.6, 0.05), (1.7, 0.06), (3.0, 0.04), (6.0, 0.03), (12.0, 0.02))
 _NEAR, _FAR = _bell(BINS_PER_OCTAVE / 8), _bell(BINS_PER_OCTAVE)
 
 
-def soften(masses: Floats) -> Floats:
+def _soften(masses: Floats) -> Floats:
     """The same law, less sure of itself: no price is impossible, and an atom may be a little off."""
     soft = 0.95 * masses + 0.04 * np.convolve(masses, _NEAR, "same")
     soft += 0.01 * np.convolve(masses, _FAR, "same") + 1e-4 / len(masses)
     return np.asarray(soft / soft.sum())
 
 
-def rescale(prior: Floats, seen: Observed) -> Floats:
+def rescale(prior_below: Floats, seen: Observed) -> Floats:
     """The prior's masses, averaged over the posterior of a shift of up to `MAX_SHIFT` bins either way.
 
-    `prior` has `MAX_SHIFT` more bins at each end than `seen`, and no zero. The result has those of `seen`.
+    `prior_below` is F, with `MAX_SHIFT` more bins at each end than `seen`. The result has those of `seen`.
+    Where wins hide their prices the shape is slow to learn, so the law may also narrow or widen.
     """
-    below = np.cumsum(prior)
-    log_posterior = np.log(_SHIFTS)
-    for counts, chance in zip(seen, (prior, below, 1 - below), strict=True):
+    places = np.arange(len(prior_below))
+    median = np.searchsorted(prior_below, 0.5)
+    belows, log_posteriors = [], []
+    for narrowing, belief in _NARROWINGS if seen.at_most.sum() > seen.exact.sum() else _NARROWINGS[:1]:
+        masses = _soften(_masses(np.interp(median + (places - median) * narrowing, places, prior_below)))
+        belows.append(masses.cumsum())
+        log_posteriors.append(np.log(belief * _SHIFTS) + _log_likelihoods(masses, belows[-1], seen))
+    posteriors = np.exp(np.maximum(np.array(log_posteriors) - np.max(log_posteriors), -60))
+    shifted = sum(np.correlate(*pair) for pair in zip(belows, posteriors, strict=True)) / posteriors.sum()
+    return np.maximum(_masses(shifted), _TINY)
+
+
+def _masses(below: Floats) -> Floats:
+    """The end bins take all that lies beyond them."""
+    return np.maximum(np.diff(below[:-1], prepend=0.0, append=1.0), 0.0)
+
+
+def _log_likelihoods(masses: Floats, below: Floats, seen: Observed) -> Floats:
+    """One for each shift."""
+    total = np.zeros(len(_SHIFTS))
+    for counts, chance in zip(seen, (masses, below, 1 - below), strict=True):
         used = np.flatnonzero(counts)
         if len(used):
             first, last = used[0], used[-1] + 1
             logs = np.log(np.maximum(chance[first : last + 2 * MAX_SHIFT], _TINY))
-            log_posterior += np.correlate(logs, counts[first:last])
-    posterior = np.exp(np.maximum(log_posterior - log_posterior.max(), -60))
-    shifted = np.correlate(below, posterior / posterior.sum())
-    return np.maximum(np.diff(shifted[:-1], prepend=0.0, append=1.0), _TINY)
+            total += np.correlate(logs, counts[first:last])
+    return total
 
 
 def reshape(prior: Floats, seen: Observed) -> Floats:
