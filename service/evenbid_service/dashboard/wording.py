@@ -44,7 +44,7 @@ REASONS: dict[str, Words] = {
     Reason.BELOW_FLOOR: Words(
         "Floor too high",
         "The seller's lowest price is above `max_bid`, or above what the budget can pay all flight long. "
-        "Raise `max_bid`, top up, or add a cheaper source.",
+        "If it falls behind, raise `max_bid` or add a cheaper source.",
     ),
     Reason.NO_VALUE: Words(
         "Worth nothing to it", "Give the source an `impression_value`, or a `conversion_value` and a rate."

@@ -10,14 +10,22 @@ const randomKey = () => crypto.getRandomValues(new Uint32Array(4)).join("-");
 function topUpDialog(id, done) {
   let status, key;
   let isBusy = false;
-  const amount = el("input", { id: "amount", type: "number", step: "any", min: "0.000000001", required: true });
+  const amount = el("input", {
+    id: "amount",
+    type: "number",
+    step: "any",
+    min: "0.000000001",
+    required: true,
+  });
   const [label, preview] = [el("label", { for: "amount" }), el("p.muted")];
   const problem = el("p.problem", { role: "alert" });
 
   function drawPreview() {
     const { budget, currency, state } = status;
-    const after = amount.valueAsNumber > 0 && ` It becomes ${exactMoney(budget + amount.valueAsNumber, currency)}.`;
-    const ended = state === "ended" && " The flight has ended, so it also needs a later end before it bids again.";
+    const after =
+      amount.valueAsNumber > 0 && ` It becomes ${exactMoney(budget + amount.valueAsNumber, currency)}.`;
+    const ended =
+      state === "ended" && " The flight has ended, so it also needs a later end before it bids again.";
     fill(preview, `The budget is ${exactMoney(budget, currency)}.`, after, ended);
   }
 

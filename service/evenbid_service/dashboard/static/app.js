@@ -59,9 +59,15 @@ function showFailure(error, page) {
     const heading = el("strong", "The ledger is unavailable, so nothing is bidding: ");
     showConnection("lost", "Ledger down", heading, `${error.message}. ${since}Trying again…`);
   } else {
-    showConnection("lost", "Disconnected", el("strong", "Disconnected: "), `${error.message}. ${since}Trying again…`);
+    showConnection(
+      "lost",
+      "Disconnected",
+      el("strong", "Disconnected: "),
+      `${error.message}. ${since}Trying again…`,
+    );
   }
-  if (!page.updatedS) show(placeholder("No figures yet", "They appear when the service can give them."), "Waiting");
+  if (!page.updatedS)
+    show(placeholder("No figures yet", "They appear when the service can give them."), "Waiting");
 }
 
 async function update(page) {

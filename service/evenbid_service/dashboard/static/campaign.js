@@ -14,11 +14,13 @@ const SPANS = { flight: "Whole flight", day: "Last day", hour: "Last hour" };
 const SHORT_FLIGHT_S = 3600;
 const TABLE_MISSING = {
   urgency: 0,
-  title: "Its table is not ready",
-  advice: "It bids by the even-spend formula until the table is solved. If this lasts, see the service's log.",
+  title: "Its bids are still being worked out",
+  advice:
+    "Meanwhile it bids by the simpler even-spend formula. If this lasts for minutes, see the service's log.",
 };
 
-const tile = (label, value, ...notes) => el("div.card.tile", el("dt", label), el("dd", el("b", value), notes));
+const tile = (label, value, ...notes) =>
+  el("div.card.tile", el("dt", label), el("dd", el("b", value), notes));
 
 function tilesOf({ standing, status }) {
   const { budget, spent, target_spent: target, projected_spent: projected } = standing;
@@ -42,7 +44,10 @@ function tilesOf({ standing, status }) {
 }
 
 function concernsOf({ standing, table_missing: tableMissing }) {
-  const concerns = [...standing.concerns, ...(tableMissing && standing.state === "active" ? [TABLE_MISSING] : [])];
+  const concerns = [
+    ...standing.concerns,
+    ...(tableMissing && standing.state === "active" ? [TABLE_MISSING] : []),
+  ];
   return concerns.map(({ urgency, title, advice }) =>
     el(`p.notice.${urgencyName(urgency)}`, el("strong", `${title}. `), prose(advice)),
   );
@@ -125,7 +130,10 @@ export function campaignView(id, refresh) {
     if (detail.span === "flight") flightReadings = readings;
     const when = (epochS) => instant(epochS, isShort(detail));
     fill(pill, statePill(standing));
-    fill(dates, `${when(standing.start_s)} – ${when(standing.end_s)} · ${flightText(standing, detail.now_s)}`);
+    fill(
+      dates,
+      `${when(standing.start_s)} – ${when(standing.end_s)} · ${flightText(standing, detail.now_s)}`,
+    );
     fill(concerns, concernsOf(detail));
     fill(tiles, tilesOf(detail));
     fill(steps, funnel(readings, detail));
@@ -137,7 +145,10 @@ export function campaignView(id, refresh) {
       button.hidden = !detail.spans.includes(button.value);
       button.setAttribute("aria-pressed", button.value === detail.span);
     }
-    fill(source, detail.sources.map((name) => el("option", { value: name }, name)));
+    fill(
+      source,
+      detail.sources.map((name) => el("option", { value: name }, name)),
+    );
     sourceLabel.hidden = detail.sources.length < 2;
     cards.spend.draw(spendChart(readings, detail));
     cards.price.draw(priceChart(readings, detail));

@@ -30,9 +30,11 @@ export const exactMoney = (amount, currency) =>
 export const number = (value) => format(value, { maximumSignificantDigits: 3 });
 
 export function duration(seconds) {
-  const [size, unit] = [[86400, "day"], [3600, "hour"], [60, "minute"]].find(
-    ([size]) => seconds >= 2 * size,
-  ) ?? [1, "second"];
+  const [size, unit] = [
+    [86400, "day"],
+    [3600, "hour"],
+    [60, "minute"],
+  ].find(([size]) => seconds >= 2 * size) ?? [1, "second"];
   return format(Math.round(seconds / size), { style: "unit", unit, unitDisplay: "long" });
 }
 

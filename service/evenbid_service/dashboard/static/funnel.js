@@ -49,7 +49,13 @@ export function funnel(readings, detail) {
     );
   const reasons = under(counts, NO_BIDS_FOR).map(([reason, size]) => {
     const words = detail.reasons[reason] ?? { title: reason, advice: "" };
-    return step("lost", words.title, size, counts.auctions, size >= ADVISED_SHARE * counts.auctions && prose(words.advice));
+    return step(
+      "lost",
+      words.title,
+      size,
+      counts.auctions,
+      size >= ADVISED_SHARE * counts.auctions && prose(words.advice),
+    );
   });
   const policies = under(counts, BIDS_BY).map(
     ([policy, size]) => `${POLICIES[policy] ?? policy} (${percent(size / counts.bids)})`,
@@ -59,7 +65,13 @@ export function funnel(readings, detail) {
     step("stage", "Requests to the service", counts.requests),
     step("stage", "Auctions that it matched", counts.auctions, top),
     reasons,
-    step("stage", "Bids", counts.bids, counts.auctions, policies.length > 0 && `Priced by ${policies.join(", ")}.`),
+    step(
+      "stage",
+      "Bids",
+      counts.bids,
+      counts.auctions,
+      policies.length > 0 && `Priced by ${policies.join(", ")}.`,
+    ),
     step("stage", "Wins", counts.wins, counts.bids),
     counts.conversions > 0 && step("stage", "Conversions", counts.conversions, counts.wins),
   );

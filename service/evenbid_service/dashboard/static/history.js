@@ -12,7 +12,9 @@ const FEWEST_INTERVALS = 12;
 /** The stored points and the latest one, as objects. Absent names are 0. */
 export function readingsOf({ series, latest, span, standing }) {
   const names = Object.keys(series);
-  const readings = series.time_s.map((_, at) => Object.fromEntries(names.map((name) => [name, series[name][at]])));
+  const readings = series.time_s.map((_, at) =>
+    Object.fromEntries(names.map((name) => [name, series[name][at]])),
+  );
   const lastS = readings.at(-1)?.time_s ?? standing.start_s;
   if (latest && latest.time_s > lastS && lastS < standing.end_s) readings.push(latest);
   return span === "flight" ? readings.filter(({ time_s: timeS }) => timeS >= standing.start_s) : readings;
@@ -43,7 +45,12 @@ function throughTime(readings, detail, ratios) {
   const times = intervals.map(([, to]) => localTime(Math.min(to.time_s, detail.standing.end_s)));
   const traces = ratios.map(([name, tone, top, bottom, scale = 1]) => {
     const values = intervals.map(([from, to]) => ratio(from, to, top, bottom));
-    return line(name, times, values.map((value) => value && value * scale), tone);
+    return line(
+      name,
+      times,
+      values.map((value) => value && value * scale),
+      tone,
+    );
   });
   return traces.some(({ y }) => y.some((value) => value !== null)) ? traces : null;
 }
@@ -70,10 +77,21 @@ export function spendChart(readings, detail) {
   const times = points.map((point) => localTime(point.time_s));
   const area = span === "flight" ? { fill: "tozeroy", fillcolor: colour("wash") } : {};
   const traces = [
-    line("Spent", times, points.map((point) => point.spent), "accent", { mode: "lines", ...area }),
+    line(
+      "Spent",
+      times,
+      points.map((point) => point.spent),
+      "accent",
+      { mode: "lines", ...area },
+    ),
     line("Plan", target.time_s.map(localTime), target.spent, "neutral", { dash: "dash" }),
   ];
-  if (span === "flight" && standing.projected_spent !== null && nowS >= standing.start_s && nowS < standing.end_s) {
+  if (
+    span === "flight" &&
+    standing.projected_spent !== null &&
+    nowS >= standing.start_s &&
+    nowS < standing.end_s
+  ) {
     // Spend follows the traffic, as the plan does.
     const untilS = standing.runs_out_s ?? standing.end_s;
     const ahead = target.time_s
@@ -82,7 +100,15 @@ export function spendChart(readings, detail) {
     const scale = (standing.projected_spent - standing.spent) / (ahead.at(-1)?.[1] || Infinity);
     const path = [[nowS, 0], ...ahead];
     const spent = path.map(([, planned]) => standing.spent + scale * planned);
-    traces.push(line("At the recent pace", path.map(([timeS]) => localTime(timeS)), spent, "second", { dash: "dot" }));
+    traces.push(
+      line(
+        "At the recent pace",
+        path.map(([timeS]) => localTime(timeS)),
+        spent,
+        "second",
+        { dash: "dot" },
+      ),
+    );
   }
   const x = timeAxis(target.time_s[0], target.time_s.at(-1));
   return {
@@ -122,8 +148,14 @@ export function heldChart(readings, detail) {
   const caption =
     `Each bid sets its full price aside until it is settled, or ${duration(detail.notice_window_s)} pass. ` +
     `Now ${money(held, currency)}${share}.`;
-  if (!readings.some((reading) => reading.held)) return { caption, empty: nothingYet(detail, "money was held") };
+  if (!readings.some((reading) => reading.held))
+    return { caption, empty: nothingYet(detail, "money was held") };
   const times = readings.map((reading) => localTime(reading.time_s));
-  const trace = line("Held", times, readings.map((reading) => reading.held), "third");
+  const trace = line(
+    "Held",
+    times,
+    readings.map((reading) => reading.held),
+    "third",
+  );
   return { caption, traces: [trace], layout: { x: soFar(readings, detail) } };
 }

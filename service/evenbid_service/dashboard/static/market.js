@@ -1,7 +1,7 @@
 // The charts of the model: what the market costs, and what the campaign would bid anywhere in its flight.
 
 import { colour, line } from "./chart.js";
-import { localTime, number } from "./format.js";
+import { localTime, money, number } from "./format.js";
 
 const NO_MODEL = "This campaign paces by feedback alone, with no model of prices.";
 
@@ -33,7 +33,8 @@ export function marketChart(market, { status }) {
 function ticksBetween(low, high) {
   const steps = high - low > 2.5 ? [1] : high - low > 0.8 ? [1, 2, 5] : [1, 1.5, 2, 3, 4, 5, 7];
   const ticks = [];
-  for (let power = Math.floor(low); power <= high; power++) ticks.push(...steps.map((step) => step * 10 ** power));
+  for (let power = Math.floor(low); power <= high; power++)
+    ticks.push(...steps.map((step) => step * 10 ** power));
   const within = ticks.filter((tick) => Math.log10(tick) >= low && Math.log10(tick) <= high);
   return within.length > 1 ? within : [10 ** low, 10 ** high];
 }
@@ -41,13 +42,20 @@ function ticksBetween(low, high) {
 export function surfaceChart({ surface }, detail, readings) {
   const { standing, status } = detail;
   const capped = detail.daily_cap === null ? "" : ", before the daily cap";
-  const caption = `Colour is the bid (CPM) for a typical auction${capped}. It rises with money left over.`;
+  const caption = `Colour is the bid (CPM) for a typical auction${capped}. More money or less time raises it.`;
   if (!surface) return { caption, empty: NO_MODEL };
-  const bids = surface.budgets_left.map((_, row) => surface.bids_cpm_by_time.map((column) => column[row] || null));
+  const bids = surface.budgets_left.map((_, row) =>
+    surface.bids_cpm_by_time.map((column) => column[row] || null),
+  );
   const logs = bids.map((row) => row.map((bid) => bid && Math.log10(bid)));
   const known = logs.flat().filter((value) => value !== null);
-  if (!known.length) return { caption, empty: "It would not bid on a typical auction at any time or budget." };
-  const [low, high] = [Math.min(...known), Math.max(...known) + 1e-9];
+  if (!known.length)
+    return { caption, empty: "It would not bid on a typical auction at any time or budget." };
+  const [low, high] = [Math.min(...known), Math.max(...known)];
+  if (high - low < 1e-3 && known.length === logs.flat().length) {
+    const bid = money(10 ** high, status.currency);
+    return { caption, empty: `It would bid ${bid} CPM at any time, with any share of its budget left.` };
+  }
   const ticks = ticksBetween(low, high);
   const heat = {
     type: "heatmap",
@@ -55,12 +63,22 @@ export function surfaceChart({ surface }, detail, readings) {
     y: surface.budgets_left,
     z: logs,
     zmin: low,
-    zmax: high,
+    zmax: high + 1e-9,
     customdata: bids,
     zsmooth: "best",
     hoverongaps: false,
-    colorscale: [[0, colour("heat-low")], [0.5, colour("heat-middle")], [1, colour("heat-high")]],
-    colorbar: { thickness: 10, outlinewidth: 0, xpad: 4, tickvals: ticks.map(Math.log10), ticktext: ticks.map(number) },
+    colorscale: [
+      [0, colour("heat-low")],
+      [0.5, colour("heat-middle")],
+      [1, colour("heat-high")],
+    ],
+    colorbar: {
+      thickness: 10,
+      outlinewidth: 0,
+      xpad: 4,
+      tickvals: ticks.map(Math.log10),
+      ticktext: ticks.map(number),
+    },
     hovertemplate: "%{x}<br>%{y:,.3~r} left: bids %{customdata:,.3~r}<extra></extra>",
   };
   const nowS = Math.min(Math.max(detail.now_s, standing.start_s), standing.end_s);
@@ -68,7 +86,10 @@ export function surfaceChart({ surface }, detail, readings) {
   path.push({ time_s: nowS, budget: standing.budget, spent: standing.spent });
   const times = path.map((point) => localTime(point.time_s));
   const left = path.map((point) => Math.max(point.budget - point.spent, 0));
-  const trail = line("Its budget left; the dot is now", times, left, "text", { mode: "lines", hoverinfo: "skip" });
+  const trail = line("Its budget left; the dot is now", times, left, "text", {
+    mode: "lines",
+    hoverinfo: "skip",
+  });
   const dot = {
     type: "scatter",
     mode: "markers",

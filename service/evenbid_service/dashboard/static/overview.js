@@ -8,7 +8,10 @@ import { finishText, flightText, lead, paceText, statePill, urgency, urgencyName
 const PAGE_ROWS = 50;
 const STATE_ORDER = ["active", "outside_hours", "paused", "not_started", "budget_spent", "ended", "archived"];
 const byName = new Intl.Collator(undefined, { numeric: true }).compare;
-const inState = (...states) => (row) => states.includes(row.state);
+const inState =
+  (...states) =>
+  (row) =>
+    states.includes(row.state);
 
 const FILTERS = {
   All: (row) => row.state !== "archived",
@@ -30,7 +33,9 @@ const SORT_KEYS = {
 
 function makeRow(id) {
   const link = el("a", { href: `#campaign=${encodeURIComponent(id)}` }, el("bdi", id));
-  const cells = Object.keys(SORT_KEYS).slice(1).map((label) => el("td", { "data-label": label }));
+  const cells = Object.keys(SORT_KEYS)
+    .slice(1)
+    .map((label) => el("td", { "data-label": label }));
   return el("tr", el("th", { scope: "row" }, link), cells);
 }
 
@@ -84,20 +89,35 @@ export function overviewView() {
   const table = el("table.campaigns", el("thead", el("tr", headings)), body);
   const nothing = el("div.placeholder");
   const range = el("span.muted");
-  const [previous, next] = [["Previous", -1], ["Next", 1]].map(([label, step]) =>
+  const [previous, next] = [
+    ["Previous", -1],
+    ["Next", 1],
+  ].map(([label, step]) =>
     el("button", { type: "button", onclick: () => choose({ page: choice.page + step }) }, label),
   );
   const tools = el("div.tools", el("div.chips", { role: "group", "aria-label": "Show" }, chips), search);
-  const key = el("span.muted.key", "The bar is the budget spent; its tick is the plan for now.");
+  const key = el(
+    "span.muted.key",
+    "The bar is the budget spent; its tick is the plan for now. Gaps are shares of the budget.",
+  );
   const pager = el("div.pager", key, range, previous, next);
   const heading = el("h1", { tabindex: -1 }, "Campaigns");
-  const node = el("div", el("div.title", heading, summary), tools, el("div.card.flush", table, nothing), pager);
+  const node = el(
+    "div",
+    el("div.title", heading, summary),
+    tools,
+    el("div.card.flush", table, nothing),
+    pager,
+  );
 
   function drawControls(rows, currency) {
     const running = rows.filter(FILTERS.All);
     const total = (name) => running.reduce((sum, row) => sum + row[name], 0);
     const budget = total("budget");
-    fill(summary, budget > 0 && `${money(total("spent"), currency, budget)} spent of ${money(budget, currency)}`);
+    fill(
+      summary,
+      budget > 0 && `${money(total("spent"), currency, budget)} spent of ${money(budget, currency)}`,
+    );
     Object.entries(FILTERS).forEach(([label, takes], index) => {
       const size = rows.filter(takes).length;
       const isUrgent = label === "Need attention" && size > 0;
@@ -142,7 +162,11 @@ export function overviewView() {
     nothing.hidden = found.length > 0;
     if (!content) fill(nothing, "The service has just started, and is gathering its first figures…");
     else if (!rows.length) fill(nothing, emptyState());
-    else fill(nothing, !wanted && choice.filter === "Need attention" ? "None needs attention." : "None matches.");
+    else
+      fill(
+        nothing,
+        !wanted && choice.filter === "Need attention" ? "None needs attention." : "None matches.",
+      );
     fill(range, `${count(first + 1)}–${count(first + shown.length)} of ${count(found.length)}`);
     range.hidden = previous.hidden = next.hidden = lastPage === 0;
     // A disabled button would drop the keyboard's focus.

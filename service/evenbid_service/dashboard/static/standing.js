@@ -19,7 +19,8 @@ export const urgencyName = (level) => URGENCIES[level];
 export const lead = (standing) => (standing.spent - standing.target_spent) / standing.budget;
 
 export function statePill(standing) {
-  const tone = standing.state === "active" ? (urgency(standing) ? URGENCIES[urgency(standing)] : "good") : "note";
+  const tone =
+    standing.state === "active" ? (urgency(standing) ? URGENCIES[urgency(standing)] : "good") : "note";
   return el(`span.pill.${tone}`, STATES[standing.state] ?? standing.state);
 }
 
@@ -27,7 +28,8 @@ export function statePill(standing) {
 export function paceText(standing) {
   if (standing.state === "not_started") return "–";
   const gap = lead(standing);
-  if (Math.abs(gap) < 0.005) return "On plan";
+  if (Math.abs(gap) < 0.005 && !(urgency(standing) && gap < 0 && standing.state === "active"))
+    return "On plan";
   return `${percent(Math.abs(gap))} ${gap > 0 ? "ahead" : "behind"}`;
 }
 

@@ -1,0 +1,76 @@
+import math
+
+import pytest
+
+from evenbid_service.campaigns.bulletin import Bulletin
+from evenbid_service.dashboard import data
+from evenbid_solver.policy import Position, open_policy
+from tests.dashboard.scene import Scene
+from tests.harness import ADMIN
+from tests.service.configs import campaign
+
+CONFIG = campaign().replace("learn = false", "") + campaign("lawless", source="")
+
+
+@pytest.fixture
+def scene(tmp_path):
+    with Scene(tmp_path, CONFIG) as scene:
+        yield scene
+
+
+def test_every_figure_needs_the_token_and_the_page_holds_none(scene):
+    scene.round()
+    for route in data.router.routes:
+        for headers, status in (({}, 401), ({"authorization": "Bearer wrong"}, 401), (ADMIN, 200)):
+            assert scene.http.get(f"{route.path}?id=spring", headers=headers).status_code == status
+    page = scene.http.get("/dashboard/", follow_redirects=True)
+    assert (page.status_code, "spring" in page.text) == (200, False)
+    assert "default-src 'none'; script-src 'self';" in page.headers["content-security-policy"]
+
+
+def test_only_the_pages_own_files_are_served(scene):
+    for name in ("..%2Fdata.py", "%2E%2E", "__init__.py", "widgetbundle.js", "%00"):
+        assert scene.http.get(f"/dashboard/files/{name}").status_code == 404
+    script = scene.http.get("/dashboard/files/app.js")
+    unchanged = {"if-none-match": script.headers["etag"]}
+    assert scene.http.get("/dashboard/files/app.js", headers=unchanged).status_code == 304
+
+
+def test_a_client_without_gzip_gets_the_same(scene):
+    scene.round()
+    for path in ("/dashboard/data/overview", "/dashboard/files/app.js"):
+        plain = scene.http.get(path, headers=ADMIN | {"accept-encoding": "identity"})
+        assert "content-encoding" not in plain.headers
+        assert plain.content == scene.http.get(path, headers=ADMIN).content
+
+
+def test_a_campaign_is_current_before_the_keeper_has_been_round(scene):
+    scene.buy("spring", 2, price=0.1)
+    assert scene.data("overview") is None
+    detail = scene.data("campaign", id="spring", span="no such span")
+    assert (detail["standing"]["spent"], detail["latest"], detail["span"]) == (0.0002, None, "flight")
+    assert detail["target"]["spent"][::60] == pytest.approx([0, 25, 50])
+    assert scene.http.get("/dashboard/data/campaign?id=autumn", headers=ADMIN).status_code == 404
+
+
+def test_learned_prices_stand_beside_the_configured_ones(scene):
+    assert scene.data("market", id="spring")["prices"]["learned"] is None
+    configured = scene.config.campaign("spring")
+    source = configured.sources[0]
+    dearer = source.model_copy(update={"rate": 7.0, "price": source.price.model_copy(update={"mean": 1.5})})
+    Bulletin(scene.state).post_model(configured, configured.model_copy(update={"sources": (dearer,)}), [])
+
+    prices = scene.data("market", id="spring")["prices"]
+    for name, rate, mean in (("configured", 10, 0.5), ("learned", 7, 1.5)):
+        expected = [1 - math.exp(-price / mean) for price in prices["prices_cpm"]]
+        assert prices[name] == {"rate": rate, "share_won": pytest.approx(expected, abs=1e-4)}
+
+
+def test_the_surface_holds_the_policys_own_bids(scene):
+    surface = scene.data("market", id="spring")["surface"]
+    policy = open_policy(scene.config.campaign("spring"), None)
+    for column, row in ((0, 23), (16, 12), (31, 0)):
+        time_left_s = scene.clock.now_s + 86400 - surface["times_s"][column]
+        bid = policy.bid(Position(time_left_s, surface["budgets_left"][row]), 0)
+        assert surface["bids_cpm_by_time"][column][row] == pytest.approx(bid.price_cpm)
+    assert scene.data("market", id="lawless") == {"source": "web", "learns": False, "prices": None}
