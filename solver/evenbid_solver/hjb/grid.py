@@ -112,6 +112,7 @@ def make_grid(scales: Scales, auctions: float, top: float, fineness: float, deta
     fixed = jumps
     if not is_discrete:
         kinks = np.round(np.array(scales.kinks()) / quantum)
+        kinks = kinks[np.diff(kinks, append=np.inf) > 2 * twin]
         fixed = np.union1d(jumps, kinks[(kinks < end) & (_distance(kinks, jumps) > 2 * twin)])
 
     if len(crests) > 2:

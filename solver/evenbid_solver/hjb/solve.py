@@ -141,9 +141,16 @@ def _gaps(surface: Surface, rough: Surface, top_cpm: float, win_value: float) ->
     """For each row and band of budgets, the relative error that a comparison with `rough` implies."""
     values, budgets = surface.values, surface.budgets
     gap = np.abs(values - [rough.along(n, rough.usable(budgets)) for n in surface.auctions.tolist()])
-    scale = np.abs(values) + (0.5 * win_value if budgets[0] < 0 else 0.01 * values[:, -1:])
+    scale = np.abs(values) + (
+        0.5 * win_value if budgets[0] < 0 else 0.01 * np.minimum(values[:, -1:], 10 * win_value)
+    )
     # Halving the spacing of a second-order method leaves a third of the gap as error.
-    relative = gap / (3 * scale + 1e-300)
+    error = gap / 3
+    # A table that had to be thinned to fit may err most between its rows.
+    lengths = np.diff(surface.auctions)[:, None]
+    sag = np.abs(np.diff(np.diff(values, axis=0) / lengths, axis=0)) * (lengths[:-1] + lengths[1:]) / 16
+    error[1:-1] = np.maximum(error[1:-1], sag)
+    relative = error / (scale + 1e-300)
     bands = np.array([surface.band(budget) for budget in budgets.tolist()])
     answered = (budgets >= surface.limits[0]) & (budgets <= top_cpm)
     errors = np.zeros_like(surface.errors)

@@ -30,7 +30,7 @@ _recent_fluids: dict[str, Mapping[str, Floats]] = {}
 
 
 def open_policy(campaign: Campaign, state_dir: Path | None) -> Policy:
-    """The campaign's policy from published files; it never solves. The fluid formula stands in for a table."""
+    """The campaign's policy from published files. It never solves: the fluid formula stands in."""
     if campaign.uses_feedback:
         return feedback_policy(campaign)
     fluid, table = open_files(campaign, state_dir)
