@@ -40,6 +40,7 @@ class Market:
     flight_s: float
     budget: float
     flights: int = 1
+    max_overspend: float = 0.0
 
     @property
     def config(self):
@@ -50,6 +51,7 @@ class Market:
             duration = "{self.flight_s}s"
             notice_window = "{self.flight_s / 1000}s"
             max_bid = 10.0
+            max_overspend = {self.max_overspend}
             learn = false
             [[campaign.source]]
             id = "s"
@@ -62,6 +64,7 @@ LIQUID = Market("the paper's liquid market", 500, 100, 1.0)
 MARKETS = [
     LIQUID,
     Market("the same, at a win rate of 1%", 500, 100, 0.001254, flights=3),
+    Market("that, with max_overspend = 0.3", 500, 100, 0.001254, max_overspend=0.3),
     Market("the paper's thin market", 2, 1000, 1.0, flights=3),
     Market("200 auctions, for 20 mean prices", 2, 100, 0.01, flights=20),
 ]
@@ -131,7 +134,7 @@ async def fly(market, workers, seed, folder, ledger_url=None):
         await advance_to(start_s + 2 * market.flight_s)
         books = runtimes[0].store.balances(["c"])["c"]
     assert (books.spent_nanos, books.wins, books.late) == (billed_nanos, delivery.wins, 0), books
-    assert billed_nanos <= market.budget * 10**9
+    assert billed_nanos <= market.budget * (1 + market.max_overspend) * 10**9
     return delivery
 
 

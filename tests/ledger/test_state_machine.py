@@ -19,6 +19,8 @@ from tests.ledger.books import DAY, Clock, Link, all_faults, balance, bid_on, no
 
 WINDOW_S = 8.0
 workers, picks, shares = st.integers(0, 2), st.integers(0, 5), st.integers(0, 100)
+# Small bids leave some of a grant in hand; large ones soon fill the budget of 100.
+sizes = st.sampled_from([1, 1, 2, 3, 10, 25, 40])
 
 
 @dataclass
@@ -72,7 +74,7 @@ class Market(RuleBasedStateMachine):
         found = [auction for auction in self.auctions if test(auction)]
         return [found[-1 - index % len(found)]] if found else []
 
-    @rule(worker=workers, units=st.lists(st.integers(1, 40), min_size=1, max_size=4), billed=st.booleans())
+    @rule(worker=workers, units=st.lists(sizes, min_size=1, max_size=4), billed=st.booleans())
     def bid(self, worker, units, billed):
         terms = {"window_s": WINDOW_S, "bid_at_s": self.clock.now_s, "billing_may_follow": billed}
         for each in units:

@@ -97,8 +97,9 @@ def import_(
 ) -> None:
     """Load an export into a ledger in which nothing is spent or held."""
     from evenbid_service.ledger import open_store
-    from evenbid_service.ledger.backup import import_books
+    from evenbid_service.ledger.backup import import_books, read_header
 
+    read_header(file)  # Before a ledger is created for it.
     with closing(open_store(ledger, state, accept_unsafe=accept_unsafe_ledger)) as store:
         campaign_ids = import_books(store, file)
         if store.halted():

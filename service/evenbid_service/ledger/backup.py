@@ -43,7 +43,7 @@ def refuse_to_overwrite(path: Path) -> None:
     """An export may replace an earlier one, but not, by a slip, a configuration or the ledger itself."""
     if path.exists() and (not path.is_file() or path.stat().st_size):
         try:
-            _header(path)
+            read_header(path)
         except EvenbidError:
             raise EvenbidError(f"{path} exists and is not an earlier export; choose another name") from None
 
@@ -86,7 +86,7 @@ def _rows_of(store: Store) -> Iterator[_Header | _Row]:
 
 def import_books(store: Store, path: Path) -> list[str]:
     """Check the whole file, then load it into an unused store. Gives the ids of its campaigns."""
-    identity = _header(path).identity
+    identity = read_header(path).identity
     campaign_ids = []
     for row in _rows_in(path):
         if isinstance(row, Statement):
@@ -108,7 +108,7 @@ def import_books(store: Store, path: Path) -> list[str]:
     return campaign_ids
 
 
-def _header(path: Path) -> _Header:
+def read_header(path: Path) -> _Header:
     if path.exists() and not path.is_file():
         raise EvenbidError(f"{path} is not a plain file")
     with path.open("rb") as file:
