@@ -120,7 +120,8 @@ def _draw_surfaces(
                 )
             else:
                 title += " (none)"
-            axes.set(title=title, ylabel=f"budget left, {currency}", zlabel=label)
+            axes.set(title=title, ylabel=f"budget left, {currency}")
+            axes.set_zlabel(label, labelpad=12)
             axes.set_xlabel(f"time, {unit}" if is_flat else f"traffic time, {unit}")
             axes.view_init(elev=24, azim=-50 if label in _VALUE_NAMES.values() else -130)
             axes.set_box_aspect(None, zoom=0.88)
