@@ -18,8 +18,8 @@ from evenbid_service.campaigns.catalog import Catalog
 from evenbid_service.campaigns.roster import Roster
 from evenbid_service.checks import bid_key
 from evenbid_service.config import ServiceConfig
-from evenbid_service.ledger import Ledger, StoreUnavailable
-from evenbid_service.metrics.layout import Counters
+from evenbid_service.ledger import Ledger, Notice, Outcome, StoreUnavailable
+from evenbid_service.metrics.layout import OUTCOME_COLUMN, Counters
 from evenbid_service.notices.settle import Notices
 from evenbid_service.notices.tokens import KINDS, Signer
 from evenbid_service.process.setup import Setup
@@ -46,6 +46,7 @@ class Runtime:
         self.store = setup.open_store(clock)
         monotonic = time.monotonic if clock is time.time else clock
         self.ledger = Ledger(self.store, setup.state_dir, clock=clock, monotonic=monotonic)
+        self.ledger.on_replay = self._count_replayed
         self.catalog = Catalog(self.store, clock)
         self._counters = Counters(setup.run_dir, worker)
         self.roster = Roster(setup.config, self.store, self.ledger, self._counters, setup.state_dir, clock)
@@ -96,6 +97,10 @@ class Runtime:
             await asyncio.to_thread(self._auction_log.write, rows, self.clock())
         if reports := await self.roster.drain_tallies():
             await asyncio.to_thread(self.store.append_report, orjson.dumps(reports))
+
+    def _count_replayed(self, notice: Notice, outcome: Outcome) -> None:
+        """A spooled notice is counted a second time, under what the ledger made of it."""
+        self._counters.service(notice.kind)[OUTCOME_COLUMN[outcome.result]] += 1
 
     def _route(self, config: ServiceConfig) -> None:
         bidder, roster, row = self._bidder, self.roster, self._counters.service
