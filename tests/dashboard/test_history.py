@@ -65,6 +65,15 @@ def test_a_keeper_left_out_of_the_list_by_a_race_adds_itself_again(tmp_path):
         assert other.totals(1)["spring"]["bid_cpm_sum"] == 2
 
 
+def test_refused_requests_do_not_count_as_having_arrived(tmp_path):
+    with Scene(tmp_path, flat()) as scene:
+        assert scene.http.post("/v1/bid", content=b"{").status_code == 400
+        assert scene.bid("autumn").status_code == 204
+        scene.buy("spring")
+        scene.round()
+        assert (scene.latest()["requests"], scene.latest()["auctions"]) == (2, 1)
+
+
 def test_a_finished_flight_is_written_no_more_until_it_is_extended(tmp_path):
     with Scene(tmp_path, flat(flight='duration = "10s"')) as scene:
 

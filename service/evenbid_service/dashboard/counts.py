@@ -64,8 +64,10 @@ def _read_run(run_dir: Path) -> Counts:
             values = zip(columns.tolist(), row[columns].tolist(), strict=True)
             counts[campaign_id] = {_NAMES[column]: value for column, value in values if column in _NAMES}
     routes = layout.service_totals(run_dir)
-    replies = (routes[route][: layout.LATENCY_NS_COLUMN] for route in layout.BID_ROUTES if route in routes)
-    counts[SERVICE] = {"requests": float(sum(buckets.sum() for buckets in replies))}
+    # A request that is refused, as for a wrong key, reaches no campaign's targeting.
+    accepted = [layout.STATUS_COLUMN[200], layout.STATUS_COLUMN[204]]
+    requests = sum(routes[route][accepted].sum() for route in layout.BID_ROUTES if route in routes)
+    counts[SERVICE] = {"requests": float(requests)}
     return counts
 
 

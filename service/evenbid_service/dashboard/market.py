@@ -58,6 +58,8 @@ async def bid_surface(
     length_s = schedule.end_s - schedule.start_s
     times_s = [schedule.start_s + length_s * (step + 0.5) / _TIMES for step in range(_TIMES)]
     budgets_left = [campaign.budget * (step + 0.5) / _BUDGETS for step in range(_BUDGETS)]
+    # Where a policy takes a price in only some auctions, show the bid that takes it, not a speckle of both.
+    position.takes_atom = lambda _: True
     by_time = []
     for time_s in times_s:
         position.time_left_s = schedule.time_left_s(time_s)

@@ -74,7 +74,7 @@ REASONS: dict[str, Words] = {
 
 NO_REQUESTS = Words(
     "No bid requests arrive",
-    "No exchange is calling the service. Check that it has this address and the right key.",
+    "No exchange calls the service, or every call is refused. Check the address and key that it was given.",
 )
 NO_MATCHES = Words(
     "No request matches it",

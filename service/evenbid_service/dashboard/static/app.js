@@ -33,7 +33,13 @@ function askForToken(problem) {
   setToken("");
   signOut.hidden = true;
   showConnection("", "");
-  const input = el("input", { id: "token", type: "password", required: true, autofocus: true });
+  const input = el("input", {
+    id: "token",
+    type: "password",
+    autocomplete: "off",
+    required: true,
+    autofocus: true,
+  });
   const submit = (event) => {
     event.preventDefault();
     setToken(input.value);
