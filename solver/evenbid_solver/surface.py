@@ -39,10 +39,9 @@ class Surface(NamedTuple):
         return float(self.budgets[-1] / 2 ** ((band + 0.5) / 2))
 
     def error(self, auctions: float, budget_cpm: float) -> float:
-        """The worst estimated relative error near one state, down to 0.7 of its auctions and its budget."""
-        first, last = self.auctions.searchsorted([0.7 * auctions, auctions])
-        rows, band = self.errors[min(first, len(self.auctions) - 1) : last + 1], self.band(budget_cpm)
-        return float(rows[:, band : band + 2].max())
+        """The worst estimated relative error in the state's band of budgets, down to 0.8 of its auctions."""
+        first, last = self.auctions.searchsorted([0.8 * auctions, auctions])
+        return float(self.errors[min(first, len(self.auctions) - 1) : last + 1, self.band(budget_cpm)].max())
 
     def usable(self, budget_cpm: Any) -> Any:
         """A budget, or an array of them, less what is too small to be any payment."""

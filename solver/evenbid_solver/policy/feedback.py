@@ -91,8 +91,7 @@ class FeedbackPolicy:
         if plan != self._plan or time_left_s > 1.5 * self._time_left_s:
             self._plan = plan
             self._begin(position, pace, gain)
-        elif abs(gain * (pace - self._pace)) > _LEAP and (pace > self._pace or position.spent == self._spent):
-            # No spending explains this: a new day under a daily cap, or a pause.
+        elif abs(gain * (pace - self._pace)) > _LEAP and self._is_not_from_spending(position, pace, gain):
             self._target = pace
         elif time_left_s < self._time_left_s:
             self._target = pace + (self._target - pace) * (time_left_s / self._time_left_s) ** _TRAILING_RATE
@@ -105,6 +104,12 @@ class FeedbackPolicy:
             push = min(max(push, _DEEPEST_CUT), ceiling)
             self._target = pace - push / gain
         return anchor_cpm * math.exp(push)
+
+    def _is_not_from_spending(self, position: Position, pace: float, gain: float) -> bool:
+        """Whether a leap in the pace comes from a pause, or from a new day under a daily cap."""
+        if gain * math.log(self._time_left_s / position.time_left_s) > _LEAP:
+            return True
+        return self._horizon_budget < math.inf and (pace > self._pace or position.spent == self._spent)
 
     def _begin(self, position: Position, pace: float, gain: float) -> None:
         """Aim at the flight's even line, or at a nearer one if that is out of easy reach."""
