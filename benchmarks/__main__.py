@@ -9,7 +9,7 @@ from tests.harness import needs
 
 TIMED = (
     *("throughput", "latency", "overload", "stages", "openrtb_stages", "policy", "ledger"),
-    *("solver", "discrete", "reading", "memory"),
+    *("solver", "discrete", "reading", "dashboard", "memory"),
 )
 
 if __name__ == "__main__":

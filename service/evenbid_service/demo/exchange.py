@@ -14,6 +14,8 @@ from evenbid_solver.errors import EvenbidError
 from evenbid_solver.money import NANOS_PER_CPM
 from evenbid_solver.simulation.auctions import Auction
 
+_MOST_NOTICES_WAITING = 32
+
 
 class Caller:
     """HTTP calls to one service, on a kept connection for each thread."""
@@ -61,7 +63,8 @@ class SimulatedExchange:
                 if self.stopping.wait(auction.time_s - time.time()) or time.time() >= end_s:
                     break
                 sent += [couriers.submit(self._caller.call, url) for url in self._clear(auction)]
-                while sent and sent[0].done():
+                # On a slow machine the auctions wait, so that no notice outlives its window in the queue.
+                while sent and (sent[0].done() or len(sent) > _MOST_NOTICES_WAITING):
                     sent.pop(0).result()
             for notice in sent:
                 notice.result()

@@ -27,7 +27,7 @@ id = "{campaign}"
 budget = {budget}
 duration = {duration_s}
 max_bid = 10.0
-notice_window = "2s"
+notice_window = "10s"
 
 [[campaign.source]]
 id = "open-web"
