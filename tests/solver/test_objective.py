@@ -6,7 +6,7 @@ from scipy.stats import poisson
 
 from evenbid_solver.discrete import solve_discrete_general
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.objective import check_size
+from evenbid_solver.objective import check_size, grid
 from evenbid_solver.policy import Position, open_policy, solve_policy
 from evenbid_solver.simulation.compare import compare
 from evenbid_solver.tables import publish
@@ -141,3 +141,14 @@ def test_the_size_limit():
     ]:
         with pytest.raises(EvenbidError, match=f'{excess}.*kind = "value", with impression_value = 1'):
             solve_policy(campaign_of(**keys))
+
+
+def test_the_error_estimate_is_near_the_change_on_a_much_finer_grid(tmp_path, monkeypatch):
+    campaign = campaign_of(duration=30, budget=0.002, objective=goal(20))
+    chances = []
+    for steps in (1024, 64):
+        monkeypatch.setattr(grid, "_LEAST_BUDGET_STEPS", steps)
+        report = publish(campaign, tmp_path / str(steps))
+        chances.append(open_policy(campaign, tmp_path / str(steps)).expected_value(Position(30, 0.002)))
+    assert report.estimated_error == pytest.approx(chances[0] - chances[1], rel=0.5)
+    assert "may be off" in report.warnings[0]

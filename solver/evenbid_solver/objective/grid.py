@@ -1,7 +1,7 @@
 """The grids of an objective's table: auctions left, counts won, budgets and bids. Money is in CPM."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from evenbid_solver.shading import candidate_bids
 from evenbid_solver.tables.keys import flight_auctions
 
 _MOST_CELLS = 80_000
+_FEWEST_BIDS = 40
 _STEPS_PER_PAYMENT = 4
 _LEAST_BUDGET_STEPS = 256
 _MOST_BUDGET_STEPS = 2000
@@ -30,6 +31,13 @@ class Grid:
     on_lattice: bool
     """Every payment is a whole number of steps, so what is left of a step is worth nothing."""
     bids_cpm: Floats
+
+    def halved(self) -> "Grid":
+        """Half the budget steps, unless they are a lattice; and half the bids, unless they are few."""
+        steps = self.budgets - 1 if self.on_lattice else self.budgets // 2
+        step_cpm = self.step_cpm if self.on_lattice else self.step_cpm * (self.budgets - 1) / steps
+        bids_cpm = self.bids_cpm[::-2][::-1] if len(self.bids_cpm) > _FEWEST_BIDS // 2 else self.bids_cpm
+        return replace(self, budgets=steps + 1, step_cpm=step_cpm, bids_cpm=bids_cpm)
 
 
 def make_grid(campaign: Campaign, market: Market) -> Grid:
@@ -56,7 +64,9 @@ def make_grid(campaign: Campaign, market: Market) -> Grid:
         step_cpm = budget_cpm / steps
 
     # A small state leaves time for more bids.
-    bid_count = int(np.clip(40 * math.sqrt(4e6 / (max(auctions, 300) * counts * (steps + 1))), 40, 80))
+    bid_count = int(
+        np.clip(40 * math.sqrt(4e6 / (max(auctions, 300) * counts * (steps + 1))), _FEWEST_BIDS, 80)
+    )
     bids_cpm = _spread_bids(market, prices, step_cpm, impressions / max(auctions, 1e-9), bid_count)
     return Grid(_time_steps(auctions), counts, steps + 1, step_cpm, on_lattice, bids_cpm)
 

@@ -35,19 +35,15 @@ _WORK_FOR_GROUPS = 2e11
 
 
 def solve_objective(campaign: Campaign) -> tuple[dict[str, Any], NDArray[np.float32]]:
-    """The table's axes, as JSON, and log c with the shape (auctions left, count, budget)."""
+    """The table's axes and error, as JSON, and log c with the shape (auctions left, count, budget)."""
     check_size(campaign)
     market = Market(linear_campaign(campaign))
     grid = make_grid(campaign, market)
-    equation = _Equation(campaign.objective, market, grid)
-    cost = np.repeat(_final_cost(campaign.objective, grid.counts)[:, None], grid.budgets, axis=1)
-    times, slices = [0.0], [np.log(cost).astype(np.float32)]
-    for before, now in zip(grid.auctions[:-1].tolist(), grid.auctions[1:].tolist(), strict=True):
-        guess = cost + (now - before) * equation.slope(cost)
-        cost = np.maximum((cost + guess + (now - before) * equation.slope(guess)) / 2, LEAST_COST)
-        if now - times[-1] >= min(0.1 * now, 0.05 * now + 2) or now == grid.auctions[-1]:
-            times.append(now)
-            slices.append(np.log(cost).astype(np.float32))
+    times, log_costs = _march(campaign.objective, market, grid)
+    cost, rough_cost = (
+        math.exp(table[-1, 0, -1])
+        for table in (log_costs, _march(campaign.objective, market, grid.halved())[1])
+    )
     axes = {
         "auctions": times,
         "counts": grid.counts,
@@ -55,8 +51,23 @@ def solve_objective(campaign: Campaign) -> tuple[dict[str, Any], NDArray[np.floa
         "step_cpm": grid.step_cpm,
         "on_lattice": grid.on_lattice,
         "bids_cpm": grid.bids_cpm.tolist(),
+        # The scheme is second order, so halving the grid makes its error four times as large.
+        "error": abs(rough_cost - cost) / 3 / (1.0 if campaign.objective.goal else cost),
     }
-    return axes, np.stack(slices)
+    return axes, log_costs
+
+
+def _march(objective: Objective, market: Market, grid: Grid) -> tuple[list[float], NDArray[np.float32]]:
+    equation = _Equation(objective, market, grid)
+    cost = np.repeat(_final_cost(objective, grid.counts)[:, None], grid.budgets, axis=1)
+    times, slices = [0.0], [np.log(cost).astype(np.float32)]
+    for before, now in zip(grid.auctions[:-1].tolist(), grid.auctions[1:].tolist(), strict=True):
+        guess = cost + (now - before) * equation.slope(cost)
+        cost = np.maximum((cost + guess + (now - before) * equation.slope(guess)) / 2, LEAST_COST)
+        if now - times[-1] >= min(0.1 * now, 0.05 * now + 2) or now == grid.auctions[-1]:
+            times.append(now)
+            slices.append(np.log(cost).astype(np.float32))
+    return times, np.stack(slices)
 
 
 def _final_cost(objective: Objective, counts: int) -> Floats:

@@ -129,14 +129,19 @@ def _publish_table(
     name, top_cpm = table_extent(campaign, fluid)
     table = _read(folder, name, report)
     if table and covers(table, campaign):
-        arrays = table.arrays
+        arrays, details = table.arrays, table.details
         report.file, report.size_bytes = table.path, table.size_bytes
     else:
         arrays, details = table_arrays(campaign, fluid)
         report.file, report.size_bytes = files.write(folder, name, arrays, details)
         report.solved = True
     if campaign.objective.kind != "value":
-        report.policy = "objective"
+        report.policy, report.estimated_error = "objective", details["error"]
+        if details["error"] > WARNED_ERROR:
+            report.warnings.append(
+                f"the objective's value may be off by {details['error']:.2%}, which is above "
+                f"{WARNED_ERROR:.1%}; `evenbid simulate` measures what its bids achieve"
+            )
         return
     report.policy = "table"
     report.estimated_error = error = Surface(**arrays).error(*entry(campaign, top_cpm))
