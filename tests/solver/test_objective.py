@@ -150,5 +150,5 @@ def test_the_error_estimate_is_near_the_change_on_a_much_finer_grid(tmp_path, mo
         monkeypatch.setattr(grid, "_LEAST_BUDGET_STEPS", steps)
         report = publish(campaign, tmp_path / str(steps))
         chances.append(open_policy(campaign, tmp_path / str(steps)).expected_value(Position(30, 0.002)))
-    assert report.estimated_error == pytest.approx(chances[0] - chances[1], rel=0.5)
+    assert report.estimated_error == pytest.approx(abs(chances[0] - chances[1]), rel=0.5)
     assert "may be off" in report.warnings[0]
