@@ -1,5 +1,6 @@
 """The `evenbid` command."""
 
+import errno
 import sys
 from importlib.metadata import version
 from pathlib import Path
@@ -22,6 +23,15 @@ from evenbid_solver.commands.simulate import simulate
 from evenbid_solver.commands.solve import solve
 from evenbid_solver.errors import EvenbidError
 
+_CURES = {
+    errno.ENOENT: "no such file; check the path",
+    errno.EISDIR: "this is a folder; name a file",
+    errno.ENOTDIR: "part of this path is a file, not a folder; check the path",
+    errno.EACCES: "permission denied; change its permissions, or name another place",
+    errno.EROFS: "the disk is read-only; name another place",
+    errno.ENOSPC: "the disk is full; free some space",
+}
+
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 
@@ -33,7 +43,7 @@ def _load_in_full(path: Path) -> object:
 
 def _print_version(asked: bool) -> None:
     if asked:
-        print(version("evenbid"))
+        print(version("evenbid"), flush=True)
         raise typer.Exit
 
 
@@ -68,7 +78,8 @@ def main() -> None:
     except EvenbidError as error:
         _fail(str(error))
     except OSError as error:
-        _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+        cause = _CURES.get(error.errno or 0, error.strerror or str(error))
+        _fail(f"{error.filename}: {cause}" if error.filename else cause)
 
 
 def _fail(message: str) -> None:

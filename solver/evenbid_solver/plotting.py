@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from warnings import catch_warnings, filterwarnings
 
 from evenbid_solver.errors import EvenbidError
+from evenbid_solver.writable import check_can_write
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,16 +23,19 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def check_can_plot(path: Path) -> None:
-    """Refuse now, before long work, what `figure_file` would refuse after it."""
+def require_matplotlib() -> None:
     try:
         import matplotlib  # noqa: F401
     except ImportError:
         raise EvenbidError("plots need matplotlib; install it with: pip install 'evenbid[plot]'") from None
+
+
+def check_can_plot(path: Path) -> None:
+    """Refuse now, before long work, what `figure_file` would refuse after it."""
+    require_matplotlib()
     if path.suffix.lower() not in _FORMATS:
         raise EvenbidError(f"{path}: not a kind of picture; end the name with {' or '.join(_FORMATS)}")
-    if not path.parent.is_dir():
-        raise EvenbidError(f"{path}: there is no folder {path.parent}; create it first")
+    check_can_write(path)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import typer
 
 from evenbid_solver.commands.options import JsonFlag
 from evenbid_solver.errors import EvenbidError
+from evenbid_solver.writable import check_can_fill
 
 
 def demo(
@@ -32,7 +33,9 @@ def demo(
     except ValidationError:
         duration_s = 0
     if duration_s < 1:
-        raise EvenbidError('--duration is a time of a second or more, such as "45s" or "10m"')
+        raise EvenbidError('--duration is a time from a second to ten years, such as "45s" or "10m"')
+    if state:
+        check_can_fill(state, "--state")
     if state and state.exists() and any(state.iterdir()):
         raise EvenbidError(f"{state} is not empty, and the demo keeps books of its own; name a new folder")
     signal.signal(signal.SIGTERM, signal.default_int_handler)

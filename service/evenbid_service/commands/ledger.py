@@ -134,11 +134,16 @@ def resume(
 
 
 @app.command()
-def forget_secret(ledger: LedgerUrl = None, state: StateDir = DEFAULT_STATE_DIR) -> None:
+def forget_secret(
+    ledger: LedgerUrl = None, state: StateDir = DEFAULT_STATE_DIR, json: JsonFlag = False
+) -> None:
     """Let the next service to start set a new secret. Notices of earlier bids will then be refused."""
     with _existing(ledger, state) as store:
         store.forget_secret()
-    _say("The next service to start sets the secret.")
+    if json:
+        print_json({"forgotten": True})
+    else:
+        _say("The next service to start sets the secret.")
 
 
 @contextmanager

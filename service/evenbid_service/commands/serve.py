@@ -6,6 +6,7 @@ import typer
 
 from evenbid_service.commands.ledger import AcceptUnsafe, LedgerUrl
 from evenbid_solver.commands.options import DEFAULT_STATE_DIR, ConfigPath, StateDir
+from evenbid_solver.writable import check_can_fill
 
 
 def serve(
@@ -25,6 +26,7 @@ def serve(
     from evenbid_service.logs import log_as_json
     from evenbid_service.process.supervisor import ServeOptions, Supervisor
 
+    check_can_fill(state, "--state")
     log_as_json()
     options = ServeOptions(
         config, state, host, port, workers, ledger, accept_unsafe_ledger, allow_unauthenticated

@@ -13,6 +13,7 @@ from os import environ
 from typing import TYPE_CHECKING
 
 from evenbid_service.logs import log_as_json
+from evenbid_solver.signals import signals_held
 
 if TYPE_CHECKING:
     from evenbid_service.process.setup import Setup
@@ -29,7 +30,7 @@ class Child:
         self.started_s = time.monotonic()
         self._ready = False
         ours, theirs = socket.socketpair()
-        with theirs:
+        with theirs, signals_held(signal.SIGINT, signal.SIGHUP):
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-m", module, *map(str, (theirs.fileno(), *arguments))],
                 stdin=subprocess.DEVNULL,

@@ -19,7 +19,8 @@ from evenbid_solver.commands.options import (
     warn,
 )
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.plotting import check_can_plot
+from evenbid_solver.plotting import require_matplotlib
+from evenbid_solver.writable import check_can_fill
 
 
 class Format(StrEnum):
@@ -50,7 +51,8 @@ def figures(
     from evenbid_solver.market import total_rate
     from evenbid_solver.simulation.setting import has_law, ready_policy
 
-    check_can_plot(Path(f"figure.{kind}"))
+    require_matplotlib()
+    check_can_fill(out, "--out")
     loaded = load(ctx, config)
     written: dict[str, list[str]] = {}
     stems: set[str] = set()

@@ -9,6 +9,7 @@ import typer
 from evenbid_solver.commands import log_options as reading
 from evenbid_solver.commands.options import JsonFlag, print_json, stderr, stdout
 from evenbid_solver.errors import EvenbidError
+from evenbid_solver.writable import check_can_write
 
 
 def _option(metavar: str, help_text: str, *flags: str) -> object:
@@ -65,7 +66,7 @@ def fit(
     if plot:
         check_can_plot(plot)
     if output:
-        _check_can_write(output, log)
+        _check_output(output, log)
     auctions = reading.read_with_progress(
         log,
         columns,
@@ -93,8 +94,7 @@ def fit(
     console.print(told.encode(console.encoding, "backslashreplace").decode(console.encoding), soft_wrap=True)
 
 
-def _check_can_write(output: Path, log: Path) -> None:
-    if not output.parent.is_dir() or output.is_dir():
-        raise EvenbidError(f"{output}: cannot be written; name a file in a folder that exists")
+def _check_output(output: Path, log: Path) -> None:
+    check_can_write(output)
     if log.resolve() in (output.resolve(), output.resolve().parent):
         raise EvenbidError(f"{output}: this would write over the log, or into its folder; name another place")

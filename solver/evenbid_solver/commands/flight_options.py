@@ -1,7 +1,6 @@
 """What `plan`, `simulate` and `figures` share."""
 
 from datetime import datetime
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 from zoneinfo import ZoneInfo
 
@@ -43,14 +42,6 @@ def schedule_from(campaign: "Campaign", start: str | None) -> "Schedule":
             f"--start is {start!r}; write a time after 1970, as in 2027-03-01 or 2027-03-01T09:00"
         )
     return Schedule(campaign, *campaign.flight(begins.replace(tzinfo=begins.tzinfo or zone).timestamp()))
-
-
-def check_can_write(path: Path | None) -> None:
-    """Refuse before long work, not after it."""
-    if path and path.is_dir():
-        raise EvenbidError(f"{path} is a folder; name a file")
-    if path and not path.parent.is_dir():
-        raise EvenbidError(f"{path}: there is no folder {path.parent}; create it first")
 
 
 def text_table(headings: list[str], rows: list[list[str]]) -> "Table":

@@ -8,10 +8,18 @@ import orjson
 import typer
 from rich.console import Console
 
+from evenbid_solver.writable import check_is_folder
+
 if TYPE_CHECKING:
     from evenbid_solver.campaign import Config
 
 DEFAULT_STATE_DIR = Path(".evenbid")
+
+
+def _state_folder(path: Path) -> Path:
+    check_is_folder(path, "--state")
+    return path
+
 
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The configuration file, in TOML.")]
 StateDir = Annotated[
@@ -20,6 +28,7 @@ StateDir = Annotated[
         "--state",
         metavar="DIR",
         envvar="EVENBID_STATE",
+        callback=_state_folder,
         help="The home of tables, the embedded ledger and generated secrets.",
     ),
 ]
@@ -45,6 +54,7 @@ def load(ctx: typer.Context, path: Path) -> "Config":
 def print_json(result: object) -> None:
     options = orjson.OPT_INDENT_2 | orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE
     sys.stdout.write(orjson.dumps(result, option=options).decode())
+    sys.stdout.flush()  # A closed pipe is met here, where it is handled, and not at exit.
 
 
 def warn(message: str) -> None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from evenbid_solver.commands.flight_options import Start, check_can_write, schedule_from, text_table
+from evenbid_solver.commands.flight_options import Start, schedule_from, text_table
 from evenbid_solver.commands.log_options import progress_bar
 from evenbid_solver.commands.options import (
     DEFAULT_STATE_DIR,
@@ -19,6 +19,7 @@ from evenbid_solver.commands.options import (
     stdout,
 )
 from evenbid_solver.errors import EvenbidError
+from evenbid_solver.writable import check_can_write
 
 if TYPE_CHECKING:
     from evenbid_solver.forecast.outlook import Forecast

@@ -10,7 +10,6 @@ from evenbid_solver.commands.flight_options import (
     A_MONDAY,
     Seed,
     Start,
-    check_can_write,
     schedule_from,
     text_table,
 )
@@ -29,6 +28,7 @@ from evenbid_solver.commands.options import (
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.plotting import check_can_plot
 from evenbid_solver.wording import number
+from evenbid_solver.writable import check_can_write
 
 if TYPE_CHECKING:
     from evenbid_solver.campaign import Campaign

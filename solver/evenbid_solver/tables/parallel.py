@@ -11,6 +11,7 @@ from pathlib import Path
 
 from evenbid_solver.campaign import Campaign
 from evenbid_solver.errors import EvenbidError
+from evenbid_solver.signals import signals_held
 from evenbid_solver.tables.keys import fingerprint
 from evenbid_solver.tables.publishing import SolveReport, is_published, publish
 
@@ -52,7 +53,9 @@ def _publish_in_pool(
     pool = ProcessPoolExecutor(jobs, context, signal.signal, (signal.SIGINT, signal.SIG_IGN))
     reports: list[SolveReport] = []
     try:
-        for done in as_completed([pool.submit(_publish_each, group, state_dir) for group in groups]):
+        with signals_held(signal.SIGINT):
+            solves = [pool.submit(_publish_each, group, state_dir) for group in groups]
+        for done in as_completed(solves):
             reports += done.result()
             advance(len(done.result()))
     except BrokenProcessPool:
