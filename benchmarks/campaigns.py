@@ -37,8 +37,9 @@ notice_window = "10m"
 policy = "{policy}"
 [[campaign.source]]
 id = "web"
-rate = 10
+rate = 10000
 price = {{ law = "exponential", mean = {1000 + number} }}
+floors = [{{ floor = {REQUEST["imp"][0]["bidfloor"]}, share = 1 }}]
 match = {{ {rules} }}
 {creatives}"""
 
@@ -60,5 +61,5 @@ def real_bodies():
 
 def paced(config, rate):
     """The same campaigns in a market that an open-loop load bears out: this rate, and one bid in ten won."""
-    config = config.replace("rate = 10\n", f"rate = {rate:.0f}\n").replace('"10m"', '"10s"')
+    config = config.replace("rate = 10000\n", f"rate = {rate:.0f}\n").replace('"10m"', '"10s"')
     return config.replace("budget = 4000", f"budget = {rate * 3600 * 0.0052:.0f}")

@@ -57,7 +57,7 @@ def main(rounds, seconds):
             ratio = rig.median_ratio(p99s_ms[name], p99s_ms[baseline])
             print(f"{name:28} p99 {statistics.median(p99s_ms[name]):6.2f} ms  {ratio} × {baseline}")
         solves_s = [record["seconds"] for record in on_sqlite.logged("solved")]
-        print(f"tables solved and swapped in: {len(solves_s)}, in {statistics.median(solves_s):.1f} s each")
+        print(f"tables solved and swapped in: {len(solves_s)}, taking {solves_s} s")
 
 
 if __name__ == "__main__":
