@@ -98,7 +98,7 @@ def run_case(auction, law_name, error, seed=0, budget_share=1 / 8, auctions=100_
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--budget-share", type=float, default=1 / 8, help="of the whole market's cost")
     parser.add_argument("--no-learning", action="store_true", help="show what the errors cost without it")
     options = parser.parse_args()
