@@ -2,7 +2,9 @@
 
 import json
 import math
+from collections import Counter
 from datetime import datetime
+from itertools import chain
 
 import pytest
 from scipy.optimize import brentq
@@ -152,6 +154,20 @@ def test_an_outbid_quote_stands_only_on_the_same_terms_and_only_for_a_moment(tmp
         assert small_campaigns_price(at=1) < 0.6 * usual
         assert small_campaigns_price(imp={"bidfloor": 1.01 * usual}) == "below_floor"
         assert small_campaigns_price(seconds_later=43_200) > 1.4 * usual
+
+
+def test_an_outbid_campaign_still_learns_its_traffic(tmp_path):
+    config = (flat("low", price=1) + flat("high", price=2)).replace("learn = false", "")
+    with InProcess(tmp_path, config, Clock()) as service:
+        for _ in range(800):
+            openrtb(service)
+        service.call(service.runtime.report())
+        batches = service.runtime.store.read_reports(None, 1000)[1]
+    seen = Counter()
+    for campaign_id, report in chain.from_iterable(map(json.loads, batches)):
+        seen[campaign_id] += sum(auctions for _, auctions, _ in report["sources"]["web"]["values"])
+    assert seen["low"] == pytest.approx(seen["high"], rel=0.3)
+    assert seen["high"] >= 800
 
 
 @pytest.mark.parametrize(("day", "hours"), [("2027-03-14T00:00-05:00", 23), ("2027-11-07T00:00-04:00", 25)])

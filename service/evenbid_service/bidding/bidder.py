@@ -8,7 +8,7 @@ from typing import Protocol, TypeVar
 
 from evenbid_service.auction_log import AuctionLog
 from evenbid_service.bidding.channel import Channel
-from evenbid_service.campaigns.live import LiveCampaign
+from evenbid_service.campaigns.live import NO_UNSENT_QUOTE, LiveCampaign
 from evenbid_service.metrics.layout import BID_COLUMN, NO_BID_COLUMN
 from evenbid_service.notices.costs import hold_nanos
 from evenbid_service.notices.tokens import LOGGED, TEST, Signer, pack_numbers
@@ -22,6 +22,7 @@ MAX_WAIT_S = 0.25
 """The longest that a request waits for the ledger, where it sets no earlier deadline."""
 
 _UNSENT_QUOTE_STANDS_S = 1 / 128
+_STANDING_SAMPLE = 8
 _OUTBID = Reason.OUTBID_INTERNALLY
 _CLOSED = frozenset({Reason.PAUSED, Reason.ARCHIVED, Reason.NOT_STARTED, Reason.ENDED, Reason.OUTSIDE_HOURS})
 
@@ -79,23 +80,26 @@ class Bidder:
         ranked = []
         tick = now_s // _UNSENT_QUOTE_STANDS_S
         for place, lot in enumerate(lots):
-            bid = None
-            if unsent := lot.handle.unsent_quote:
-                lot.handle.unsent_quote = None
-                terms = (tick, lot.source, lot.conversion_rate, lot.first_price, lot.fixed_price_cpm)
-                if unsent[0] == terms and unsent[1].price_cpm >= lot.floor_cpm:
-                    bid = unsent[1]
-            bid = bid or self.quote(lot, now_s)
+            terms, bid = lot.handle.unsent_quote
+            if (
+                terms != (tick, lot.source, lot.conversion_rate, lot.first_price, lot.fixed_price_cpm)
+                or bid.price_cpm < lot.floor_cpm
+            ):
+                bid = self.quote(lot, now_s)
             ranked.append((bid.price_cpm, place, bid, lot))
         ranked.sort(reverse=True)
         return ranked
 
     def outbid(self, lot: Lot, bid: Bid, now_s: float, is_test: bool) -> None:
         """Another of our campaigns bid more. The quote spent nothing, so it stands for the next auction."""
-        if bid.price_cpm > lot.floor_cpm:
+        live, weight = lot.handle, 1
+        if bid is live.unsent_quote[1]:
+            # It meets auctions within milliseconds of each other, so a sample is plenty to learn from.
+            weight = _STANDING_SAMPLE if self._draw() * _STANDING_SAMPLE < 1 else 0
+        elif bid.price_cpm > lot.floor_cpm:
             terms = (now_s // _UNSENT_QUOTE_STANDS_S, lot.source, lot.conversion_rate, lot.first_price, None)
-            lot.handle.unsent_quote = terms, bid
-        self.decline(lot, _OUTBID, now_s, is_test, bid.price_cpm)
+            live.unsent_quote = terms, bid
+        self.decline(lot, _OUTBID, now_s, is_test, bid.price_cpm, weight)
 
     async def place(
         self,
@@ -110,6 +114,7 @@ class Bidder:
     ) -> Signed | Reason:
         """Hold the most that the bid can cost, and sign it. `price` is in the reply's currency."""
         live = lot.handle
+        live.unsent_quote = NO_UNSENT_QUOTE
         most_nanos = hold_nanos(price, lot.multiplier, lot.rate)
         day = live.schedule.day(now_s)[0]
         flags, grant, cell, bid_id = channel.flags, 0, 0, next(self._bid_ids)
@@ -135,12 +140,15 @@ class Bidder:
         )
         return str(bid_id), self._sign(numbers + live.names[lot.source] + channel.name)
 
-    def decline(self, lot: Lot, reason: str, now_s: float, is_test: bool, lost_cpm: float = 0.0) -> None:
+    def decline(
+        self, lot: Lot, reason: str, now_s: float, is_test: bool, lost_cpm: float = 0.0, weight: int = 1
+    ) -> None:
         """Count an auction with no bid. `lost_cpm` is a price that another of our campaigns beat."""
         lot.handle.counts[NO_BID_COLUMN[reason]] += 1
         if is_test or reason in _CLOSED:
             return
-        self._tally(lot, now_s, lost_cpm, 0.0)
+        if weight:
+            self._tally(lot, now_s, lost_cpm, 0.0, weight)
         if self._log.sample and self._draw() < self._log.sample:
             self._record(lot, now_s, None, None)
 
@@ -149,7 +157,7 @@ class Bidder:
         return NO_BID[reason]
 
     @staticmethod
-    def _tally(lot: Lot, now_s: float, price_cpm: float, window_s: float) -> int:
+    def _tally(lot: Lot, now_s: float, price_cpm: float, window_s: float, weight: int = 1) -> int:
         tally = lot.handle.tally
         if tally is None:
             return 0
@@ -164,6 +172,7 @@ class Bidder:
             price_cpm,
             window_s,
             lot.multiplier,
+            weight,
         )
 
     def _record(self, lot: Lot, now_s: float, bid_id: int | None, price_cpm: float | None) -> None:

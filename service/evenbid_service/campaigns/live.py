@@ -14,6 +14,7 @@ from evenbid_solver.policy import Bid, Policy, Position
 from evenbid_solver.schedule import Schedule
 
 REFUSED = {reason: Bid(0.0, 0.0, 0.0, "", reason) for reason in Reason}
+NO_UNSENT_QUOTE: tuple[tuple[object, ...], Bid] = ((), Bid(0.0, 0.0, 0.0, ""))
 _STOPPED = {"active": None, "paused": Reason.PAUSED, "archived": Reason.ARCHIVED}
 
 
@@ -73,7 +74,8 @@ class LiveCampaign:
 
     def follow(self, plan: Plan) -> None:
         self.policy = plan.policy
-        self.unsent_quote: tuple[tuple[object, ...], Bid] | None = None
+        self.unsent_quote = NO_UNSENT_QUOTE
+        """A quote that another of our campaigns outbid, after the terms on which it stands."""
         if self.tally is not None:
             self.tally.exploration = plan.exploration
 

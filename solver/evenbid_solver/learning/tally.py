@@ -159,11 +159,14 @@ class Tally:
         bid_cpm: float,
         window_s: float = 0.0,
         impressions: float = 1.0,
+        weight: int = 1,
     ) -> int:
         """Count a matched request, with a bid of 0 if none was made. Returns the cell for its notices.
 
         A request for several `impressions` at once adds that many to the traffic, but shows only one price.
+        `weight` is for a sampled request that will get no notice, and stands for that many.
         """
+        impressions *= weight
         counts = self._counts[source]
         self._has_news = True
         self._last_s = now_s
@@ -201,7 +204,7 @@ class Tally:
             counts.window_s = window_s
         end_s = (int(now_s) // self._slot_s + 1) * self._slot_s
         slot = counts.slots.get(end_s) or counts.open_slot(end_s)
-        slot[key] = slot.get(key, 0) + 1
+        slot[key] = slot.get(key, 0) + weight
         return cell | key
 
     def win(
