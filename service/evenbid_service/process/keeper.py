@@ -7,6 +7,7 @@ from contextlib import closing, suppress
 from typing import IO
 
 from evenbid_service.keeper.history import recording
+from evenbid_service.keeper.upkeep import Keeper
 from evenbid_service.ledger import StoreUnavailable
 from evenbid_service.process.child import Parent
 from evenbid_service.process.setup import Setup
@@ -24,8 +25,6 @@ def _has_lock(lock: IO[bytes]) -> bool:
 
 
 def _keep(setup: Setup, dismissed: threading.Event) -> None:
-    from evenbid_service.keeper.upkeep import Keeper
-
     with closing(setup.open_store()) as store:
         keeper = Keeper(setup, store)
         while not dismissed.is_set():
@@ -38,7 +37,7 @@ def _keep(setup: Setup, dismissed: threading.Event) -> None:
 def _main() -> None:
     parent, dismissed = Parent(), threading.Event()
     parent.listen(lambda _: None, dismissed.set)
-    os.nice(_NICENESS)
+    os.nice(_NICENESS)  # After the imports, which would otherwise hold up a stop on a busy machine.
     # Services that share a state folder share its tables, so one keeper works and the others stand by.
     with (parent.setup.state_dir / "keeper.lock").open("ab") as lock:
         while not dismissed.is_set():
