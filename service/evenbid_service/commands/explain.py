@@ -10,7 +10,6 @@ import typer
 
 from evenbid_solver.commands.options import (
     DEFAULT_STATE_DIR,
-    CampaignId,
     ConfigPath,
     JsonFlag,
     StateDir,
@@ -33,7 +32,9 @@ def explain(
     exchange: Annotated[
         str | None, typer.Option(metavar="ID", help="Who sends it. The default is the first exchange.")
     ] = None,
-    campaign: CampaignId = None,
+    campaign: Annotated[
+        str | None, typer.Option(metavar="ID", help="Show only this campaign. The others still compete.")
+    ] = None,
     at: Annotated[
         str | None, typer.Option(metavar="TIME", help="When, as in 2027-03-01T09:00Z. The default is now.")
     ] = None,

@@ -59,7 +59,7 @@ def quote(
     impressions: Annotated[
         int, typer.Option(min=0, max=10**15, help="Won so far. Objectives, cost caps and feedback use it.")
     ] = 0,
-    conversions: Annotated[int, typer.Option(min=0, max=10**15, help="Likewise.")] = 0,
+    conversions: Annotated[int, typer.Option(min=0, max=10**15, help="Counted so far.")] = 0,
     state_dir: StateDir = DEFAULT_STATE_DIR,
     as_json: JsonFlag = False,
 ) -> None:
