@@ -199,6 +199,12 @@ def test_the_services_log_is_replayed_as_a_sample_and_unknown_outcomes_are_losse
     assert "300 auctions were not won" in warnings
 
 
+def test_a_log_without_clicks_is_not_shown_as_having_none(tmp_path):
+    np.savetxt(path := tmp_path / "log.csv", make_log().price_cpm[:300], header="price", comments="")
+    rows = [line.split() for line in backtest(path, "--budget", 0.1).stdout.splitlines()]
+    assert [row[2] for row in rows if row[:1] in (["constant"], ["hindsight"])] == ["-", "-"]
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

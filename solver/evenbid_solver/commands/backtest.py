@@ -154,7 +154,10 @@ def backtest(
     }
     if plot:
         plot_backtest(plot, scenario, purchases)
-    (print_json if as_json else _print_table)(result)
+    if as_json:
+        print_json(result)
+    else:
+        _print_table(result, has_clicks=log.click is not None)
 
 
 def _check_range(flag: str, number: float | None, most: float) -> None:
@@ -174,7 +177,7 @@ def _read_ratio(flag: str, text: str | None, most: float) -> float | None:
     return ratio
 
 
-def _print_table(result: dict[str, Any]) -> None:
+def _print_table(result: dict[str, Any], *, has_clicks: bool) -> None:
     from rich.table import Table
 
     def percent(row: dict[str, Any], key: str) -> str:
@@ -192,7 +195,8 @@ def _print_table(result: dict[str, Any]) -> None:
     ):
         table.add_column(heading, justify="right", overflow="fold")
     for name, row in result["policies"].items():
-        counts = f"{row['impressions']:,.0f}", f"{row['clicks']:,.0f}", f"{row['expected_clicks']:,.2f}"
+        clicks = f"{row['clicks']:,.0f}" if has_clicks else "-"
+        counts = f"{row['impressions']:,.0f}", clicks, f"{row['expected_clicks']:,.2f}"
         lead = "" if name in ("evenbid", "hindsight") else percent(row, "evenbid_lead")
         share = "" if name == "hindsight" else percent(row, "share_of_hindsight")
         table.add_row(name, *counts, f"{row['spent']:,.3f}", share, lead)
