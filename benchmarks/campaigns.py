@@ -12,7 +12,7 @@ UNMATCHED_BODY = orjson.dumps(REQUEST | {"site": REQUEST["site"] | {"domain": "b
 def campaign(number=0, *, policy="auto", rules='blocked_domains = ["blocked.example"]', sizes=((300, 250),)):
     """Prices are so high that every state of a run lies within the table, and no bid is gated.
 
-    Each number has its own price law, and so its own table.
+    There are twenty price laws, and so twenty tables, as a thousand would take too long to solve.
     """
     creatives = "".join(
         f"""
@@ -38,7 +38,7 @@ policy = "{policy}"
 [[campaign.source]]
 id = "web"
 rate = 10000
-price = {{ law = "exponential", mean = {1000 + number} }}
+price = {{ law = "exponential", mean = {1000 + number % 20} }}
 floors = [{{ floor = {REQUEST["imp"][0]["bidfloor"]}, share = 1 }}]
 match = {{ {rules} }}
 {creatives}"""

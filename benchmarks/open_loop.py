@@ -59,7 +59,7 @@ class Load:
             peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             self._peers[peer.fileno()] = peer
             self._poll.register(peer, select.EPOLLIN)
-        self._idle = list(self._peers)
+        self._idle = deque(self._peers)
         self._random = random.Random(1)
         self._bids = 0
 
@@ -92,7 +92,7 @@ class Load:
         return results
 
     def _send(self, kind, request, due_s):
-        descriptor = self._idle.pop()
+        descriptor = self._idle.popleft()
         self._waiting[descriptor] = kind, due_s, bytearray()
         os.write(descriptor, request)
 

@@ -75,12 +75,12 @@ def main(rounds, seconds, count):
             print("skipped the public requests: ../shared is absent")
 
         rates = {name: [] for name in rows}
-        for _ in range(1 + rounds):
+        for _ in range(rounds):
             for name, (target, bodies, expected, _) in rows.items():
                 with rig.alone(target, services):
                     port = getattr(target, "port", target)
+                    rig.right_replies_a_second(port, bodies, expected, 1)  # It catches up after its pause.
                     rates[name].append(rig.right_replies_a_second(port, bodies, expected, seconds))
-        rates = {name: measured[1:] for name, measured in rates.items()}  # The first round warms up.
 
         for name, (*_, baseline) in rows.items():
             ratio = rig.median_ratio(rates[name], rates[baseline])

@@ -4,7 +4,9 @@ import gzip
 import json
 import re
 import socket
+import sqlite3
 import time
+from contextlib import closing
 
 import pytest
 
@@ -131,6 +133,21 @@ def test_whole_split_and_pipelined_requests_get_the_same_answers_in_order(servic
         assert [200 if status == 204 else status for status in statuses(received)] == [200, 400, 404, 200]
 
 
+def test_a_request_sent_while_a_notice_waits_is_answered_after_it(service):
+    path = service.get_bid("spring")["win_url"].removeprefix(service.url).replace("${AUCTION_PRICE}", "1")
+    with closing(sqlite3.connect(service.state / "ledger.sqlite3")) as ledger:
+        ledger.execute("BEGIN IMMEDIATE")
+        with socket.create_connection(("127.0.0.1", service.port), 60) as peer:
+            for request in (raw(path, b""), raw("/v1/bid", b"{")):
+                peer.sendall(request)
+                time.sleep(0.05)
+            ledger.rollback()
+            received = b""
+            while len(statuses(received)) < 2:
+                received += peer.recv(4096)
+    assert statuses(received) == [204, 400]
+
+
 def test_a_request_that_asks_to_close_is_closed(service):
     assert len(statuses(exchange_bytes(service, raw("/v1/bid", b"{", "Connection: close"), replies=2))) == 1
 
@@ -158,7 +175,7 @@ def test_other_methods_and_exchanges(service):
 def test_a_long_backlog_is_shed_and_then_bids_resume(service, monkeypatch):
     monkeypatch.setattr(shedding, "MAX_WAIT_S", 0)
     monkeypatch.setattr(shedding, "MIN_BACKLOG", 10)
-    peers = [socket.create_connection(("127.0.0.1", service.port), 60) for _ in range(30)]
+    peers = [socket.create_connection(("127.0.0.1", service.port), 60) for _ in range(60)]
     for peer in peers:
         peer.sendall(raw("/v1/bid", b"{"))
         assert statuses(peer.recv(4096)) == [400]
@@ -168,7 +185,7 @@ def test_a_long_backlog_is_shed_and_then_bids_resume(service, monkeypatch):
             peer.sendall(raw("/v1/bid", BODIES["/v1/bid"]))
 
     service.call(flood_while_the_worker_is_busy())
-    assert sum(b"overloaded" in peer.recv(4096) for peer in peers) == 20
+    assert 60 - 16 - 10 <= sum(b"overloaded" in peer.recv(4096) for peer in peers) < 60 - 10
     for peer in peers:
         peer.close()
     assert service.get_bid("spring")["price"] == 2

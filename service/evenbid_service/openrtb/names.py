@@ -74,7 +74,7 @@ def mimes(entries: Iterable[str]) -> set[str]:
     return {_MIME_ALIASES.get(word, word) for word in words(entries)}
 
 
-def mime_is_allowed(mime: str, allowed: set[str]) -> bool:
+def mime_is_allowed(mime: str, allowed: frozenset[str]) -> bool:
     return mime in allowed or "*/*" in allowed or f"{mime.partition('/')[0]}/*" in allowed
 
 

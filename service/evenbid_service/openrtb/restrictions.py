@@ -4,6 +4,7 @@ What a creative does not declare passes a block list and fails an allow list.
 """
 
 import math
+from functools import lru_cache
 
 from evenbid_service.openrtb import names
 from evenbid_service.openrtb.ad import Ad
@@ -11,24 +12,33 @@ from evenbid_service.openrtb.markup import SKIPPABLE_ATTRIBUTE
 from evenbid_service.openrtb.request import Banner, BidRequest, Deal, Imp, Medium, Player
 
 _LINEAR, _NON_LINEAR = 1, 2
+_REMEMBERED_CHARS = 500
+
+
+def _spell(entries: tuple[str, ...], spell: names.Speller) -> frozenset[str]:
+    return frozenset(spell(entries))
+
+
+# A publisher sends the same lists with every request.
+_remembered = lru_cache(maxsize=1024)(_spell)
 
 
 class Restrictions:
     """A request's lists. Each is put in one spelling at most once, and only if an ad needs it."""
 
-    __slots__ = ("_advertisers", "_https_notices", "_read", "_request")
+    __slots__ = ("_https_notices", "_read", "_request")
 
     def __init__(self, request: BidRequest, https_notices: bool) -> None:
         self._request = request
         self._https_notices = https_notices
-        self._advertisers: set[str] | None = None
-        self._read: dict[tuple[int, names.Speller], tuple[tuple[str, ...], set[str]]] = {}
+        self._read: dict[tuple[int, names.Speller], tuple[tuple[str, ...], frozenset[str]]] = {}
 
-    def spelt(self, entries: tuple[str, ...], spell: names.Speller = names.words) -> set[str]:
+    def spelt(self, entries: tuple[str, ...], spell: names.Speller = names.words) -> frozenset[str]:
         # An id costs nothing to hash, and stays the tuple's own while the entry keeps the tuple alive.
         found = self._read.get(key := (id(entries), spell))
         if found is None:
-            found = self._read[key] = entries, set(spell(entries))
+            is_short = len(",".join(entries)) <= _REMEMBERED_CHARS
+            found = self._read[key] = entries, (_remembered if is_short else _spell)(entries, spell)
         return found[1]
 
     def _allows_one_of(self, entries: tuple[str, ...], spellings: frozenset[str]) -> bool:
@@ -52,11 +62,8 @@ class Restrictions:
         request = self._request
         if imp.secure and (not ad.secure or (ad.loads_notice_url and not self._https_notices)):
             return "secure"
-        if request.badv:
-            if self._advertisers is None:
-                self._advertisers = set(names.hosts(request.badv))
-            if not self._advertisers.isdisjoint(ad.domains):
-                return "badv"
+        if request.badv and not ad.domains.isdisjoint(self.spelt(request.badv, names.hosts)):
+            return "badv"
         if imp.badv and not ad.domains.isdisjoint(self.spelt(imp.badv, names.hosts)):
             return "badv"
         if (ad.categories or request.acat) and (field := self._broken_by_categories(ad, imp)):

@@ -1,11 +1,12 @@
-"""uvicorn's HTTP connection, with a short cut for bid requests and limits on a request's head.
+"""uvicorn's HTTP connection, with a short cut for the hot routes and limits on a request's head.
 
 An ASGI task costs more than a bid does. So when one read holds exactly one request for a hot route, and
-the connection is otherwise idle, it is answered on the spot. Everything else (split, pipelined or
-malformed requests, other routes, a bid that has to wait) is uvicorn's, and reaches the same handlers.
+the connection is otherwise idle, it goes straight to its handler. Everything else (split, pipelined
+or malformed requests, and other routes) is uvicorn's, and reaches the same handlers.
 """
 
 import asyncio
+from functools import lru_cache
 from http import HTTPStatus
 from typing import Any
 
@@ -14,12 +15,17 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from evenbid_service.web import eager
 from evenbid_service.web.body import MAX_BODY_WAIT_S
-from evenbid_service.web.front import STARTED_REPLY, Front, Route
-from evenbid_service.web.messages import Reply, Request
+from evenbid_service.web.front import Front
+from evenbid_service.web.messages import Header, Reply, Request
 
 MAX_HEAD_BYTES = 65_536
 KEEP_ALIVE_S = 75
-_STATUS_LINES = {code.value: f"HTTP/1.1 {code.value} {code.phrase}\r\n".encode() for code in HTTPStatus}
+
+
+@lru_cache(maxsize=256)
+def _head(status: int, headers: tuple[Header, ...], *server_headers: Header) -> bytes:
+    lines = [b"%b: %b\r\n" % header for header in (*server_headers, *headers)]
+    return b"".join([f"HTTP/1.1 {status:d} {HTTPStatus(status).phrase}\r\n".encode(), *lines])
 
 
 class _WholeRequest:
@@ -31,14 +37,14 @@ class _WholeRequest:
         self._headers: dict[bytes, bytes] = {}
         self._begun = self._kept_alive = 0
 
-    def parse(self, data: bytes, query: bytes) -> Request | None:
+    def parse(self, data: bytes, method: str, query: bytes) -> Request | None:
         self._headers, self._body, self._begun, self._kept_alive = {}, b"", 0, 0
         try:
             self._parser.feed_data(data)
         except (httptools.HttpParserError, httptools.HttpParserUpgrade):
             self._begun = 0
         if self._begun == self._kept_alive == 1:
-            return Request("POST", query, self._headers, self._body)
+            return Request(method, query, self._headers, self._body)
         self._parser = httptools.HttpRequestParser(self)
         return None
 
@@ -66,6 +72,9 @@ class Connection(HttpToolsProtocol):
         self._is_between_requests = True
         self._head_bytes: int | None = None
         self._quiet_checks = 0
+        self._is_closing = False
+        self._unread: bytes | None = None
+        """What has come since a reply began to wait; None when none waits."""
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -75,41 +84,64 @@ class Connection(HttpToolsProtocol):
         self._watch.cancel()
         super().connection_lost(exc)
 
+    def shutdown(self) -> None:
+        self._is_closing = True
+        if self._unread is None:
+            super().shutdown()
+
     def data_received(self, data: bytes) -> None:
-        started = None
+        if self._unread is not None:
+            self._unread += data
+            self.flow.pause_reading()
+            return
         if self._is_between_requests and (self.cycle is None or self.cycle.response_complete):
             self._quiet_checks = 0
-            route, query = self._route_of(data)
-            if route and not self.flow.write_paused and (request := self._whole.parse(data, query)):
-                started = eager.start(self._front.answer(route, request))
-                if isinstance(started, Reply):
-                    if self.timeout_keep_alive_task is not None:
-                        self._unset_keepalive_if_required()
-                    self.transport.write(self._on_the_wire(started))
-                    return
+            if len(data) <= MAX_HEAD_BYTES and not self.flow.write_paused and self._take_short_cut(data):
+                return
         super().data_received(data)
-        if started is not None:
-            self.scope[STARTED_REPLY] = started  # type: ignore[literal-required]
-        elif self._head_bytes is not None:
+        if self._head_bytes is not None:
             # The read in which a head begins may be mostly earlier requests, so it counts as one byte.
             self._head_bytes += len(data) if self._head_bytes else 1
             if self._head_bytes > MAX_HEAD_BYTES:
                 self._refuse(HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE)
 
-    def _route_of(self, data: bytes) -> tuple[Route | None, bytes]:
-        end = data.find(b" HTTP/1.1\r\n", 0, 1024)
-        if end < 0 or len(data) > MAX_HEAD_BYTES:
-            return None, b""
-        method_and_path, _, query = data[:end].partition(b"?")
-        return self._front.short_cuts.get(method_and_path), query
+    def _take_short_cut(self, data: bytes) -> bool:
+        end = data.find(b" HTTP/1.1\r\n", 0, 4096)
+        method_and_path, _, query = data[: max(end, 0)].partition(b"?")
+        if not (found := self._front.short_cuts.get(method_and_path)):
+            return False
+        method, route = found
+        if not (request := self._whole.parse(data, method, query)):
+            return False
+        if self.timeout_keep_alive_task is not None:
+            self._unset_keepalive_if_required()
+        reply = eager.start(self._front.answer(route, request))
+        if isinstance(reply, Reply):
+            self._write(reply)
+        else:
+            self._unread = b""
+            self.tasks.add(task := self.loop.create_task(self._write_when_ready(reply)))
+            task.add_done_callback(self.tasks.discard)
+        return True
 
-    def _on_the_wire(self, reply: Reply) -> bytes:
-        head = _STATUS_LINES[reply.status]
-        for header in (*self.server_state.default_headers, *reply.headers):
-            head += b"%b: %b\r\n" % header
+    async def _write_when_ready(self, started: eager.Suspended[Reply]) -> None:
+        reply = await started
+        unread, self._unread = self._unread, None
+        if self.transport.is_closing():
+            return
+        self._write(reply)
+        if self._is_closing:
+            self.transport.close()
+        elif unread:
+            self.flow.resume_reading()
+            self.data_received(unread)
+
+    def _write(self, reply: Reply) -> None:
+        head = _head(reply.status, reply.headers, *self.server_state.default_headers)
         if reply.status == 204:
-            return head + b"\r\n"
-        return b"%bcontent-length: %d\r\n\r\n%b" % (head, len(reply.body), reply.body)
+            self.transport.write(head + b"\r\n")
+        else:
+            self.transport.write(b"%bcontent-length: %d\r\n\r\n%b" % (head, len(reply.body), reply.body))
 
     def on_message_begin(self) -> None:
         self._is_between_requests, self._head_bytes, self._quiet_checks = False, 0, 0
@@ -126,7 +158,7 @@ class Connection(HttpToolsProtocol):
     def _check_progress(self) -> None:
         """Close a connection that dawdles over a request, or that has long been idle."""
         self._watch = self.loop.call_later(MAX_BODY_WAIT_S, self._check_progress)
-        if self.cycle is not None and not self.cycle.response_complete:
+        if self._unread is not None or (self.cycle is not None and not self.cycle.response_complete):
             return
         self._quiet_checks += 1
         if self._head_bytes is not None and self._quiet_checks > 1:
@@ -136,5 +168,5 @@ class Connection(HttpToolsProtocol):
 
     def _refuse(self, status: HTTPStatus) -> None:
         if not self.transport.is_closing():
-            self.transport.write(self._on_the_wire(Reply(status, ((b"connection", b"close"),))))
+            self._write(Reply(status, ((b"connection", b"close"),)))
             self.transport.close()

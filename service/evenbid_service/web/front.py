@@ -15,9 +15,6 @@ from evenbid_service.web.messages import Handler, Refusal, Reply, Request
 
 log = logging.getLogger(__name__)
 
-STARTED_REPLY = "evenbid.started_reply"
-"""The key in a scope of an answer that the connection began, and that had to wait."""
-
 
 @dataclass(frozen=True, slots=True)
 class Route:
@@ -34,23 +31,20 @@ class Front:
 
     def __init__(self) -> None:
         self.routes: dict[str, Route] = {}
-        self.short_cuts: dict[bytes, Route] = {}
-        """The bid routes, by how their requests begin. A notice always waits, so it gains nothing."""
+        self.short_cuts: dict[bytes, tuple[str, Route]] = {}
+        """Each method and route, by how its requests begin."""
         self._cors_origins: frozenset[bytes] = frozenset()
 
     def open(self, routes: dict[str, Route], cors_origins: Iterable[str]) -> None:
         self.routes = routes
         self.short_cuts = {
-            f"POST {quote(path)}".encode(): route
+            f"{method} {quote(path)}".encode(): (method, route)
             for path, route in routes.items()
-            if "GET" not in route.methods
+            for method in route.methods
         }
         self._cors_origins = frozenset(origin.encode() for origin in cors_origins)
 
     async def serve(self, route: Route, scope: Scope, receive: Receive, send: Send) -> None:
-        if STARTED_REPLY in scope:
-            await _send(await scope[STARTED_REPLY], send)
-            return
         request = Request(scope["method"], scope["query_string"], dict(scope["headers"]))
         try:
             request.body = await read_body(request.headers, receive)

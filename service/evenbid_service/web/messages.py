@@ -1,6 +1,6 @@
 """The request and reply that hot handlers see, whichever server carries them."""
 
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import unquote_to_bytes
@@ -33,7 +33,7 @@ class Reply:
     """Constant replies are shared between requests, so none is changed once made."""
 
     status: int
-    headers: Sequence[Header] = ()
+    headers: tuple[Header, ...] = ()
     body: bytes = b""
 
     def with_headers(self, *headers: Header) -> "Reply":

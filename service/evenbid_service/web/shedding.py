@@ -5,6 +5,8 @@ import time
 
 MIN_BACKLOG = 128
 MAX_WAIT_S = 0.02
+_WATCH_EVERY = 16
+"""Watching a turn costs another, so only every so many requests start a watch."""
 
 
 class Backlog:
@@ -17,16 +19,15 @@ class Backlog:
     __slots__ = ("_began_s", "_taken")
 
     def __init__(self) -> None:
-        self._taken = 0
-        self._began_s = 0.0
+        self._end_turn()
 
     def is_too_long(self) -> bool:
         """Count one request, and say whether to shed it."""
         self._taken = taken = self._taken + 1
-        if taken == 1:
+        if taken == 0:
             self._began_s = time.monotonic()
             asyncio.get_running_loop().call_soon(self._end_turn)
         return taken > MIN_BACKLOG and time.monotonic() - self._began_s > MAX_WAIT_S
 
     def _end_turn(self) -> None:
-        self._taken = 0
+        self._taken: int = -_WATCH_EVERY
