@@ -5,7 +5,6 @@ import itertools
 import os
 import statistics
 import tempfile
-import time
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -44,24 +43,27 @@ def main(rounds, seconds):
             "Redis": (on_redis, "bare ASGI"),
             "SQLite, solving and scraped": (on_sqlite, "SQLite"),
         }
-        p99s_ms = {name: [] for name in rows}
+        p99s_ms, swaps = {name: [] for name in rows}, 0
         for _ in range(rounds):
             for name, (target, _) in rows.items():
                 with rig.alone(target, services), closing(Load(getattr(target, "port", target), 512)) as load:
                     load.run(rate, 1)
+                    solved = len(on_sqlite.logged("solved"))
                     results = load.run(rate, seconds, disturbances(seconds) if "solving" in name else ())
                     assert not results.count("wrong")
                     p99s_ms[name].append(results.p99_ms())
-                time.sleep(2 * ("solving" in name))
+                    swaps += "solving" in name and len(on_sqlite.logged("solved")) > solved
+                    if target in services:
+                        rig.settle(target)  # So that a solve stays out of the next round's quiet row.
         for name, (_, baseline) in rows.items():
             ratio = rig.median_ratio(p99s_ms[name], p99s_ms[baseline])
-            print(f"{name:28} p99 {statistics.median(p99s_ms[name]):6.2f} ms  {ratio} × {baseline}")
-        solves_s = [record["seconds"] for record in on_sqlite.logged("solved")]
-        print(f"tables solved and swapped in: {len(solves_s)}, taking {solves_s} s")
+            each = " ".join(f"{p99_ms:.1f}" for p99_ms in p99s_ms[name])
+            print(f"{name:28} p99 {statistics.median(p99s_ms[name]):5.1f} ms ({each})  {ratio} × {baseline}")
+        print(f"a table was swapped in during {swaps} of the {rounds} solving rounds")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=6)
+    parser.add_argument("--seconds", type=int, default=8)
     main(**vars(parser.parse_args()))

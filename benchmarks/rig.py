@@ -8,6 +8,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -53,7 +54,25 @@ def service(config, *flags):
         running = Service(folder, config, *flags, prefix=ON_SERVER_CORE)
         evenbid("solve", running.config_path, "--state", running.state).check_returncode()
         with running:
+            settle(running)
             yield running
+
+
+def settle(running):
+    """Wait until the service has nothing left to load or solve."""
+    pid = running.process.pid
+
+    def ticks():
+        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+        stats = (Path(f"/proc/{child}/stat").read_text().split() for child in (pid, *children))
+        return sum(int(stat[13]) + int(stat[14]) for stat in stats)
+
+    def is_idle():
+        before = ticks()
+        time.sleep(0.5)
+        return ticks() - before < 10
+
+    eventually(is_idle, 300)
 
 
 @contextmanager

@@ -94,6 +94,6 @@ def main(rounds, seconds, count):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=3)
+    parser.add_argument("--seconds", type=int, default=2)
     parser.add_argument("--count", type=int, default=1000, help="campaigns in the large service")
     main(**vars(parser.parse_args()))

@@ -1,7 +1,6 @@
 """The keeper's process. It runs at a low priority, so it takes mostly time that the workers leave."""
 
 import fcntl
-import os
 import threading
 from contextlib import closing, suppress
 from typing import IO
@@ -13,7 +12,6 @@ from evenbid_service.process.child import Parent
 from evenbid_service.process.setup import Setup
 
 _STEP_EVERY_S = 0.25
-_NICENESS = 10
 
 
 def _has_lock(lock: IO[bytes]) -> bool:
@@ -37,7 +35,7 @@ def _keep(setup: Setup, dismissed: threading.Event) -> None:
 def _main() -> None:
     parent, dismissed = Parent(), threading.Event()
     parent.listen(lambda _: None, dismissed.set)
-    os.nice(_NICENESS)  # After the imports, which would otherwise hold up a stop on a busy machine.
+    parent.report_ready()
     # Services that share a state folder share its tables, so one keeper works and the others stand by.
     with (parent.setup.state_dir / "keeper.lock").open("ab") as lock:
         while not dismissed.is_set():

@@ -3,6 +3,7 @@
 import dataclasses
 import ipaddress
 import logging
+import os
 import resource
 import shutil
 import signal
@@ -27,6 +28,7 @@ log = logging.getLogger(__name__)
 
 DRAIN_S = 20.0
 _RESTART_AFTER_S = 1.0
+_KEEPER_NICENESS = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +106,11 @@ class Supervisor:
         return Child("evenbid_service.process.worker", self._setup, (descriptor, index), descriptor)
 
     def _start_keeper(self) -> Child:
-        return Child("evenbid_service.process.keeper", self._setup)
+        keeper = Child("evenbid_service.process.keeper", self._setup)
+        # From its first import on, or it would take half a core from a worker that has begun to bid.
+        with suppress(OSError):
+            os.setpriority(os.PRIO_PROCESS, keeper.process.pid, os.nice(0) + _KEEPER_NICENESS)
+        return keeper
 
     def _await_ready(self, workers: list[Child]) -> None:
         while not (self._stopping or all(worker.is_ready() for worker in workers)):
@@ -156,6 +162,8 @@ class Supervisor:
     def _drain(self, children: list[Child]) -> None:
         self._listener.close()
         for child in children:
+            if not child.is_ready():
+                child.process.terminate()  # It has nothing to finish, and would not look up until it had loaded.
             child.dismiss()
         deadline_s = time.monotonic() + DRAIN_S
         for child in children:
