@@ -15,18 +15,24 @@ from tests.redis_server import RedisServer
 _MAX_BIDS = itertools.count(5001)
 
 
-def disturbances(seconds):
-    """A scrape each second, and a change at the start that needs a new table."""
+def while_solving(load, service, rate):
+    """Change the campaign so that it needs a new table, and scrape each second until that is in use."""
+    solved = len(service.logged("solved"))
     change = http("PATCH", "/v1/campaigns/campaign-0", b'{"max_bid": %d}' % next(_MAX_BIDS), admin=True)
-    return [(0.1, change), *((second + 0.5, http("GET", "/metrics")) for second in range(seconds))]
+    scrape = (0.5, http("GET", "/metrics"))
+    results = load.run(rate, 1, [(0.1, change), scrape])
+    for _ in range(60):
+        was_solved = len(service.logged("solved")) > solved
+        load.run(rate, 1, [scrape], results)
+        if was_solved:
+            return results
+    raise AssertionError("no table was solved in a minute")
 
 
 def main(rounds, seconds):
     with ExitStack() as stack:
         bare = stack.enter_context(rig.asgi_server("benchmarks.baselines:bare"))
-        peak = statistics.median(rig.right_replies_a_second(bare, [campaigns.BODY]) for _ in range(3))
-        rate, config = peak / 3, campaigns.paced(campaigns.campaign(), peak / 3)
-        print(f"bare ASGI's peak is {peak:,.0f}/s, so the load is {rate:,.0f}/s")
+        config = campaigns.paced(campaigns.campaign(), rig.right_replies_a_second(bare, [campaigns.BODY]) / 3)
         cores = os.sched_getaffinity(0)
         os.sched_setaffinity(
             0, {rig.LOAD_CORE}
@@ -43,27 +49,30 @@ def main(rounds, seconds):
             "Redis": (on_redis, "bare ASGI"),
             "SQLite, solving and scraped": (on_sqlite, "SQLite"),
         }
-        p99s_ms, swaps = {name: [] for name in rows}, 0
+        p99s_ms, rates = {name: [] for name in rows}, []
         for _ in range(rounds):
+            # A shared machine's speed drifts, so each round finds its own peak.
+            rates.append(rate := rig.right_replies_a_second(bare, [campaigns.BODY], seconds=2) / 3)
             for name, (target, _) in rows.items():
-                with rig.alone(target, services), closing(Load(getattr(target, "port", target), 512)) as load:
+                port = getattr(target, "port", target)
+                with rig.alone(target, services), closing(Load(port, 512)) as load:
                     load.run(rate, 1)
-                    solved = len(on_sqlite.logged("solved"))
-                    results = load.run(rate, seconds, disturbances(seconds) if "solving" in name else ())
+                    results = (
+                        while_solving(load, target, rate) if "solving" in name else load.run(rate, seconds)
+                    )
                     assert not results.count("wrong")
                     p99s_ms[name].append(results.p99_ms())
-                    swaps += "solving" in name and len(on_sqlite.logged("solved")) > solved
                     if target in services:
-                        rig.settle(target)  # So that a solve stays out of the next round's quiet row.
+                        rig.settle(target)  # So that a solve stays out of the next quiet row.
+        print(f"the load in each round, a second: {' '.join(f'{rate:,.0f}' for rate in rates)}")
         for name, (_, baseline) in rows.items():
             ratio = rig.median_ratio(p99s_ms[name], p99s_ms[baseline])
             each = " ".join(f"{p99_ms:.1f}" for p99_ms in p99s_ms[name])
             print(f"{name:28} p99 {statistics.median(p99s_ms[name]):5.1f} ms ({each})  {ratio} × {baseline}")
-        print(f"a table was swapped in during {swaps} of the {rounds} solving rounds")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=8)
+    parser.add_argument("--seconds", type=int, default=4)
     main(**vars(parser.parse_args()))

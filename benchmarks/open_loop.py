@@ -67,9 +67,9 @@ class Load:
         for peer in (*self._peers.values(), self._poll):
             peer.close()
 
-    def run(self, rate, seconds, others=()):
+    def run(self, rate, seconds, others=(), results=None):
         """Every tenth bid gets a win notice. `others` are (seconds from now, request) pairs, in order."""
-        results, auction = Results(), http("POST", rig.PATH, BODY)
+        results, auction = results or Results(), http("POST", rig.PATH, BODY)
         began_s = due_s = time.perf_counter()
         end_s, others = began_s + seconds, deque(others)
         self._notices = deque()

@@ -16,7 +16,7 @@ from evenbid_service.openrtb.parse import parse_request
 from evenbid_service.process.worker import server_for
 from evenbid_service.runtime import Runtime
 from evenbid_service.web import shedding
-from evenbid_service.web.connection import Connection
+from evenbid_service.web.connection import Connection, Outbox
 from evenbid_solver.tables import publish
 from tests.harness import Clock, InProcess
 
@@ -40,7 +40,7 @@ async def main(folder):
         live, exchange = runtime.roster.by_id["campaign-0"], service.config.exchanges[0]
         day = live.schedule.day(now_s)[0]
         assert await live.account.hold_soon(10**15, 0, live.window_s, day, 60)
-        connection = Connection(server.config, server.server_state, {}, front=runtime.front)
+        connection = Connection(server.config, server.server_state, {}, front=runtime.front, outbox=Outbox())
         connection.connection_made(wire)
         raw, request = http("POST", "/openrtb2/default", campaigns.BODY), parse_request(campaigns.BODY)
         [(imp, [offer], _)] = runtime.roster.matcher.offers(request, exchange, False)

@@ -77,6 +77,8 @@ class Bidder:
 
     def rank(self, lots: list[L], now_s: float) -> list[tuple[float, int, Bid, L]]:
         """Quote the lots that compete for one impression, and put the highest price first."""
+        if len(lots) == 1:
+            return [(0.0, 0, self.quote(lots[0], now_s), lots[0])]
         ranked = []
         tick = now_s // _UNSENT_QUOTE_STANDS_S
         for place, lot in enumerate(lots):

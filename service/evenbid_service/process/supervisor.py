@@ -163,7 +163,7 @@ class Supervisor:
         self._listener.close()
         for child in children:
             if not child.is_ready():
-                child.process.terminate()  # It has nothing to finish, and would not look up until it had loaded.
+                child.process.terminate()  # It has nothing to finish, and is deaf until loaded.
             child.dismiss()
         deadline_s = time.monotonic() + DRAIN_S
         for child in children:

@@ -14,7 +14,7 @@ from evenbid_service.app import Application
 from evenbid_service.process.child import Parent
 from evenbid_service.process.setup import Setup
 from evenbid_service.runtime import Runtime
-from evenbid_service.web.connection import KEEP_ALIVE_S, Connection
+from evenbid_service.web.connection import KEEP_ALIVE_S, Connection, Outbox
 from evenbid_solver.errors import EvenbidError
 
 log = logging.getLogger("evenbid.worker")
@@ -26,7 +26,7 @@ def server_for(runtime: Runtime) -> uvicorn.Server:
     return uvicorn.Server(
         uvicorn.Config(
             Application(runtime),
-            http=partial(Connection, front=runtime.front),  # type: ignore[arg-type]
+            http=partial(Connection, front=runtime.front, outbox=Outbox()),  # type: ignore[arg-type]
             ws="none",
             lifespan="on",
             log_config=None,

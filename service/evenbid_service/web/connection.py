@@ -20,6 +20,7 @@ from evenbid_service.web.messages import Header, Reply, Request
 
 MAX_HEAD_BYTES = 65_536
 KEEP_ALIVE_S = 75
+_REPLIES_AT_ONCE = 16
 
 
 @lru_cache(maxsize=256)
@@ -61,14 +62,38 @@ class _WholeRequest:
         self._kept_alive += self._parser.should_keep_alive()
 
 
+class Outbox:
+    """Replies go out together, at the end of the event loop's turn or when there are enough.
+
+    A write that has to wake its reader costs as much as parsing a request, and writes in a row wake it once.
+    """
+
+    def __init__(self) -> None:
+        self._waiting: list[tuple[asyncio.Transport, bytes]] = []
+
+    def put(self, transport: asyncio.Transport, data: bytes, loop: asyncio.AbstractEventLoop) -> None:
+        waiting = self._waiting
+        waiting.append((transport, data))
+        if len(waiting) == 1:
+            loop.call_soon(self.flush)
+        elif len(waiting) == _REPLIES_AT_ONCE:
+            self.flush()
+
+    def flush(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        for transport, data in waiting:
+            if not transport.is_closing():
+                transport.write(data)
+
+
 class Connection(HttpToolsProtocol):
     """One client's connection."""
 
     _whole = _WholeRequest()  # It keeps nothing between reads, so all connections share it.
 
-    def __init__(self, *arguments: Any, front: Front, **options: Any) -> None:
+    def __init__(self, *arguments: Any, front: Front, outbox: Outbox, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        self._front = front
+        self._front, self._outbox = front, outbox
         self._is_between_requests = True
         self._head_bytes: int | None = None
         self._quiet_checks = 0
@@ -84,8 +109,12 @@ class Connection(HttpToolsProtocol):
         self._watch.cancel()
         super().connection_lost(exc)
 
+    def eof_received(self) -> None:
+        self._outbox.flush()
+
     def shutdown(self) -> None:
         self._is_closing = True
+        self._outbox.flush()
         if self._unread is None:
             super().shutdown()
 
@@ -98,6 +127,7 @@ class Connection(HttpToolsProtocol):
             self._quiet_checks = 0
             if len(data) <= MAX_HEAD_BYTES and not self.flow.write_paused and self._take_short_cut(data):
                 return
+        self._outbox.flush()
         super().data_received(data)
         if self._head_bytes is not None:
             # The read in which a head begins may be mostly earlier requests, so it counts as one byte.
@@ -117,7 +147,7 @@ class Connection(HttpToolsProtocol):
             self._unset_keepalive_if_required()
         reply = eager.start(self._front.answer(route, request))
         if isinstance(reply, Reply):
-            self._write(reply)
+            self._outbox.put(self.transport, self._on_the_wire(reply), self.loop)
         else:
             self._unread = b""
             self.tasks.add(task := self.loop.create_task(self._write_when_ready(reply)))
@@ -129,19 +159,19 @@ class Connection(HttpToolsProtocol):
         unread, self._unread = self._unread, None
         if self.transport.is_closing():
             return
-        self._write(reply)
+        self._outbox.flush()
+        self.transport.write(self._on_the_wire(reply))
         if self._is_closing:
             self.transport.close()
         elif unread:
             self.flow.resume_reading()
             self.data_received(unread)
 
-    def _write(self, reply: Reply) -> None:
+    def _on_the_wire(self, reply: Reply) -> bytes:
         head = _head(reply.status, reply.headers, *self.server_state.default_headers)
         if reply.status == 204:
-            self.transport.write(head + b"\r\n")
-        else:
-            self.transport.write(b"%bcontent-length: %d\r\n\r\n%b" % (head, len(reply.body), reply.body))
+            return head + b"\r\n"
+        return b"%bcontent-length: %d\r\n\r\n%b" % (head, len(reply.body), reply.body)
 
     def on_message_begin(self) -> None:
         self._is_between_requests, self._head_bytes, self._quiet_checks = False, 0, 0
@@ -168,5 +198,5 @@ class Connection(HttpToolsProtocol):
 
     def _refuse(self, status: HTTPStatus) -> None:
         if not self.transport.is_closing():
-            self._write(Reply(status, ((b"connection", b"close"),)))
+            self.transport.write(self._on_the_wire(Reply(status, ((b"connection", b"close"),))))
             self.transport.close()
