@@ -52,7 +52,8 @@ def main(rounds, seconds):
         p99s_ms, rates = {name: [] for name in rows}, []
         for _ in range(rounds):
             # A shared machine's speed drifts, so each round finds its own peak.
-            rates.append(rate := rig.right_replies_a_second(bare, [campaigns.BODY], seconds=2) / 3)
+            with rig.alone(bare, services):
+                rates.append(rate := rig.right_replies_a_second(bare, [campaigns.BODY], seconds=2) / 3)
             for name, (target, _) in rows.items():
                 port = getattr(target, "port", target)
                 with rig.alone(target, services), closing(Load(port, 512)) as load:
@@ -73,6 +74,6 @@ def main(rounds, seconds):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--seconds", type=int, default=4)
     main(**vars(parser.parse_args()))

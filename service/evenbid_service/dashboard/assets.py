@@ -74,6 +74,11 @@ async def dashboard_page(request: Request) -> Response:
     return await _send(request, "dashboard.html")
 
 
+@router.get("/")
+async def home() -> Response:
+    return RedirectResponse("dashboard")
+
+
 @router.get("/dashboard/")
 async def dashboard_folder() -> Response:
     return RedirectResponse("../dashboard")
