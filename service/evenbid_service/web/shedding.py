@@ -19,7 +19,8 @@ class Backlog:
     __slots__ = ("_began_s", "_taken")
 
     def __init__(self) -> None:
-        self._end_turn()
+        self._taken = -_WATCH_EVERY
+        self._began_s = 0.0
 
     def is_too_long(self) -> bool:
         """Count one request, and say whether to shed it."""
@@ -30,4 +31,4 @@ class Backlog:
         return taken > MIN_BACKLOG and time.monotonic() - self._began_s > MAX_WAIT_S
 
     def _end_turn(self) -> None:
-        self._taken: int = -_WATCH_EVERY
+        self._taken = -_WATCH_EVERY
