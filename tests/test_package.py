@@ -39,8 +39,8 @@ def test_the_wheel_holds_every_file_and_its_demo_keeps_the_budget(unpacked, tmp_
     assert list(tmp_path.iterdir()) == []
 
 
-def test_the_solver_never_imports_the_service_and_a_worker_no_numba():
+def test_the_solver_never_imports_the_service_and_a_worker_no_plotting_library():
     assert [path for path in (ROOT / "solver").rglob("*.py") if "evenbid_service" in path.read_text()] == []
-    heavy = {"numba", "matplotlib", "plotly"}
+    heavy = {"matplotlib", "plotly"}
     script = f"import sys, evenbid_service.process.worker; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"

@@ -58,7 +58,7 @@ def statuses(received):
         b'{"campaign": "\xff"',
         b"[" * 200_000,
         b"\x1f\x8bnot gzip",
-        gzip.compress(b"{}")[:-9],
+        gzip.compress(b"{}", mtime=0)[:-9],
     ],
     ids=lambda content: repr(content[:12]),
 )
