@@ -23,8 +23,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import orjson
 
+from evenbid_service.http.messages import Request
 from evenbid_service.runtime import Runtime
-from evenbid_service.web.messages import Request
 from evenbid_solver.tables import publish
 from tests.harness import Clock, InProcess
 from tests.redis_server import RedisServer

@@ -11,8 +11,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
-from evenbid_solver.discrete import solve_discrete
-from evenbid_solver.reading import read_histogram
+from evenbid_solver.io.reading import read_histogram
+from evenbid_solver.numerics.discrete import solve_discrete
 
 AUCTIONS = 1000
 TARGETS_S = {1969: 1.0, 7877: 3.0}

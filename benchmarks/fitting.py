@@ -9,7 +9,7 @@ from collections import Counter
 
 import numpy as np
 
-from evenbid_solver.laws import make_law
+from evenbid_solver.model.laws import make_law
 from tests.solver.drawn_logs import CENSORINGS, LAWS, drawn_log, fit_one, win_rate_errors
 
 

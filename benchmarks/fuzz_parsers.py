@@ -16,12 +16,12 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["evenbid_service"]):
-    from evenbid_service.notices.costs import cost_nanos
-    from evenbid_service.notices.tokens import KINDS, Signer, pack_names, pack_numbers
+    from evenbid_service.exchanges.prices import Unpriced, read_min_to_win, read_price
+    from evenbid_service.http.body import GZIP_MAGIC, gunzip
+    from evenbid_service.http.messages import Refusal, Request
+    from evenbid_service.ledger.costs import cost_nanos
     from evenbid_service.openrtb.parse import BadRequest
-    from evenbid_service.openrtb.prices import Unpriced, read_min_to_win, read_price
-    from evenbid_service.web.body import GZIP_MAGIC, gunzip
-    from evenbid_service.web.messages import Refusal, Request
+    from evenbid_service.tokens import KINDS, Signer, pack_names, pack_numbers
     from tests.harness import SHARED
     from tests.openrtb.generate import bend, random_campaign, random_request, spoil
     from tests.openrtb.pipeline import RATES, Bidder, bids_of

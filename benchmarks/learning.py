@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evenbid_solver.backtest.learned import LearningBidder
-from evenbid_solver.backtest.replay import Rules, replay
-from evenbid_solver.campaign import Campaign
-from evenbid_solver.laws import make_law
+from evenbid_solver.evaluation.simulation.auctions import AuctionGenerator
+from evenbid_solver.evaluation.simulation.learned import LearningBidder
+from evenbid_solver.evaluation.simulation.replay import Rules, replay
+from evenbid_solver.model.campaign import Campaign
+from evenbid_solver.model.laws import make_law
+from evenbid_solver.model.schedule import Schedule
 from evenbid_solver.policy import fluid_policy
-from evenbid_solver.schedule import Schedule
-from evenbid_solver.simulation.auctions import AuctionGenerator
 
 FLIGHT_S = 1000.0
 AUCTIONS = ("second_price", "first_price")

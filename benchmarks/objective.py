@@ -12,10 +12,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import tempfile
 from pathlib import Path
 
-from evenbid_solver.campaign import Campaign
-from evenbid_solver.objective import linear_campaign
-from evenbid_solver.schedule import Schedule
-from evenbid_solver.simulation.compare import compare
+from evenbid_solver.evaluation.simulation.compare import compare
+from evenbid_solver.model.campaign import Campaign
+from evenbid_solver.model.schedule import Schedule
+from evenbid_solver.numerics.objective import linear_campaign
 from evenbid_solver.tables import publish
 
 CASES = {

@@ -9,11 +9,11 @@ import time
 
 import orjson
 
-from evenbid_service.config import ServedCampaign
-from evenbid_service.openrtb.matching import Matcher
+from evenbid_service.bidding.response import render_bid, render_response, reply_price
+from evenbid_service.config.service import ServedCampaign
+from evenbid_service.exchanges.settings import Exchange
+from evenbid_service.matching.matcher import Matcher
 from evenbid_service.openrtb.parse import parse_request
-from evenbid_service.openrtb.response import render_bid, render_response, reply_price
-from evenbid_service.openrtb.settings import Exchange
 from tests.harness import ROOT, SHARED
 
 EXCHANGE = Exchange(id="default")

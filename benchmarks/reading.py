@@ -16,8 +16,8 @@ import numpy as np
 CHUNK_ROWS = 100_000
 _RUN = """
 import json, resource, sys, time
-from evenbid_solver.fitting.campaigns import FitSettings, fit_log
-from evenbid_solver.reading import read_log
+from evenbid_solver.estimation.fitting.campaigns import FitSettings, fit_log
+from evenbid_solver.io.reading import read_log
 
 def usage():
     return time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

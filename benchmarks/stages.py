@@ -10,13 +10,13 @@ from benchmarks import campaigns
 from benchmarks.open_loop import http
 from benchmarks.openrtb_stages import least_times_us, render
 from evenbid_service.bidding.channel import Channel
-from evenbid_service.metrics.layout import count_reply
-from evenbid_service.notices.tokens import Signer, pack_numbers
+from evenbid_service.http import shedding
+from evenbid_service.http.connection import Connection, Outbox
 from evenbid_service.openrtb.parse import parse_request
 from evenbid_service.process.worker import server_for
 from evenbid_service.runtime import Runtime
-from evenbid_service.web import shedding
-from evenbid_service.web.connection import Connection, Outbox
+from evenbid_service.telemetry.layout import count_reply
+from evenbid_service.tokens import Signer, pack_numbers
 from evenbid_solver.tables import publish
 from tests.harness import Clock, InProcess
 

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from evenbid_service.app import Application
+from evenbid_service.api.app import Application
 from evenbid_service.runtime import Runtime
 from tests.harness import InProcess
 

@@ -189,10 +189,10 @@ class InProcess(Client):
     """
 
     def __init__(self, folder, config, clock=time.time, ledger_url=None):
-        from evenbid_service.checks import load_for_serving
-        from evenbid_service.credentials import Credentials
-        from evenbid_service.process.setup import Setup
+        from evenbid_service.config.checks import load_for_serving
+        from evenbid_service.config.credentials import Credentials
         from evenbid_service.process.supervisor import admit
+        from evenbid_service.setup import Setup
 
         folder = Path(folder)
         self.state = folder / "state"

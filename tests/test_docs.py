@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import evenbid_solver
-from evenbid_service.config import ServiceSettings
+from evenbid_service.config.service import ServiceSettings
 from evenbid_service.reasons import Reason
 from tests.harness import ADMIN_TOKEN, ROOT, InProcess, free_port, needs
 

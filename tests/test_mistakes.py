@@ -9,7 +9,7 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from evenbid_service.cli import app
+from evenbid_service.cli.app import app
 from tests.harness import EVENBID, ROOT, InProcess, eventually, needs
 
 CONFIG = str(ROOT / "examples/first-bid.toml")

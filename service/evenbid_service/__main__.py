@@ -3,9 +3,9 @@
 
 def main() -> None:
     try:
-        from evenbid_service import cli
+        from evenbid_service.cli import app
 
-        cli.main()
+        app.main()
     except KeyboardInterrupt:
         raise SystemExit(130) from None
 

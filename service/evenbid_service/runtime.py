@@ -9,22 +9,22 @@ from contextlib import asynccontextmanager, suppress
 
 import orjson
 
-from evenbid_service.auction_log import AuctionLog
 from evenbid_service.bidding.bidder import Bidder
 from evenbid_service.bidding.channel import NOTICE_PATH, Channel
 from evenbid_service.bidding.direct import DirectBids
 from evenbid_service.bidding.exchange import ExchangeBids
+from evenbid_service.campaigns.cache import Roster
 from evenbid_service.campaigns.catalog import Catalog
-from evenbid_service.campaigns.roster import Roster
-from evenbid_service.checks import bid_key
-from evenbid_service.config import ServiceConfig
+from evenbid_service.config.checks import bid_key
+from evenbid_service.config.service import ServiceConfig
+from evenbid_service.http.front import Front, Route
+from evenbid_service.http.messages import Refusal
 from evenbid_service.ledger import Ledger, Notice, Outcome, StoreUnavailable
-from evenbid_service.metrics.layout import OUTCOME_COLUMN, Counters
 from evenbid_service.notices.settle import Notices
-from evenbid_service.notices.tokens import KINDS, Signer
-from evenbid_service.process.setup import Setup
-from evenbid_service.web.front import Front, Route
-from evenbid_service.web.messages import Refusal
+from evenbid_service.setup import Setup
+from evenbid_service.telemetry.auction_log import AuctionLog
+from evenbid_service.telemetry.layout import OUTCOME_COLUMN, Counters
+from evenbid_service.tokens import KINDS, Signer
 
 log = logging.getLogger(__name__)
 

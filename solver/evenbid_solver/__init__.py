@@ -7,15 +7,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from evenbid_solver.campaign import Campaign, Config
-    from evenbid_solver.config import load_config
-    from evenbid_solver.discrete import (
+    from evenbid_solver.errors import EvenbidError
+    from evenbid_solver.io.config import load_config
+    from evenbid_solver.model.campaign import Campaign, Config
+    from evenbid_solver.numerics.discrete import (
         DiscreteSolution,
         GeneralDiscreteSolution,
         solve_discrete,
         solve_discrete_general,
     )
-    from evenbid_solver.errors import EvenbidError
     from evenbid_solver.policy import Bid, Policy, Position, fluid_policy, open_policy, solve_policy
 
 __all__ = [
@@ -39,7 +39,7 @@ __all__ = [
 def __getattr__(name: str) -> object:
     """Import on first use, so that the command line starts without numpy and pydantic."""
     if name in __all__:
-        for module in ("errors", "campaign", "config", "policy", "discrete"):
+        for module in ("errors", "model.campaign", "io.config", "policy", "numerics.discrete"):
             if found := getattr(import_module(f"{__name__}.{module}"), name, None):
                 return found
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -2,8 +2,8 @@ import math
 
 import pytest
 
-from evenbid_service.campaigns.bulletin import Bulletin
-from evenbid_service.dashboard import data
+from evenbid_service.api import dashboard as data
+from evenbid_service.campaigns.model_cache import Bulletin
 from evenbid_solver.policy import Position, open_policy
 from tests.dashboard.scene import Scene
 from tests.harness import ADMIN

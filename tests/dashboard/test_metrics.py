@@ -5,7 +5,7 @@ from collections import Counter
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from evenbid_service.metrics import layout
+from evenbid_service.telemetry import layout
 from tests.harness import ROOT, InProcess, Service, eventually, needs
 from tests.service.configs import flat
 

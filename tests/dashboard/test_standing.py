@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from evenbid_service.campaigns.stored import StoredCampaign
-from evenbid_service.config import ServiceConfig
+from evenbid_service.config.service import ServiceConfig
 from evenbid_service.dashboard import wording
 from evenbid_service.dashboard.activity import Watch
 from evenbid_service.dashboard.series import FLIGHT, Series, take_reading

@@ -1,6 +1,6 @@
 import asyncio
 
-from evenbid_service.ledger.gathering import NOTICES_PER_BATCH, Gathering
+from evenbid_service.ledger.group_commit import NOTICES_PER_BATCH, Gathering
 
 
 async def waits(gathering):

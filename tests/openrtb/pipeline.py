@@ -2,10 +2,10 @@
 
 import json
 
-from evenbid_service.config import ServiceConfig
-from evenbid_service.openrtb.matching import Matcher
+from evenbid_service.bidding.response import render_bid, render_response, reply_price
+from evenbid_service.config.service import ServiceConfig
+from evenbid_service.matching.matcher import Matcher
 from evenbid_service.openrtb.parse import parse_request
-from evenbid_service.openrtb.response import render_bid, render_response, reply_price
 
 NOTICE_URLS = [f"https://bidder.example/{kind}?t=1&p=2" for kind in ("win", "bill", "loss", "conversion")]
 RATES = {"EUR": 1.08, "GBP": 1.27, "JPY": 0.0067}

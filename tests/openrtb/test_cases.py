@@ -18,7 +18,7 @@ from pathlib import Path
 import pytest
 from msgspec.structs import asdict
 
-from evenbid_service.openrtb.explaining import stops_of
+from evenbid_service.matching.explaining import stops_of
 from evenbid_service.openrtb.parse import BadRequest
 from tests.openrtb.pipeline import Bidder, banner_request, bids_of, campaign, creative
 

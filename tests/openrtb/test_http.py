@@ -9,7 +9,7 @@ from urllib.parse import unquote
 import jsonschema
 import pytest
 
-from evenbid_service.openrtb.settings import NativeData
+from evenbid_service.config.creative import NativeData
 from tests.harness import InProcess, eventually
 from tests.openrtb.generate import random_campaign, random_request, spoil
 from tests.openrtb.oracle import MEDIA, broken_rules

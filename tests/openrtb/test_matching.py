@@ -1,7 +1,7 @@
 import random
 from collections import Counter
 
-from evenbid_service.config import ServedCampaign
+from evenbid_service.config.service import ServedCampaign
 from tests.openrtb.generate import random_campaign, random_request
 from tests.openrtb.pipeline import Bidder, banner_request, bids_of, campaign, creative
 

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from evenbid_service.openrtb.prices import MAX_PRICE_CPM, Unpriced, read_min_to_win, read_price
-from evenbid_service.openrtb.settings import Exchange
+from evenbid_service.exchanges.prices import MAX_PRICE_CPM, Unpriced, read_min_to_win, read_price
+from evenbid_service.exchanges.settings import Exchange
 
 
 def encrypting(encryption_key, integrity_key):

@@ -9,7 +9,7 @@ from itertools import chain
 import pytest
 from scipy.optimize import brentq
 
-from evenbid_service.config import load_service_config
+from evenbid_service.config.service import load_service_config
 from evenbid_solver.tables import publish
 from tests.harness import Clock, InProcess, evenbid
 from tests.service.configs import EXPONENTIAL, banner_request, campaign, first_bid, flat, openrtb, reason

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from evenbid_service.config import load_service_config
+from evenbid_service.config.service import load_service_config
 from evenbid_solver.policy import Position, fluid_policy
 from tests.harness import Service
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 import httpx
 import pytest
 
-from evenbid_solver.reading import read_log
+from evenbid_solver.io.reading import read_log
 from tests.harness import ADMIN_TOKEN, SECRET, Service, evenbid, eventually
 from tests.service.configs import banner_request, campaign, first_bid, flat, openrtb, reason
 

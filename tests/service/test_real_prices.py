@@ -3,7 +3,7 @@
 from contextlib import closing
 from itertools import islice
 
-from evenbid_service.config import load_service_config
+from evenbid_service.config.service import load_service_config
 from evenbid_service.demo.exchange import Caller
 from evenbid_solver.tables import publish
 from tests.harness import Clock, InProcess

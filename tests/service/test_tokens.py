@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from evenbid_service.notices.costs import cost_nanos, hold_nanos
-from evenbid_service.notices.tokens import KINDS, Signer, Ticket, pack_names, pack_numbers
+from evenbid_service.ledger.costs import cost_nanos, hold_nanos
+from evenbid_service.tokens import KINDS, Signer, Ticket, pack_names, pack_numbers
 
 NUMBERS = (
     2**62 + 5,

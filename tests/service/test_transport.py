@@ -10,7 +10,7 @@ from contextlib import closing
 
 import pytest
 
-from evenbid_service.web import body, connection, shedding
+from evenbid_service.http import body, connection, shedding
 from tests.harness import InProcess
 from tests.service.configs import banner_request, first_bid, flat, openrtb
 

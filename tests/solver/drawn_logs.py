@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from evenbid_solver.fitting.campaigns import FitSettings, fit_log
-from evenbid_solver.law_specs import Cdf, Exponential, Histogram, Lognormal, Pareto, Uniform
-from evenbid_solver.laws import make_law
-from evenbid_solver.reading import AuctionLog
+from evenbid_solver.estimation.fitting.campaigns import FitSettings, fit_log
+from evenbid_solver.io.reading import AuctionLog
+from evenbid_solver.model.law_specs import Cdf, Exponential, Histogram, Lognormal, Pareto, Uniform
+from evenbid_solver.model.laws import make_law
 
 LAWS = {
     "exponential": Exponential(mean=0.5),

@@ -1,7 +1,7 @@
 """Campaigns for the tests of simulation, objectives and forecasts."""
 
-from evenbid_solver.campaign import Campaign
-from evenbid_solver.schedule import Schedule
+from evenbid_solver.model.campaign import Campaign
+from evenbid_solver.model.schedule import Schedule
 
 MONDAY_S = 1_799_020_800
 EXPONENTIAL = {"law": "exponential", "mean": 0.5}

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from evenbid_solver.evaluation.simulation.auctions import AuctionGenerator
+from evenbid_solver.model.schedule import Schedule
 from evenbid_solver.policy import Position
-from evenbid_solver.schedule import Schedule
-from evenbid_solver.simulation.auctions import AuctionGenerator
 
 
 class Flown(NamedTuple):

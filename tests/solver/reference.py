@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import stats
 from scipy.interpolate import PchipInterpolator
 
-from evenbid_solver.campaign import Campaign
+from evenbid_solver.model.campaign import Campaign
 
 
 def make_campaign(*sources, budget=1.0, duration=100, max_bid=10.0, **settings):

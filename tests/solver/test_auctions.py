@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from evenbid_solver.market import Market
-from evenbid_solver.simulation.auctions import AuctionGenerator
+from evenbid_solver.evaluation.simulation.auctions import AuctionGenerator
+from evenbid_solver.model.market import Market
 from tests.solver.flights import TWO_RATES, campaign_of, flight_of
 
 ONE_PRICE = {"law": "uniform", "low": 0.3, "high": 0.3}

@@ -6,16 +6,16 @@ import pytest
 from scipy.optimize import linprog
 from typer.testing import CliRunner
 
-from evenbid_service.cli import app
-from evenbid_solver.backtest.learned import LearningBidder
-from evenbid_solver.backtest.replay import replay
-from evenbid_solver.backtest.run import POLICIES, make_bidder, run_policies
-from evenbid_solver.backtest.scenario import in_equal_episodes
-from evenbid_solver.backtest.scores import hindsight, score
+from evenbid_service.cli.app import app
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.law_specs import Histogram
+from evenbid_solver.evaluation.backtest.run import POLICIES, make_bidder, run_policies
+from evenbid_solver.evaluation.backtest.scenario import in_equal_episodes
+from evenbid_solver.evaluation.backtest.scores import hindsight, score
+from evenbid_solver.evaluation.simulation.learned import LearningBidder
+from evenbid_solver.evaluation.simulation.replay import replay
+from evenbid_solver.io.reading import AuctionLog, read_histogram, read_log
+from evenbid_solver.model.law_specs import Histogram
 from evenbid_solver.policy import fluid_policy
-from evenbid_solver.reading import AuctionLog, read_histogram, read_log
 
 ROWS = 2400
 CAMPAIGN = """

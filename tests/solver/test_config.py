@@ -3,11 +3,11 @@ from datetime import UTC, datetime
 
 import pytest
 
-from evenbid_service.config import ServedCampaign, ServiceConfig
-from evenbid_solver.campaign import Config, hours_of_week
-from evenbid_solver.config import load_config, validate
-from evenbid_solver.config.spelling import tables_of
+from evenbid_service.config.service import ServedCampaign, ServiceConfig
 from evenbid_solver.errors import EvenbidError
+from evenbid_solver.io.config import load_config, validate
+from evenbid_solver.io.config.spelling import tables_of
+from evenbid_solver.model.campaign import Config, hours_of_week
 from tests.harness import ROOT
 
 CLEAN = """currency = "USD"

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import binom
 
-from evenbid_solver.discrete import NO_BID, solve_discrete, solve_discrete_general
 from evenbid_solver.errors import EvenbidError
+from evenbid_solver.numerics.discrete import NO_BID, solve_discrete, solve_discrete_general
 
 SCORES = {
     "wins": lambda n, wins, unspent: wins + 0 * unspent,

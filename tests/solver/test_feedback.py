@@ -1,6 +1,6 @@
 import pytest
 
-from evenbid_solver.campaign import Campaign
+from evenbid_solver.model.campaign import Campaign
 from evenbid_solver.policy import Position, feedback_policy, fluid_policy, open_policy
 from tests.solver.pacing import fly, fly_with
 from tests.solver.reference import make_campaign

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from evenbid_service.cli import app
-from evenbid_service.config import load_service_config
+from evenbid_service.cli.app import app
+from evenbid_service.config.service import load_service_config
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.fitting.campaigns import MOST_SOURCES
-from evenbid_solver.laws import make_law
+from evenbid_solver.estimation.fitting.campaigns import MOST_SOURCES
+from evenbid_solver.model.laws import make_law
 from tests.harness import EVENBID, ROOT, Clock, InProcess
 
 

@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from evenbid_solver.fitting.arrivals import fit_arrivals
+from evenbid_solver.estimation.fitting.arrivals import fit_arrivals
 
 MONDAY_S = datetime(2027, 2, 1, tzinfo=UTC).timestamp()
 HOURS = np.arange(168)

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from evenbid_solver.fitting.censored import likeliest_cdf
-from evenbid_solver.fitting.evidence import ABOVE, AT_MOST, EXACT, Evidence, Grid
-from evenbid_solver.fitting.named_laws import fit_named_laws
-from evenbid_solver.laws import make_law
-from evenbid_solver.reading import AuctionLog
+from evenbid_solver.estimation.fitting.censored import likeliest_cdf
+from evenbid_solver.estimation.fitting.evidence import ABOVE, AT_MOST, EXACT, Evidence, Grid
+from evenbid_solver.estimation.fitting.named_laws import fit_named_laws
+from evenbid_solver.io.reading import AuctionLog
+from evenbid_solver.model.laws import make_law
 from tests.solver.drawn_logs import CENSORINGS, LAWS, drawn_log, fit_one, seen_as, win_rate_errors
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from evenbid_solver.fluid import hamiltonian
-from evenbid_solver.market import Market
+from evenbid_solver.model.market import Market
+from evenbid_solver.numerics.fluid import hamiltonian
 from evenbid_solver.policy import Position, fluid_policy, solve_policy
 from tests.solver.pacing import fly_with
 from tests.solver.reference import cdf, draw_case, gains, kinds, make_campaign

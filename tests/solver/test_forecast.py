@@ -4,15 +4,15 @@ from collections import deque
 import numpy as np
 import pytest
 
-from evenbid_solver.forecast.advice import market_advice
-from evenbid_solver.forecast.outlook import forecast
-from evenbid_solver.forecast.window import serving_advice, start_up_warnings
+from evenbid_solver.evaluation.forecast.advice import market_advice
+from evenbid_solver.evaluation.forecast.outlook import forecast
+from evenbid_solver.evaluation.forecast.window import serving_advice, start_up_warnings
+from evenbid_solver.evaluation.simulation.auctions import AuctionGenerator
+from evenbid_solver.evaluation.simulation.compare import compare
+from evenbid_solver.evaluation.simulation.paths import CONVERSIONS, IMPRESSIONS, SPENT, VALUE
+from evenbid_solver.evaluation.simulation.steps import Holds
+from evenbid_solver.evaluation.simulation.tau_leaping import leap
 from evenbid_solver.policy import Position, fluid_policy
-from evenbid_solver.simulation.auctions import AuctionGenerator
-from evenbid_solver.simulation.compare import compare
-from evenbid_solver.simulation.leap import leap
-from evenbid_solver.simulation.paths import CONVERSIONS, IMPRESSIONS, SPENT, VALUE
-from evenbid_solver.simulation.steps import Holds
 from tests.solver.flights import TWO_RATES, campaign_of, flight_of, standard_error
 
 NO_LAW = {"rate": None, "price": None}

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.stats import poisson
 
-from evenbid_solver.hjb import solve
+from evenbid_solver.numerics.hjb import solve
 from evenbid_solver.policy import Position, fluid_policy, solve_policy
 from evenbid_solver.tables import publish
 from tests.solver.pacing import fly_with

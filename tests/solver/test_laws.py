@@ -3,8 +3,8 @@ import math
 import numpy as np
 import pytest
 
-from evenbid_solver.law_specs import Cdf, Exponential, Histogram, Lognormal, Pareto, Uniform
-from evenbid_solver.laws import make_law
+from evenbid_solver.model.law_specs import Cdf, Exponential, Histogram, Lognormal, Pareto, Uniform
+from evenbid_solver.model.laws import make_law
 from tests.solver.reference import cdf
 
 SPECS = [

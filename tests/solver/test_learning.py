@@ -8,13 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.learning import run_case
-from evenbid_solver.campaign import Campaign
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.laws import make_law
-from evenbid_solver.learning.learner import Learner
-from evenbid_solver.learning.tally import Tally
+from evenbid_solver.estimation.learning.learner import Learner
+from evenbid_solver.estimation.learning.tally import Tally
+from evenbid_solver.model.campaign import Campaign
+from evenbid_solver.model.laws import make_law
+from evenbid_solver.model.schedule import Schedule
 from evenbid_solver.policy import Bid
-from evenbid_solver.schedule import Schedule
 
 START_S = 1_800_000_000
 WINDOW_S = 10

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy.stats import poisson
 
-from evenbid_solver.discrete import solve_discrete_general
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.objective import check_size, grid
+from evenbid_solver.evaluation.simulation.compare import compare
+from evenbid_solver.numerics.discrete import solve_discrete_general
+from evenbid_solver.numerics.objective import check_size, grid
 from evenbid_solver.policy import Position, open_policy, solve_policy
-from evenbid_solver.simulation.compare import compare
 from evenbid_solver.tables import publish
 from tests.solver.flights import TWO_RATES, campaign_of, flight_of, standard_error
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from evenbid_service.cli import app
+from evenbid_service.cli.app import app
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.figures import fly, surfaces
+from evenbid_solver.evaluation.figures import fly, surfaces
 from evenbid_solver.policy import Position, fluid_policy
 from tests.solver.flights import campaign_of, flight_of
 

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.reading import ReadOptions, read_log
-from evenbid_solver.reading.text_rows import BATCH_ROWS
+from evenbid_solver.io.reading import ReadOptions, read_log
+from evenbid_solver.io.reading.text_rows import BATCH_ROWS
 
 NAN = np.nan
 MOMENT = datetime(2027, 3, 14, 13, 30, tzinfo=UTC)

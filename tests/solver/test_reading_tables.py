@@ -10,8 +10,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.reading import ReadOptions, read_histogram, read_log, read_traffic
-from evenbid_solver.reading.text_rows import BATCH_ROWS
+from evenbid_solver.io.reading import ReadOptions, read_histogram, read_log, read_traffic
+from evenbid_solver.io.reading.text_rows import BATCH_ROWS
 
 CLEAN = "price,count\n0.5,10\n1.25,1200\n1500.5,30\n"
 EXPECTED = ([0.5, 1.25, 1500.5], [10, 1200, 30])

@@ -1,7 +1,7 @@
 import pytest
 
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.reading import ReadOptions, read_traffic
+from evenbid_solver.io.reading import ReadOptions, read_traffic
 
 DAYS = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"]
 WEEK = [float(hour + 1) for hour in range(168)]

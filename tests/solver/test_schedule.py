@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from evenbid_solver.campaign import Campaign
-from evenbid_solver.schedule import Schedule
+from evenbid_solver.model.campaign import Campaign
+from evenbid_solver.model.schedule import Schedule
 
 HOUR, DAY = 3600, 86400
 RISING = tuple(range(1, 169))

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.reading import read_traffic
-from evenbid_solver.simulation.auctions import AuctionGenerator
-from evenbid_solver.simulation.baselines import ConstantPolicy, best_constant_bid, hindsight
-from evenbid_solver.simulation.compare import compare, estimate
-from evenbid_solver.simulation.leap import leap
-from evenbid_solver.simulation.paths import CONVERSIONS, IMPRESSIONS, SPENT, VALUE
-from evenbid_solver.simulation.setting import in_market
+from evenbid_solver.evaluation.simulation.auctions import AuctionGenerator
+from evenbid_solver.evaluation.simulation.baselines import ConstantPolicy, best_constant_bid, hindsight
+from evenbid_solver.evaluation.simulation.compare import compare, estimate
+from evenbid_solver.evaluation.simulation.paths import CONVERSIONS, IMPRESSIONS, SPENT, VALUE
+from evenbid_solver.evaluation.simulation.setting import in_market
+from evenbid_solver.evaluation.simulation.tau_leaping import leap
+from evenbid_solver.io.reading import read_traffic
 from tests.solver.flights import TWO_RATES, campaign_of, flight_of, standard_error
 
 BUSY_THIRD_DAY = [1] * 48 + [4] * 24 + [1] * 96

@@ -3,7 +3,7 @@ import json
 import pytest
 from typer.testing import CliRunner
 
-from evenbid_service.cli import app
+from evenbid_service.cli.app import app
 from evenbid_solver.errors import EvenbidError
 from tests.harness import evenbid
 

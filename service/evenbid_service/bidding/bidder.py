@@ -6,16 +6,16 @@ from collections.abc import Callable
 from time import monotonic
 from typing import Protocol, TypeVar
 
-from evenbid_service.auction_log import AuctionLog
 from evenbid_service.bidding.channel import Channel
 from evenbid_service.campaigns.live import NO_UNSENT_QUOTE, LiveCampaign
-from evenbid_service.metrics.layout import BID_COLUMN, NO_BID_COLUMN
-from evenbid_service.notices.costs import hold_nanos
-from evenbid_service.notices.tokens import LOGGED, TEST, Signer, pack_numbers
+from evenbid_service.http.messages import NO_BID, Reply
+from evenbid_service.http.shedding import Backlog
+from evenbid_service.ledger.costs import hold_nanos
 from evenbid_service.reasons import Reason
-from evenbid_service.web.messages import NO_BID, Reply
-from evenbid_service.web.shedding import Backlog
-from evenbid_solver.money import NANOS_PER_CPM
+from evenbid_service.telemetry.auction_log import AuctionLog
+from evenbid_service.telemetry.layout import BID_COLUMN, NO_BID_COLUMN
+from evenbid_service.tokens import LOGGED, TEST, Signer, pack_numbers
+from evenbid_solver.model.money import NANOS_PER_CPM
 from evenbid_solver.policy import Bid
 
 MAX_WAIT_S = 0.25

@@ -3,9 +3,9 @@
 import re
 from functools import lru_cache
 
-from evenbid_service.notices.tokens import CHARGE_ON_WIN, KINDS, LOSS_IS_FINAL, pack_names
-from evenbid_service.openrtb.settings import Exchange
-from evenbid_service.web.messages import Refusal, Request
+from evenbid_service.exchanges.settings import Exchange
+from evenbid_service.http.messages import Refusal, Request
+from evenbid_service.tokens import CHARGE_ON_WIN, KINDS, LOSS_IS_FINAL, pack_names
 
 NOTICE_PATH = "/v1/notice/"
 _HOST = re.compile(rb"[A-Za-z0-9._:\[\]-]{1,255}")

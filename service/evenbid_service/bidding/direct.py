@@ -8,14 +8,14 @@ import orjson
 
 from evenbid_service.bidding.bidder import MAX_WAIT_S, Bidder
 from evenbid_service.bidding.channel import Channel
+from evenbid_service.campaigns.cache import Roster
 from evenbid_service.campaigns.live import LiveCampaign
-from evenbid_service.campaigns.roster import Roster
+from evenbid_service.http.access import require_key
+from evenbid_service.http.messages import JSON, Refusal, Reply, Request
 from evenbid_service.openrtb.floors import round_down, round_up
 from evenbid_service.openrtb.parse import BadRequest, check_nesting
 from evenbid_service.reasons import Reason
-from evenbid_service.web.access import require_key
-from evenbid_service.web.messages import JSON, Refusal, Reply, Request
-from evenbid_solver.campaign import Auction
+from evenbid_solver.model.campaign import Auction
 
 
 class DirectRequest(msgspec.Struct, gc=False):

@@ -8,17 +8,17 @@ from msgspec import Struct, field
 
 from evenbid_service.bidding.bidder import MAX_WAIT_S, Bidder
 from evenbid_service.bidding.channel import Channel
+from evenbid_service.bidding.response import RenderedBid, render_bid, render_response, reply_price
+from evenbid_service.campaigns.cache import Roster
 from evenbid_service.campaigns.live import LiveCampaign
-from evenbid_service.campaigns.roster import Roster
-from evenbid_service.metrics.layout import POLICIES
-from evenbid_service.openrtb.offer import Offer
+from evenbid_service.exchanges.settings import Exchange
+from evenbid_service.http.access import require_key
+from evenbid_service.http.messages import JSON, Refusal, Reply, Request
+from evenbid_service.matching.candidate import Offer
 from evenbid_service.openrtb.parse import BadRequest, parse_request
 from evenbid_service.openrtb.request import Imp
-from evenbid_service.openrtb.response import RenderedBid, render_bid, render_response, reply_price
-from evenbid_service.openrtb.settings import Exchange
 from evenbid_service.reasons import Reason
-from evenbid_service.web.access import require_key
-from evenbid_service.web.messages import JSON, Refusal, Reply, Request
+from evenbid_service.telemetry.layout import POLICIES
 
 MAX_EXPIRY_S = 8192
 _WAITING_SHARE = 0.8

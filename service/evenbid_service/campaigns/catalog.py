@@ -6,11 +6,11 @@ from datetime import UTC, datetime
 from typing import Any
 
 from evenbid_service.campaigns.stored import Status, StoredCampaign
-from evenbid_service.config import ServedCampaign, require_servable
+from evenbid_service.config.service import ServedCampaign, require_servable
 from evenbid_service.ledger import Conflict, Store
-from evenbid_solver.config import validate
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.money import to_amount, to_nanos
+from evenbid_solver.io.config import validate
+from evenbid_solver.model.money import to_amount, to_nanos
 
 _ATTEMPTS = 100
 _TOP_UP_KEYS_KEPT = 100

@@ -13,7 +13,7 @@ import orjson
 
 from evenbid_service.campaigns.catalog import CampaignConflict, Catalog, redefined
 from evenbid_service.campaigns.stored import StoredCampaign
-from evenbid_service.config import ServedCampaign, ServiceConfig
+from evenbid_service.config.service import ServedCampaign, ServiceConfig
 from evenbid_service.files import read_cache, write_atomically
 
 _FLIGHT_KEYS = {"start", "end", "duration"}

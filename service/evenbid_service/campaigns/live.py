@@ -3,15 +3,15 @@
 from dataclasses import dataclass
 
 from evenbid_service.campaigns.stored import StoredCampaign
-from evenbid_service.config import ServedCampaign
+from evenbid_service.config.service import ServedCampaign
 from evenbid_service.ledger import Account
-from evenbid_service.metrics.layout import bid_cpm_sum
-from evenbid_service.notices.tokens import pack_names
 from evenbid_service.reasons import Reason
-from evenbid_solver.learning.tally import Tally, learns
-from evenbid_solver.money import IMPRESSIONS_PER_CPM, NANOS_PER_UNIT, to_nanos
+from evenbid_service.telemetry.layout import bid_cpm_sum
+from evenbid_service.tokens import pack_names
+from evenbid_solver.estimation.learning.tally import Tally, learns
+from evenbid_solver.model.money import IMPRESSIONS_PER_CPM, NANOS_PER_UNIT, to_nanos
+from evenbid_solver.model.schedule import Schedule
 from evenbid_solver.policy import Bid, Policy, Position
-from evenbid_solver.schedule import Schedule
 
 REFUSED = {reason: Bid(0.0, 0.0, 0.0, "", reason) for reason in Reason}
 NO_UNSENT_QUOTE: tuple[tuple[object, ...], Bid] = ((), Bid(0.0, 0.0, 0.0, ""))

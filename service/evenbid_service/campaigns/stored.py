@@ -8,12 +8,12 @@ from typing import Any, Literal
 import orjson
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from evenbid_service.config import ServedCampaign
+from evenbid_service.config.service import ServedCampaign
 from evenbid_service.files import check_format
 from evenbid_service.ledger import CampaignRecord
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.money import to_nanos
-from evenbid_solver.schedule import Schedule
+from evenbid_solver.model.money import to_nanos
+from evenbid_solver.model.schedule import Schedule
 
 log = logging.getLogger(__name__)
 

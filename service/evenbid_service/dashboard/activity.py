@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.dashboard.series import DAY, Reading, Series
-from evenbid_solver.market import total_rate
-from evenbid_solver.schedule import Schedule
+from evenbid_solver.model.market import total_rate
+from evenbid_solver.model.schedule import Schedule
 
 _SHORTEST_LOOK_S, _LONGEST_LOOK_S = 4.0, 60.0
 _AUCTIONS_A_LOOK = 20

@@ -10,7 +10,7 @@ from pathlib import Path
 from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.responses import RedirectResponse
 
-from evenbid_service.web.body import accepts_gzip
+from evenbid_service.http.body import accepts_gzip
 
 router = APIRouter(include_in_schema=False)
 

@@ -16,7 +16,7 @@ import numpy as np
 from evenbid_service.dashboard.documents import pack, unpack
 from evenbid_service.files import write_atomically
 from evenbid_service.ledger import Store
-from evenbid_service.metrics import layout
+from evenbid_service.telemetry import layout
 
 Counts = dict[str, dict[str, float]]
 """By campaign, then by name. Zeros are left out."""

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from evenbid_solver.campaign import Campaign, Source
-from evenbid_solver.laws import Floats, Law, make_law
-from evenbid_solver.market import conversion_bands
+from evenbid_solver.model.campaign import Campaign, Source
+from evenbid_solver.model.laws import Floats, Law, make_law
+from evenbid_solver.model.market import conversion_bands
+from evenbid_solver.model.schedule import Schedule
 from evenbid_solver.policy import Policy, Position
-from evenbid_solver.schedule import Schedule
 
 _PRICES = 81
 _TOP_QUANTILE = 0.97

@@ -10,7 +10,7 @@ from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.dashboard.counts import BIDS_BY, NO_BIDS_FOR
 from evenbid_service.dashboard.documents import pack, unpack
 from evenbid_service.ledger import Balance
-from evenbid_solver.money import to_amount
+from evenbid_solver.model.money import to_amount
 
 Reading = dict[str, float]
 """A campaign's totals at `time_s`. Absent names are 0."""

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from enum import IntEnum
 
-from evenbid_service.admin.status import state_of, target_spent
+from evenbid_service.campaigns.status import state_of, target_spent
 from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.dashboard import wording
 from evenbid_service.dashboard.activity import Activity
@@ -12,8 +12,8 @@ from evenbid_service.dashboard.counts import NO_BIDS_FOR
 from evenbid_service.dashboard.wording import REASONS, Words
 from evenbid_service.ledger import Balance
 from evenbid_service.reasons import Reason
-from evenbid_solver.money import IMPRESSIONS_PER_CPM, to_amount
-from evenbid_solver.schedule import Schedule
+from evenbid_solver.model.money import IMPRESSIONS_PER_CPM, to_amount
+from evenbid_solver.model.schedule import Schedule
 
 _OFF_PACE_SHARE = 0.1
 _DEVIATIONS = 3.0

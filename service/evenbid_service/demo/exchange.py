@@ -11,8 +11,8 @@ from urllib.parse import urlsplit
 import orjson
 
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.money import NANOS_PER_CPM
-from evenbid_solver.simulation.auctions import Auction
+from evenbid_solver.evaluation.simulation.auctions import Auction
+from evenbid_solver.model.money import NANOS_PER_CPM
 
 _MOST_NOTICES_WAITING = 32
 

@@ -12,16 +12,16 @@ import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
-from evenbid_service.config import load_service_config
-from evenbid_service.credentials import ADMIN_TOKEN_FILE
+from evenbid_service.config.credentials import ADMIN_TOKEN_FILE
+from evenbid_service.config.service import load_service_config
+from evenbid_service.console import print_json, stderr, stdout
 from evenbid_service.demo.exchange import Caller, SimulatedExchange
 from evenbid_service.demo.serving import CAMPAIGN, serving, write_config
-from evenbid_solver.campaign import Campaign
-from evenbid_solver.commands.options import print_json, stderr, stdout
-from evenbid_solver.money import to_amount
+from evenbid_solver.evaluation.simulation.auctions import AuctionGenerator
+from evenbid_solver.model.campaign import Campaign
+from evenbid_solver.model.money import to_amount
+from evenbid_solver.model.schedule import Schedule
 from evenbid_solver.policy import Position, open_policy
-from evenbid_solver.schedule import Schedule
-from evenbid_solver.simulation.auctions import AuctionGenerator
 from evenbid_solver.tables import publish
 
 _LINES_WITHOUT_A_TERMINAL = 10

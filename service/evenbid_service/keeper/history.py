@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from functools import cached_property
 
-from evenbid_service.admin.status import state_of
+from evenbid_service.campaigns.status import state_of
 from evenbid_service.campaigns.stored import read_all
 from evenbid_service.dashboard.activity import Activity, Watch
 from evenbid_service.dashboard.counts import SERVICE, PooledCounts
@@ -17,7 +17,7 @@ from evenbid_service.dashboard.series import DAY, FLIGHT, Reading, Series, Span,
 from evenbid_service.dashboard.snapshot import Snapshot
 from evenbid_service.dashboard.standing import standing_of
 from evenbid_service.ledger import Store, StoreUnavailable
-from evenbid_service.process.setup import Setup
+from evenbid_service.setup import Setup
 from evenbid_solver.errors import EvenbidError
 
 log = logging.getLogger(__name__)

@@ -11,11 +11,11 @@ from collections.abc import Iterator
 import orjson
 
 from evenbid_service.campaigns.stored import StoredCampaign
-from evenbid_service.config import ServedCampaign
+from evenbid_service.config.service import ServedCampaign
 from evenbid_service.ledger import Store
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.learning.learner import Learner
-from evenbid_solver.learning.tally import learns
+from evenbid_solver.estimation.learning.learner import Learner
+from evenbid_solver.estimation.learning.tally import learns
 
 log = logging.getLogger(__name__)
 

@@ -6,8 +6,8 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from evenbid_solver.campaign import Campaign
 from evenbid_solver.errors import EvenbidError
+from evenbid_solver.model.campaign import Campaign
 from evenbid_solver.tables import publish
 
 log = logging.getLogger(__name__)

@@ -6,13 +6,13 @@ import time
 from collections.abc import Callable
 from queue import SimpleQueue
 
-from evenbid_service.campaigns.bulletin import Bulletin
+from evenbid_service.campaigns.model_cache import Bulletin
 from evenbid_service.campaigns.stored import StoredCampaign, read_all
-from evenbid_service.config import ServedCampaign
+from evenbid_service.config.service import ServedCampaign
 from evenbid_service.keeper.learners import Learners
 from evenbid_service.keeper.solving import Solving
 from evenbid_service.ledger import Store
-from evenbid_service.process.setup import Setup
+from evenbid_service.setup import Setup
 from evenbid_solver.tables import prune, publish
 
 log = logging.getLogger(__name__)

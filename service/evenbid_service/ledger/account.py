@@ -6,8 +6,8 @@ from math import exp, inf
 from typing import Protocol
 
 from evenbid_service.ledger.arithmetic import in_flight_nanos
+from evenbid_service.ledger.lease import Purse, Spent, Waiter
 from evenbid_service.ledger.notices import MICROS
-from evenbid_service.ledger.purse import Purse, Spent, Waiter
 from evenbid_service.ledger.records import Book
 from evenbid_service.ledger.steps import Answer, Ask, Return, Step
 from evenbid_service.reasons import Reason

@@ -9,7 +9,7 @@ from math import exp
 from evenbid_service.ledger.notices import MICROS, UNHEARD, Notice, Outcome, Posting, Result, post
 from evenbid_service.ledger.records import Book, DaySpend, Grant, Statement
 from evenbid_service.ledger.steps import Answer, Ask, Return, Step
-from evenbid_solver.money import format_nanos
+from evenbid_solver.model.money import format_nanos
 
 
 class Sheet:

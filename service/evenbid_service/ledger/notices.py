@@ -10,7 +10,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from evenbid_solver.money import MAX_AMOUNT, NANOS_PER_UNIT
+from evenbid_solver.model.money import MAX_AMOUNT, NANOS_PER_UNIT
 
 MAX_NANOS = MAX_AMOUNT * NANOS_PER_UNIT
 MICROS = 10**6

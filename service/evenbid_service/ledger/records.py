@@ -7,7 +7,7 @@ from msgspec import Struct, field
 from evenbid_service.ledger.notices import MAX_NANOS, MICROS
 from evenbid_service.reasons import Reason
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.money import MAX_AMOUNT
+from evenbid_solver.model.money import MAX_AMOUNT
 
 
 @dataclass(frozen=True, slots=True)

@@ -14,13 +14,13 @@ from pathlib import Path
 from typing import TypeVar
 
 from evenbid_service.ledger.account import Account
-from evenbid_service.ledger.gathering import NOTICES_PER_BATCH, Gathering
+from evenbid_service.ledger.group_commit import NOTICES_PER_BATCH, Gathering
 from evenbid_service.ledger.notices import Notice, Outcome, Result
 from evenbid_service.ledger.spool import Spool
 from evenbid_service.ledger.store import EXPIRY_INTERVAL_S, Store, StoreUnavailable
 from evenbid_service.ledger.upkeep import check_and_replay
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.money import format_nanos
+from evenbid_solver.model.money import format_nanos
 
 log = logging.getLogger("evenbid.ledger")
 T = TypeVar("T")

@@ -1,1 +1,1 @@
-"""Notice URLs: signing them with a bid, and settling them when they come back."""
+"""Settling the notice URLs that come back from an exchange."""

@@ -3,16 +3,16 @@
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 
-from evenbid_service.auction_log import AuctionLog
-from evenbid_service.campaigns.roster import Roster
+from evenbid_service.campaigns.cache import Roster
+from evenbid_service.exchanges.prices import Unpriced, read_min_to_win, read_price
+from evenbid_service.exchanges.settings import Exchange
+from evenbid_service.http.messages import Refusal, Reply, Request
 from evenbid_service.ledger import Ledger, Notice, Outcome, Result, StoreUnavailable
-from evenbid_service.metrics.layout import OUTCOME_COLUMN
-from evenbid_service.notices.costs import cost_nanos
-from evenbid_service.notices.tokens import CHARGE_ON_WIN, LOGGED, LOSS_IS_FINAL, TEST, Kind, Signer, Ticket
-from evenbid_service.openrtb.prices import Unpriced, read_min_to_win, read_price
-from evenbid_service.openrtb.settings import Exchange
-from evenbid_service.web.messages import Refusal, Reply, Request
-from evenbid_solver.money import NANOS_PER_CPM
+from evenbid_service.ledger.costs import cost_nanos
+from evenbid_service.telemetry.auction_log import AuctionLog
+from evenbid_service.telemetry.layout import OUTCOME_COLUMN
+from evenbid_service.tokens import CHARGE_ON_WIN, LOGGED, LOSS_IS_FINAL, TEST, Kind, Signer, Ticket
+from evenbid_solver.model.money import NANOS_PER_CPM
 
 _SETTLED = {
     outcome: Reply(204, ((b"x-notice-outcome", outcome.encode()), (b"cache-control", b"no-store")))

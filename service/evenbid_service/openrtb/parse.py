@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from evenbid_service.openrtb.mending import Unreadable, mender_for
+from evenbid_service.openrtb.coerce import Unreadable, mender_for
 from evenbid_service.openrtb.request import BidRequest, Deal, Imp, SkippedImp
 
 MAX_DEPTH = 64

@@ -12,11 +12,11 @@ from multiprocessing.connection import Connection
 from os import environ
 from typing import TYPE_CHECKING
 
-from evenbid_service.logs import log_as_json
+from evenbid_service.telemetry.logs import log_as_json
 from evenbid_solver.signals import signals_held
 
 if TYPE_CHECKING:
-    from evenbid_service.process.setup import Setup
+    from evenbid_service.setup import Setup
 
 # One core a process: BLAS threads would only take time from the workers.
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}

@@ -9,7 +9,7 @@ from evenbid_service.keeper.history import recording
 from evenbid_service.keeper.upkeep import Keeper
 from evenbid_service.ledger import StoreUnavailable
 from evenbid_service.process.child import Parent
-from evenbid_service.process.setup import Setup
+from evenbid_service.setup import Setup
 
 _STEP_EVERY_S = 0.25
 

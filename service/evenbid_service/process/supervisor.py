@@ -16,12 +16,12 @@ from pathlib import Path
 
 from evenbid_service.campaigns.catalog import Catalog
 from evenbid_service.campaigns.file_sync import sync_file
-from evenbid_service.checks import load_for_serving, require_keys, serving_warnings
-from evenbid_service.config import ServiceConfig
-from evenbid_service.credentials import Credentials
+from evenbid_service.config.checks import load_for_serving, require_keys, serving_warnings
+from evenbid_service.config.credentials import Credentials
+from evenbid_service.config.service import ServiceConfig
 from evenbid_service.ledger import StoreUnavailable
 from evenbid_service.process.child import Child
-from evenbid_service.process.setup import Setup
+from evenbid_service.setup import Setup
 from evenbid_solver.errors import EvenbidError
 
 log = logging.getLogger(__name__)

@@ -10,11 +10,11 @@ from functools import partial
 import uvicorn
 import uvloop
 
-from evenbid_service.app import Application
+from evenbid_service.api.app import Application
+from evenbid_service.http.connection import KEEP_ALIVE_S, Connection, Outbox
 from evenbid_service.process.child import Parent
-from evenbid_service.process.setup import Setup
 from evenbid_service.runtime import Runtime
-from evenbid_service.web.connection import KEEP_ALIVE_S, Connection, Outbox
+from evenbid_service.setup import Setup
 from evenbid_solver.errors import EvenbidError
 
 log = logging.getLogger("evenbid.worker")

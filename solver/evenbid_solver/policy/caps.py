@@ -10,9 +10,9 @@ The count then wanders by about N^¼, so it is steered that much inside the cap.
 import math
 from typing import Protocol
 
-from evenbid_solver.campaign import Campaign
-from evenbid_solver.market import conversion_bands, floor_bands, total_rate
-from evenbid_solver.money import IMPRESSIONS_PER_CPM
+from evenbid_solver.model.campaign import Campaign
+from evenbid_solver.model.market import conversion_bands, floor_bands, total_rate
+from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.policy.base import Bid, Policy, Position
 from evenbid_solver.policy.pricing import Pricer
 

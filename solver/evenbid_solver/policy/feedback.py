@@ -11,8 +11,8 @@ that start at different times come to agree, and time lost to a pause is made up
 
 import math
 
-from evenbid_solver.campaign import Campaign
-from evenbid_solver.money import IMPRESSIONS_PER_CPM
+from evenbid_solver.model.campaign import Campaign
+from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.policy.base import Bid, Position
 from evenbid_solver.policy.pricing import LEAST_BID_CPM, make_pricers
 

@@ -9,14 +9,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from evenbid_solver.campaign import Campaign
-from evenbid_solver.laws import Floats
-from evenbid_solver.market import penalty_cpm, total_rate
-from evenbid_solver.money import IMPRESSIONS_PER_CPM
+from evenbid_solver.model.campaign import Campaign
+from evenbid_solver.model.laws import Floats
+from evenbid_solver.model.market import penalty_cpm, total_rate
+from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
+from evenbid_solver.numerics.shading import JUMP_WIDTH
 from evenbid_solver.policy.base import Bid, Position
-from evenbid_solver.policy.ladder import floats
 from evenbid_solver.policy.pricing import LEAST_BID_CPM, make_pricers
-from evenbid_solver.shading import JUMP_WIDTH
+from evenbid_solver.policy.win_curve import floats
 
 UNLIMITED = 1e150
 """The willingness of a budget that can buy everything. It is finite so that 0 times it is 0."""

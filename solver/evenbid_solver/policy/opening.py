@@ -4,25 +4,18 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from evenbid_solver.campaign import Campaign
-from evenbid_solver.laws import Floats
-from evenbid_solver.market import Market
-from evenbid_solver.money import IMPRESSIONS_PER_CPM
+from evenbid_solver.model.campaign import Campaign
+from evenbid_solver.model.laws import Floats
+from evenbid_solver.model.market import Market, flight_auctions
+from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
+from evenbid_solver.numerics.surface import Surface
 from evenbid_solver.policy.base import Policy
 from evenbid_solver.policy.caps import CappedPolicy, PricedPolicy
 from evenbid_solver.policy.feedback import FeedbackPolicy
 from evenbid_solver.policy.fluid import FluidPolicy
 from evenbid_solver.policy.table import TablePolicy
-from evenbid_solver.surface import Surface
 from evenbid_solver.tables import files
-from evenbid_solver.tables.keys import (
-    FLUID,
-    fingerprint,
-    flight_auctions,
-    has_table,
-    table_extent,
-    tables_folder,
-)
+from evenbid_solver.tables.keys import FLUID, fingerprint, has_table, table_extent, tables_folder
 from evenbid_solver.tables.publishing import bidding_model, entry, fluid_arrays, table_arrays
 
 _MOST_RECENT_FLUIDS = 64
@@ -46,7 +39,7 @@ def solve_policy(campaign: Campaign, *, quick: bool = False) -> Policy:
         return assemble(campaign, fluid)
     if not quick or campaign.objective.kind != "value":
         return assemble(campaign, fluid, *table_arrays(campaign, fluid))
-    from evenbid_solver.hjb.solve import sketch_surface
+    from evenbid_solver.numerics.hjb.solve import sketch_surface
 
     top_cpm = min(campaign.budget * IMPRESSIONS_PER_CPM, float(fluid["bound"][0]))
     surface = sketch_surface(
@@ -90,7 +83,7 @@ def assemble(
     policy: PricedPolicy = formula
     if campaign.objective.kind != "value":
         # That package builds on this one.
-        from evenbid_solver.objective import ObjectivePolicy
+        from evenbid_solver.policy.objective import ObjectivePolicy
 
         policy = ObjectivePolicy(campaign, formula, details, table["log_costs"] if table else None)
     elif table:

@@ -4,12 +4,12 @@ from bisect import bisect_right
 from collections.abc import Mapping
 from itertools import pairwise
 
-from evenbid_solver.campaign import Campaign, Source
-from evenbid_solver.laws import Floats
-from evenbid_solver.market import conversion_bands
-from evenbid_solver.money import IMPRESSIONS_PER_CPM
+from evenbid_solver.model.campaign import Campaign, Source
+from evenbid_solver.model.laws import Floats
+from evenbid_solver.model.market import conversion_bands
+from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.policy.base import Bid
-from evenbid_solver.policy.ladder import Ladder
+from evenbid_solver.policy.win_curve import Ladder
 
 LEAST_BID_CPM = 1e-6
 """One nano-unit an impression."""

@@ -2,13 +2,12 @@
 
 from pathlib import Path
 
-from evenbid_solver.campaign import Campaign
-from evenbid_solver.market import Market, total_rate
-from evenbid_solver.money import IMPRESSIONS_PER_CPM
+from evenbid_solver.model.campaign import Campaign
+from evenbid_solver.model.market import Market, flight_auctions, total_rate
+from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
+from evenbid_solver.numerics.surface import AIMED_ERROR, Surface
 from evenbid_solver.policy.base import Policy, Position
 from evenbid_solver.policy.opening import assemble, open_files, open_policy
-from evenbid_solver.surface import AIMED_ERROR, Surface
-from evenbid_solver.tables.keys import flight_auctions
 from evenbid_solver.tables.publishing import MOST_AUCTIONS
 
 
@@ -35,7 +34,7 @@ def policy_at(campaign: Campaign, state_dir: Path, position: Position) -> tuple[
     is_inside = auctions < surface.auctions[-1] and budget_cpm < surface.budgets[-1]
     is_refined = position.budget_left == campaign.budget and auctions == flight_auctions(campaign)
     if not is_inside or (surface.error(auctions, budget_cpm) > AIMED_ERROR and not is_refined):
-        from evenbid_solver.hjb.solve import solve_surface
+        from evenbid_solver.numerics.hjb.solve import solve_surface
 
         top_cpm = max(budget_cpm, -surface.limits[0] / 10)
         own = solve_surface(Market(campaign), 1.01 * auctions, top_cpm, (auctions, budget_cpm))

@@ -6,8 +6,8 @@ that with second price above a soft floor (3.3.2). This is the only look-up that
 
 import numpy as np
 
-from evenbid_solver.policy.ladder import Ladder
-from evenbid_solver.surface import ROUNDING, Surface
+from evenbid_solver.numerics.surface import ROUNDING, Surface
+from evenbid_solver.policy.win_curve import Ladder
 
 
 def best_shaded_bid(

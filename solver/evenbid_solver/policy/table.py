@@ -7,14 +7,14 @@ serves every source and every conversion rate.
 import math
 from bisect import bisect_right
 
-from evenbid_solver.campaign import Campaign
-from evenbid_solver.market import total_rate
-from evenbid_solver.money import IMPRESSIONS_PER_CPM
+from evenbid_solver.model.campaign import Campaign
+from evenbid_solver.model.market import total_rate
+from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
+from evenbid_solver.numerics.surface import ROUNDING, Surface
 from evenbid_solver.policy.base import Bid, Position
 from evenbid_solver.policy.fluid import UNLIMITED, FluidPolicy
-from evenbid_solver.policy.ladder import floats
 from evenbid_solver.policy.search import best_shaded_bid
-from evenbid_solver.surface import ROUNDING, Surface
+from evenbid_solver.policy.win_curve import floats
 
 _TIE = 1 + 2e-5
 """A win that is worth its price to within the table's error is taken."""

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import orjson
 
-from evenbid_solver.laws import Floats
+from evenbid_solver.model.laws import Floats
 
 FORMAT_VERSION = 1
 _HEADER_BYTES = 10_000

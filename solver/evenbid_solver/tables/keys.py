@@ -7,20 +7,14 @@ from pathlib import Path
 
 import orjson
 
-from evenbid_solver.campaign import Campaign
-from evenbid_solver.laws import Floats
-from evenbid_solver.market import total_rate
-from evenbid_solver.money import IMPRESSIONS_PER_CPM
-from evenbid_solver.schedule import longest_flight_s
+from evenbid_solver.model.campaign import Campaign
+from evenbid_solver.model.laws import Floats
+from evenbid_solver.model.market import flight_auctions, total_rate
+from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
 
 FLUID = "fluid"
 _METHOD = 1
 """Raise this when the solver's results change, so that older tables are solved again."""
-
-
-def flight_auctions(campaign: Campaign) -> float:
-    """The most auctions that the flight can expect, whenever it starts."""
-    return longest_flight_s(campaign) * total_rate(campaign)
 
 
 def fingerprint(campaign: Campaign) -> str:

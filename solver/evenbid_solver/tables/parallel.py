@@ -9,8 +9,8 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
-from evenbid_solver.campaign import Campaign
 from evenbid_solver.errors import EvenbidError
+from evenbid_solver.model.campaign import Campaign
 from evenbid_solver.signals import signals_held
 from evenbid_solver.tables.keys import fingerprint
 from evenbid_solver.tables.publishing import SolveReport, is_published, publish

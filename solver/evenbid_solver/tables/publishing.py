@@ -7,21 +7,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from evenbid_solver.campaign import Campaign
-from evenbid_solver.fluid import tabulate
-from evenbid_solver.laws import Floats
-from evenbid_solver.market import Market
-from evenbid_solver.money import IMPRESSIONS_PER_CPM
-from evenbid_solver.surface import WARNED_ERROR, Surface
+from evenbid_solver.model.campaign import Campaign
+from evenbid_solver.model.laws import Floats
+from evenbid_solver.model.market import Market, flight_auctions
+from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
+from evenbid_solver.numerics.fluid import tabulate
+from evenbid_solver.numerics.surface import WARNED_ERROR, Surface
 from evenbid_solver.tables import files
-from evenbid_solver.tables.keys import (
-    FLUID,
-    fingerprint,
-    flight_auctions,
-    has_table,
-    table_extent,
-    tables_folder,
-)
+from evenbid_solver.tables.keys import FLUID, fingerprint, has_table, table_extent, tables_folder
 
 MOST_AUCTIONS = 1e13
 _ROOM_TO_EXTEND = 8
@@ -49,7 +42,7 @@ def bidding_model(campaign: Campaign) -> Campaign:
     """The campaign whose fluid limit answers: itself, or the linear stand-in for its objective."""
     if campaign.objective.kind == "value":
         return campaign
-    from evenbid_solver.objective import linear_campaign
+    from evenbid_solver.numerics.objective import linear_campaign
 
     return linear_campaign(campaign)
 
@@ -69,11 +62,11 @@ def table_arrays(campaign: Campaign, fluid: Mapping[str, Floats]) -> tuple[dict[
     """Solve: the table's arrays, and the details for its manifest."""
     # Imported here so that a serving process, which never solves, does not load scipy.linalg.
     if campaign.objective.kind != "value":
-        from evenbid_solver.objective import solve_objective
+        from evenbid_solver.numerics.objective import solve_objective
 
         axes, log_costs = solve_objective(campaign)
         return {"log_costs": log_costs}, axes  # type: ignore[dict-item]
-    from evenbid_solver.hjb.solve import solve_surface
+    from evenbid_solver.numerics.hjb.solve import solve_surface
 
     _, top_cpm = table_extent(campaign, fluid)
     auctions = min(max(entry(campaign, top_cpm)[0], 1e-9), MOST_AUCTIONS)

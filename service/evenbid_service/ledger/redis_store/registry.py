@@ -12,7 +12,7 @@ import msgspec
 from evenbid_service.ledger.records import CampaignRecord
 from evenbid_service.ledger.redis_store import wire
 from evenbid_service.ledger.redis_store.connection import REGISTRY, Connection, Script, campaign_prefix
-from evenbid_service.ledger.redis_store.memory import Memory, Sighting
+from evenbid_service.ledger.redis_store.rollback_guard import Memory, Sighting
 from evenbid_service.ledger.store import FORMAT_VERSION, Conflict, refuse_stranger, reports_kept
 
 META = f"{REGISTRY}meta"

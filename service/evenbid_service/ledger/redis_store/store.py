@@ -18,8 +18,8 @@ from evenbid_service.ledger.redis_store.connection import (
     campaign_of,
     campaign_prefix,
 )
-from evenbid_service.ledger.redis_store.memory import Sighting
 from evenbid_service.ledger.redis_store.registry import AT_ONCE, META, RedisRegistry
+from evenbid_service.ledger.redis_store.rollback_guard import Sighting
 from evenbid_service.ledger.steps import Answer, Step
 from evenbid_service.ledger.store import (
     EXPIRY_INTERVAL_S,

@@ -1,0 +1,1 @@
+"""The routes that FastAPI serves: admin, dashboard, health and metrics."""

@@ -1,0 +1,180 @@
+"""`/v1/campaigns`: list, create and change campaigns while the service runs."""
+
+import asyncio
+import csv
+import io
+from collections.abc import Callable
+from datetime import date
+from functools import cache
+from typing import Annotated, Any
+
+import orjson
+from fastapi import APIRouter, Depends, Header, HTTPException, Request, Response
+from pydantic import Field
+
+from evenbid_service.api.access import Worker, require_admin
+from evenbid_service.api.errors import PROBLEMS
+from evenbid_service.campaigns.status import CampaignStatus, status_of
+from evenbid_service.campaigns.stored import StoredCampaign
+from evenbid_service.config.service import ServedCampaign, require_servable
+from evenbid_service.openrtb.parse import BadRequest, check_nesting
+from evenbid_service.runtime import Runtime
+from evenbid_service.telemetry.auction_log import as_cell
+from evenbid_solver.io.config import validate
+from evenbid_solver.model.campaign import Amount
+from evenbid_solver.model.fields import Model
+from evenbid_solver.model.money import format_nanos
+
+router = APIRouter(
+    prefix="/v1/campaigns", tags=["campaigns"], dependencies=[Depends(require_admin)], responses=PROBLEMS
+)
+
+
+class CampaignDetail(CampaignStatus):
+    """A campaign's standing, and its definition."""
+
+    definition: dict[str, Any] = Field(description="The keys of a `[[campaign]]`, as they are in force.")
+
+
+class TopUp(Model):
+    """Currency units to add to the budget."""
+
+    amount: Amount
+
+
+@cache
+def definition_schemas() -> dict[str, Any]:
+    """The request bodies' schemas. Bodies are read by the configuration's own checker, for its messages."""
+    campaign = ServedCampaign.model_json_schema(ref_template="#/components/schemas/{model}")
+    schemas = campaign.pop("$defs") | {"Campaign": campaign, "TopUp": TopUp.model_json_schema()}
+    change = {
+        "description": "Each key given replaces the campaign's; null returns it to its default.",
+        "type": "object",
+        "additionalProperties": False,
+        "properties": {
+            key: {"anyOf": [schema, {"type": "null"}]} for key, schema in campaign["properties"].items()
+        },
+        "examples": [{"end": "2030-01-01T00:00:00Z"}],
+    }
+    campaign["examples"] = [{"id": "spring", "budget": 500, "duration": "7d", "max_bid": 10}]
+    return {**schemas, "CampaignChange": change}
+
+
+def _takes(schema: str) -> dict[str, Any]:
+    content = {"application/json": {"schema": {"$ref": f"#/components/schemas/{schema}"}}}
+    return {"requestBody": {"required": True, "content": content}}
+
+
+async def _json_object(request: Request) -> dict[str, Any]:
+    body = (await request.body()).removeprefix(b"\xef\xbb\xbf")
+    try:
+        check_nesting(body)
+        content = orjson.loads(body)
+    except (BadRequest, orjson.JSONDecodeError) as error:
+        raise HTTPException(400, f"the body is not valid JSON: {error}") from None
+    if not isinstance(content, dict):
+        raise HTTPException(400, "the body must be a JSON object")
+    return content
+
+
+JsonObject = Annotated[dict[str, Any], Depends(_json_object)]
+
+
+def _detail(runtime: Runtime, stored: StoredCampaign) -> CampaignDetail:
+    campaign = stored.definition
+    balance = runtime.store.balances([campaign.id])[campaign.id]
+    status = status_of(stored, balance, runtime.setup.config.currency, runtime.clock())
+    return CampaignDetail(**dict(status), definition=campaign.model_dump(mode="json", exclude_none=True))
+
+
+async def _apply(runtime: Runtime, change: Callable[[], StoredCampaign]) -> CampaignDetail:
+    """This worker follows the change before it answers; the others within a fraction of a second."""
+    stored = await asyncio.to_thread(change)
+    await runtime.follow()
+    return await asyncio.to_thread(_detail, runtime, stored)
+
+
+@router.get("")
+async def list_campaigns(runtime: Worker) -> list[CampaignStatus]:
+    """Every campaign, archived ones too, in order of id."""
+    await runtime.follow()
+    campaigns = {id_: live.stored for id_, live in sorted(runtime.roster.by_id.items())}
+    balances = await asyncio.to_thread(runtime.store.balances, campaigns)
+    statuses = []
+    for campaign_id, stored in campaigns.items():
+        statuses.append(
+            status_of(stored, balances[campaign_id], runtime.setup.config.currency, runtime.clock())
+        )
+        await asyncio.sleep(0)
+    return statuses
+
+
+@router.post("", status_code=201, openapi_extra=_takes("Campaign"))
+async def create_campaign(runtime: Worker, keys: JsonObject) -> CampaignDetail:
+    """Create a campaign from the keys of a `[[campaign]]`. It bids by the fluid formula until solved."""
+
+    def create() -> StoredCampaign:
+        campaign = validate(ServedCampaign, keys, "the new campaign")
+        require_servable(campaign, "the new campaign")
+        return runtime.catalog.create(StoredCampaign(definition=campaign))
+
+    return await _apply(runtime, create)
+
+
+@router.get("/{id}")
+def read_campaign(runtime: Worker, id: str) -> CampaignDetail:
+    return _detail(runtime, runtime.catalog.get(id))
+
+
+@router.patch("/{id}", openapi_extra=_takes("CampaignChange"))
+async def change_campaign(runtime: Worker, id: str, keys: JsonObject) -> CampaignDetail:
+    """Replace some keys, such as `end` or `max_bid`. Spend is kept."""
+    return await _apply(runtime, lambda: runtime.catalog.redefine(id, keys))
+
+
+@router.post("/{id}/pause")
+async def pause_campaign(runtime: Worker, id: str) -> CampaignDetail:
+    """Stop bidding. Notices are still settled, and the end date stays."""
+    return await _apply(runtime, lambda: runtime.catalog.set_status(id, "paused"))
+
+
+@router.post("/{id}/resume")
+async def resume_campaign(runtime: Worker, id: str) -> CampaignDetail:
+    """Bid again after a pause, or take a campaign out of the archive."""
+    return await _apply(runtime, lambda: runtime.catalog.set_status(id, "active"))
+
+
+@router.post("/{id}/archive")
+async def archive_campaign(runtime: Worker, id: str) -> CampaignDetail:
+    """Take a campaign out of matching and the metrics. Its books are kept."""
+    return await _apply(runtime, lambda: runtime.catalog.set_status(id, "archived"))
+
+
+@router.post("/{id}/top-up", openapi_extra=_takes("TopUp"))
+async def top_up_campaign(
+    runtime: Worker,
+    id: str,
+    keys: JsonObject,
+    idempotency_key: Annotated[str, Header(max_length=200, description="Makes a retry safe.")] = "",
+) -> CampaignDetail:
+    """Add to the budget."""
+    amount = validate(TopUp, keys, "the top-up").amount
+    return await _apply(runtime, lambda: runtime.catalog.top_up(id, amount, idempotency_key))
+
+
+@router.get("/{id}/spend.csv", response_class=Response, responses={200: {"content": {"text/csv": {}}}})
+def export_spend(runtime: Worker, id: str) -> Response:
+    """Spend by source and by day of the bid, in the campaign's time zone."""
+    runtime.catalog.get(id)
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(("campaign", "day", "source", "spent", "currency", "wins", "conversions"))
+    for row in runtime.store.spend_by_day(id):
+        day, spent, currency = (
+            date.fromordinal(row.day),
+            format_nanos(row.spent_nanos),
+            runtime.setup.config.currency,
+        )
+        writer.writerow((as_cell(id), day, as_cell(row.source), spent, currency, row.wins, row.conversions))
+    headers = {"content-disposition": 'attachment; filename="spend.csv"'}
+    return Response(text.getvalue(), media_type="text/csv", headers=headers)

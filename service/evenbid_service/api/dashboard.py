@@ -1,0 +1,121 @@
+"""What the page asks for, behind the admin token. These routes serve the page alone and may change."""
+
+import asyncio
+import gzip
+from typing import Any
+
+import orjson
+from fastapi import APIRouter, Depends, HTTPException, Request, Response
+
+from evenbid_service.api.access import Worker, require_admin
+from evenbid_service.campaigns.live import LiveCampaign
+from evenbid_service.campaigns.model_cache import Bulletin
+from evenbid_service.campaigns.status import status_of, target_spent
+from evenbid_service.dashboard.assets import takes_gzip
+from evenbid_service.dashboard.market import bid_surface, price_curves
+from evenbid_service.dashboard.series import FLIGHT, Series, spans_of
+from evenbid_service.dashboard.snapshot import Snapshot
+from evenbid_service.dashboard.standing import standing_of
+from evenbid_service.dashboard.wording import REASONS
+from evenbid_service.runtime import Runtime
+from evenbid_solver.estimation.learning.tally import learns
+from evenbid_solver.model.money import to_amount
+from evenbid_solver.policy import Policy, Position, open_policy
+
+router = APIRouter(prefix="/dashboard/data", dependencies=[Depends(require_admin)], include_in_schema=False)
+
+_TARGET_POINTS = 120
+_REASONS = {str(reason): words._asdict() for reason, words in REASONS.items()}
+
+
+def _reply(runtime: Runtime, body: bytes, **headers: str) -> Response:
+    age_s = Snapshot(runtime.setup.state_dir).age_s()
+    headers |= {"cache-control": "no-store", "x-figures-age": str(age_s)}
+    return Response(body, media_type="application/json", headers=headers)
+
+
+def _require_ledger(runtime: Runtime) -> None:
+    if trouble := runtime.trouble:
+        raise HTTPException(503, trouble)
+
+
+async def _live(runtime: Runtime, campaign_id: str) -> LiveCampaign:
+    """Another worker may have just changed it."""
+    _require_ledger(runtime)
+    await runtime.follow()
+    if campaign_id not in runtime.roster.by_id:
+        raise HTTPException(404, "there is no such campaign")
+    return runtime.roster.by_id[campaign_id]
+
+
+@router.get("/overview")
+async def overview(runtime: Worker, request: Request) -> Response:
+    """`null` until the keeper's first round."""
+    _require_ledger(runtime)
+    packed = await asyncio.to_thread(Snapshot(runtime.setup.state_dir).overview)
+    if packed is None:
+        return _reply(runtime, b"null")
+    if takes_gzip(request):
+        return _reply(runtime, packed, **{"content-encoding": "gzip"})
+    return _reply(runtime, await asyncio.to_thread(gzip.decompress, packed))
+
+
+@router.get("/campaign")
+async def campaign(runtime: Worker, id: str, span: str = FLIGHT.name) -> Response:
+    live = await _live(runtime, id)
+    return _reply(runtime, await asyncio.to_thread(_describe, runtime, live, span))
+
+
+def _describe(runtime: Runtime, live: LiveCampaign, span_name: str) -> bytes:
+    stored, definition, now_s = live.stored, live.definition, runtime.clock()
+    schedule = stored.schedule(now_s)  # The campaign's own belongs to the event loop.
+    spans = spans_of(schedule.end_s - schedule.start_s)
+    span = next((span for span in spans if span.name == span_name), FLIGHT)
+    key = span.key(definition.id)
+    series = Series(span, runtime.store.documents([key]).get(key))
+    balance = runtime.store.balances([definition.id])[definition.id]
+    activity = Snapshot(runtime.setup.state_dir).activity(definition.id)
+    from_s, to_s = schedule.start_s, schedule.end_s
+    if span is not FLIGHT and now_s > from_s:
+        to_s = min(now_s, to_s)
+        from_s = max(to_s - span.length_s, from_s)
+    times_s = [from_s + (to_s - from_s) * step / _TARGET_POINTS for step in range(_TARGET_POINTS + 1)]
+    return orjson.dumps(
+        {
+            "now_s": now_s,
+            "status": status_of(stored, balance, runtime.setup.config.currency, now_s).model_dump(),
+            "standing": standing_of(stored, schedule, balance, activity, now_s),
+            "max_bid": definition.max_bid,
+            "daily_cap": definition.daily_cap,
+            "notice_window_s": definition.notice_window_s,
+            "sources": [source.id for source in definition.sources],
+            "table_missing": live.policy.table_missing,
+            "span": span.name,
+            "spans": [span.name for span in spans],
+            "series": series.columns,
+            "latest": activity and activity.latest,
+            "target": {"time_s": times_s, "spent": [target_spent(stored, schedule, t) for t in times_s]},
+            "reasons": _REASONS,
+        }
+    )
+
+
+@router.get("/market")
+async def market(runtime: Worker, id: str, source: str = "") -> Response:
+    live = await _live(runtime, id)
+    definition, index = live.definition, live.source_index.get(source, 0)
+    content: dict[str, Any] = {"source": definition.sources[index].id, "learns": learns(definition)}
+
+    def read() -> tuple[Policy, Position]:
+        model, _ = Bulletin(runtime.setup.state_dir).model(definition)
+        content["prices"] = price_curves(definition.sources[index], model.sources[index])
+        balance = runtime.store.balances([id])[id]
+        results = (to_amount(balance.spent_nanos), int(balance.impressions), balance.conversions)
+        position = Position(0.0, 0.0, live.schedule.flight_s, definition.budget, *results)
+        return open_policy(model, runtime.setup.state_dir), position
+
+    policy, position = await asyncio.to_thread(read)
+    if not definition.uses_feedback:
+        schedule = live.stored.schedule(runtime.clock())
+        content["surface"] = await bid_surface(definition, policy, schedule, index, position)
+    return _reply(runtime, orjson.dumps(content))

@@ -1,0 +1,166 @@
+"""The text of `/metrics`. It is made a little at a time, so that bids are answered in between."""
+
+import asyncio
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import accumulate, islice
+
+from prometheus_client import Metric, generate_latest
+from prometheus_client.registry import Collector
+from prometheus_client.samples import Sample
+
+from evenbid_service.campaigns.live import LiveCampaign
+from evenbid_service.campaigns.status import state_of, target_spent
+from evenbid_service.ledger import Balance, StoreUnavailable
+from evenbid_service.runtime import Runtime
+from evenbid_service.telemetry import layout
+from evenbid_service.tokens import KINDS
+from evenbid_solver.model.money import to_amount
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_SAMPLES_A_TURN = 12
+_BALANCES_A_CALL = 32
+
+Series = Iterable[tuple[dict[str, str], float]]
+
+
+@dataclass
+class _Family:
+    name: str
+    kind: str
+    help: str
+    samples: Iterator[Sample]
+
+
+class _One(Collector):
+    def __init__(self, metric: Metric) -> None:
+        self._metric = metric
+
+    def collect(self) -> Iterable[Metric]:
+        return (self._metric,)
+
+
+async def scrape(runtime: Runtime) -> bytes:
+    run_dir = runtime.setup.run_dir
+    campaigns = {id_: live for id_, live in runtime.roster.by_id.items() if live.stored.status != "archived"}
+    balances: dict[str, Balance] = {}
+    ids = list(campaigns)
+    with suppress(StoreUnavailable):
+        for start in range(0, 0 if runtime.trouble else len(ids), _BALANCES_A_CALL):
+            balances |= await asyncio.to_thread(runtime.store.balances, ids[start : start + _BALANCES_A_CALL])
+    families = [
+        *_service_families(await asyncio.to_thread(layout.service_totals, run_dir), runtime),
+        *_funnel_families(await asyncio.to_thread(layout.campaign_totals, run_dir), ids),
+        *_book_families(campaigns, balances, runtime.clock()),
+    ]
+    parts = []
+    for family in families:
+        is_first = True
+        while samples := list(islice(family.samples, _SAMPLES_A_TURN)):
+            metric = Metric(family.name, family.help, family.kind)
+            metric.samples = samples
+            text = generate_latest(_One(metric))
+            parts.append(text if is_first else text.split(b"\n", 2)[2])  # HELP and TYPE stand once.
+            is_first = False
+            await asyncio.sleep(0)
+    return b"".join(parts)
+
+
+def _counter(name: str, help_: str, series: Series) -> _Family:
+    samples = (Sample(f"evenbid_{name}_total", labels, value) for labels, value in series)
+    return _Family(f"evenbid_{name}", "counter", help_, samples)
+
+
+def _gauge(name: str, help_: str, series: Series) -> _Family:
+    samples = (Sample(f"evenbid_{name}", labels, value) for labels, value in series)
+    return _Family(f"evenbid_{name}", "gauge", help_, samples)
+
+
+def _service_families(rows: layout.Totals, runtime: Runtime) -> Iterator[_Family]:
+    yield _counter(
+        "requests",
+        "Replies on the bid and notice routes.",
+        (
+            ({"route": route, "status": str(status)}, rows[route][column])
+            for route in layout.ROUTES
+            for status, column in layout.STATUS_COLUMN.items()
+        ),
+    )
+    name = "evenbid_request_duration_seconds"
+    yield _Family(name, "histogram", "From a request's last byte to its reply.", _latencies(name, rows))
+    yield _counter(
+        "no_bids",
+        "Requests answered with no bid, by the reason sent.",
+        (({"reason": why}, rows[layout.NO_BIDS_ROW][column]) for why, column in layout.NO_BID_COLUMN.items()),
+    )
+    yield _counter(
+        "notices",
+        "Notices, by what became of them.",
+        (
+            ({"kind": kind, "outcome": outcome}, rows[kind][column])
+            for kind in KINDS
+            for outcome, column in layout.OUTCOME_COLUMN.items()
+        ),
+    )
+    yield _gauge("ledger_up", "1 if the ledger grants money and takes notices.", [({}, not runtime.trouble)])
+
+
+def _latencies(name: str, rows: layout.Totals) -> Iterator[Sample]:
+    for route in layout.ROUTES:
+        cumulative = list(accumulate(rows[route][: layout.LATENCY_NS_COLUMN].tolist()))
+        for bound, count in zip((*map(repr, layout.BUCKETS_S), "+Inf"), cumulative, strict=True):
+            yield Sample(f"{name}_bucket", {"route": route, "le": bound}, count)
+        yield Sample(f"{name}_count", {"route": route}, cumulative[-1])
+        yield Sample(f"{name}_sum", {"route": route}, rows[route][layout.LATENCY_NS_COLUMN] / 1e9)
+
+
+def _funnel_families(rows: layout.Totals, ids: list[str]) -> Iterator[_Family]:
+    def series(label: str, columns: dict[str, int], *, zeros: bool) -> Series:
+        for campaign_id in ids:
+            counts = rows[campaign_id].tolist()
+            for value, column in columns.items():
+                if zeros or counts[column]:
+                    yield {"campaign": campaign_id, label: value}, counts[column]
+
+    yield _counter(
+        "bids", "Bids, by the policy that priced them.", series("policy", layout.BID_COLUMN, zeros=True)
+    )
+    yield _counter(
+        "campaign_no_bids",
+        "Auctions that matched a campaign and drew no bid from it.",
+        series("reason", layout.NO_BID_COLUMN, zeros=False),
+    )
+
+
+def _book_families(
+    campaigns: dict[str, LiveCampaign], balances: dict[str, Balance], now_s: float
+) -> Iterator[_Family]:
+    def each(read: Callable[[LiveCampaign, Balance], float]) -> Series:
+        return (({"campaign": id_}, read(campaigns[id_], balance)) for id_, balance in balances.items())
+
+    yield _gauge(
+        "campaign_active",
+        "1 if the campaign is in flight, open, not paused and has budget left.",
+        each(lambda live, balance: state_of(live.stored, live.schedule, balance, now_s) == "active"),
+    )
+    yield _gauge(
+        "campaign_table_missing",
+        "1 while the fluid formula stands in for a missing, stale or damaged table.",
+        each(lambda live, _: live.policy.table_missing),
+    )
+    yield _gauge("campaign_budget", "In currency units.", each(lambda live, _: live.definition.budget))
+    yield _gauge(
+        "campaign_target_spent",
+        "What even spending would have spent by now.",
+        each(lambda live, _: target_spent(live.stored, live.schedule, now_s)),
+    )
+    yield _gauge("campaign_spent", "Charged so far.", each(lambda _, books: to_amount(books.spent_nanos)))
+    yield _gauge(
+        "campaign_held", "Set aside for open bids.", each(lambda _, books: to_amount(books.held_nanos))
+    )
+    yield _counter("campaign_wins", "Wins charged.", each(lambda _, books: books.wins))
+    yield _counter(
+        "campaign_late_wins", "Wins charged after their window.", each(lambda _, books: books.late)
+    )
+    yield _counter("campaign_conversions", "Conversions recorded.", each(lambda _, books: books.conversions))

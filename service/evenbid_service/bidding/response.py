@@ -1,0 +1,69 @@
+"""From offers and prices to the bytes of a bid response."""
+
+from collections.abc import Iterable
+from typing import Any
+from urllib.parse import quote
+
+import orjson
+
+from evenbid_service.matching.candidate import Offer
+from evenbid_service.openrtb.floors import round_down
+from evenbid_service.openrtb.request import BidRequest, Imp
+
+RenderedBid = dict[str, Any]
+
+
+def reply_price(offer: Offer[Any], price_cpm: float) -> float:
+    """The price to send, in the reply's currency: never under the floor, nor worth more than `price_cpm`.
+
+    0 if there is no such price.
+    """
+    if price_cpm < offer.floor_cpm:
+        return 0.0
+    if offer.fixed_price_cpm is not None:
+        return offer.reply_floor
+    price = round_down(price_cpm / offer.rate)
+    return price if price > offer.reply_floor else offer.reply_floor
+
+
+def render_bid(
+    offer: Offer[Any],
+    imp: Imp,
+    bid_id: str,
+    price: float,
+    win_url: str,
+    billing_url: str,
+    loss_url: str,
+    conversion_url: str,
+    exp_s: int,
+) -> RenderedBid:
+    ad, markup = offer.creative, offer.markup
+    if ad.has_placeholders:
+        markup = markup.replace("${EVENBID_BILLING_URL}", billing_url)
+        markup = markup.replace("${EVENBID_CONVERSION_URL}", conversion_url)
+        markup = markup.replace("${EVENBID_CONVERSION_URL_ENC}", quote(conversion_url, safe=""))
+    bid = ad.bid_fields.copy()
+    bid["id"] = bid_id
+    bid["impid"] = imp.id
+    bid["price"] = price
+    bid["exp"] = exp_s
+    bid["nurl"] = win_url
+    bid["burl"] = billing_url
+    bid["lurl"] = loss_url
+    bid["adm"] = markup
+    if offer.deal_id is not None:
+        bid["dealid"] = offer.deal_id
+    return bid
+
+
+def render_response(request: BidRequest, bids: Iterable[tuple[Offer[Any], RenderedBid]]) -> bytes:
+    """Bids are grouped by seat. All offers on one request share a currency."""
+    by_seat: dict[str | None, dict[str, Any]] = {}
+    currency = "USD"
+    for offer, bid in bids:
+        seat, currency = offer.seat, offer.currency
+        if seat in by_seat:
+            by_seat[seat]["bid"].append(bid)
+        else:
+            by_seat[seat] = {"bid": [bid]} if seat is None else {"seat": seat, "bid": [bid]}
+    return orjson.dumps({"id": request.id, "cur": currency, "seatbid": [*by_seat.values()]})

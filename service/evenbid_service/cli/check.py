@@ -1,0 +1,22 @@
+"""`evenbid check`."""
+
+from evenbid_service.cli.options import DEFAULT_STATE_DIR, ConfigPath, JsonFlag, StateDir
+from evenbid_service.console import print_json, stdout, warn
+
+
+def check(config: ConfigPath, state: StateDir = DEFAULT_STATE_DIR, as_json: JsonFlag = False) -> None:
+    """Check a configuration as `serve` would, and change nothing."""
+    from evenbid_service.config.checks import load_for_serving, serving_warnings
+
+    checked = load_for_serving(config)
+    campaigns = [campaign.id for campaign in checked.campaigns]
+    exchanges = [exchange.id for exchange in checked.exchanges]
+    warnings = list(serving_warnings(checked))
+    if as_json:
+        print_json({"valid": True, "campaigns": campaigns, "exchanges": exchanges, "warnings": warnings})
+        return
+    for warning in warnings:
+        warn(warning)
+    stdout.print(
+        f"{config} is valid. Campaigns: {len(campaigns)}. Exchanges: {', '.join(exchanges)}.", soft_wrap=True
+    )

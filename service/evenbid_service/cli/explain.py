@@ -1,0 +1,113 @@
+"""`evenbid explain`."""
+
+import sys
+import time
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from evenbid_service.cli.options import DEFAULT_STATE_DIR, ConfigPath, JsonFlag, StateDir
+from evenbid_service.console import print_json, stdout
+from evenbid_solver.errors import EvenbidError
+
+if TYPE_CHECKING:
+    from evenbid_service.bidding.dry_run import Verdict
+    from evenbid_service.openrtb.request import BidRequest
+
+
+def explain(
+    config: ConfigPath,
+    request: Annotated[
+        Path,
+        typer.Argument(metavar="REQUEST", help="An OpenRTB bid request in JSON, or - for standard input."),
+    ],
+    exchange: Annotated[
+        str | None, typer.Option(metavar="ID", help="Who sends it. The default is the first exchange.")
+    ] = None,
+    campaign: Annotated[
+        str | None, typer.Option(metavar="ID", help="Show only this campaign. The others still compete.")
+    ] = None,
+    at: Annotated[
+        str | None, typer.Option(metavar="TIME", help="When, as in 2027-03-01T09:00Z. The default is now.")
+    ] = None,
+    state: StateDir = DEFAULT_STATE_DIR,
+    ledger: Annotated[
+        str | None,
+        typer.Option(metavar="URL", envvar="EVENBID_LEDGER", help="The ledger, if not the embedded one."),
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Say what each campaign would bid on each impression of a request, or which rule stops it."""
+    from evenbid_service.bidding.dry_run import Rehearsal, read_standings
+    from evenbid_service.config.service import load_service_config
+
+    loaded, asked, now_s = load_service_config(config), _read_request(request), _instant_s(at)
+    senders = {sender.id: sender for sender in loaded.exchanges}
+    sender = senders.get(exchange or loaded.exchanges[0].id)
+    if sender is None:
+        raise EvenbidError(f"no exchange {exchange!r}; the configuration has: {', '.join(senders)}")
+    standings = read_standings(loaded, str(config), state, ledger)
+    known = [standing.stored.definition.id for standing in standings]
+    if campaign is not None and campaign not in known:
+        raise EvenbidError(f"no campaign {campaign!r}; there are: {', '.join(known[:20]) or 'none'}")
+
+    impressions = [
+        (imp_id, [verdict for verdict in verdicts if campaign in (None, verdict.campaign)])
+        for imp_id, verdicts in Rehearsal(loaded, sender, standings, state, now_s).verdicts(asked)
+    ]
+    if as_json:
+        listed = [{"id": imp_id, "campaigns": verdicts} for imp_id, verdicts in impressions]
+        print_json({"id": asked.id, "exchange": sender.id, "test": asked.test, "impressions": listed})
+        return
+    _say(f"Request {asked.id} from {sender.id}{', a test that is not charged' if asked.test else ''}")
+    for imp_id, verdicts in impressions:
+        stdout.print()
+        _say(f"Impression {imp_id}", "bold")
+        names = [f"{verdict.campaign}/{verdict.source}" for verdict in verdicts]
+        width = max(map(len, names), default=0)
+        for name, verdict in zip(names, verdicts, strict=True):
+            _say(f"  {name:{width}}  {_sentence(verdict)}", "green" if verdict.bid else None)
+
+
+def _read_request(path: Path) -> "BidRequest":
+    from evenbid_service.http.body import GZIP_MAGIC, MAX_BODY_BYTES, gunzip, too_large
+    from evenbid_service.http.messages import Refusal
+    from evenbid_service.openrtb.parse import BadRequest, parse_request
+
+    with sys.stdin.buffer if str(path) == "-" else path.open("rb") as file:
+        body = file.read(MAX_BODY_BYTES + 1)
+    try:
+        if len(body) > MAX_BODY_BYTES:
+            raise too_large()
+        return parse_request(gunzip(body) if body.startswith(GZIP_MAGIC) else body)
+    except (BadRequest, Refusal) as error:
+        raise EvenbidError(f"{path}: the service would refuse this request: {error}") from None
+
+
+def _instant_s(text: str | None) -> float:
+    if text is None:
+        return time.time()
+    try:
+        instant = datetime.fromisoformat(text)
+    except ValueError:
+        raise EvenbidError(f"--at {text!r} is not a time; write it as in 2027-03-01T09:00Z") from None
+    if not 1970 <= instant.year < 9000:
+        raise EvenbidError(f"--at {text!r} is out of range; give a year from 1970 to 8999")
+    return (instant if instant.tzinfo else instant.replace(tzinfo=UTC)).timestamp()
+
+
+def _sentence(verdict: "Verdict") -> str:
+    if (bid := verdict.bid) is None:
+        creative = f" (creative {verdict.creative})" if verdict.creative else ""
+        return f"{verdict.reason}: {verdict.rule}{creative}"
+    deal = f" on deal {bid.deal}" if bid.deal else ""
+    price = f"{bid.price:.6f}".rstrip("0").rstrip(".")
+    return f"bids {price} {bid.currency}{deal} with {verdict.creative} ({bid.auction}, {bid.policy})"
+
+
+def _say(line: str, style: str | None = None) -> None:
+    """Ids come from the request's sender, so control characters in them are shown, not obeyed."""
+    shown = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in line)
+    stdout.print(shown, style=style, soft_wrap=True)

@@ -1,0 +1,204 @@
+"""`evenbid ledger`: check, back up, move and repair the books."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from evenbid_service.cli.options import DEFAULT_STATE_DIR, JsonFlag, StateDir
+from evenbid_service.console import print_json, stdout, warn
+from evenbid_solver.errors import EvenbidError
+from evenbid_solver.model.money import format_nanos, to_amount
+
+if TYPE_CHECKING:
+    from evenbid_service.ledger import Store
+    from evenbid_service.ledger.records import Statement
+
+app = typer.Typer(no_args_is_help=True, help="Check, back up, move and repair the books.")
+
+LedgerUrl = Annotated[
+    str | None,
+    typer.Option(
+        "--ledger",
+        metavar="URL",
+        envvar="EVENBID_LEDGER",
+        help="redis://HOST:PORT, or rediss:// for TLS. Without it, the embedded ledger in the state folder.",
+    ),
+]
+AcceptUnsafe = Annotated[
+    bool,
+    typer.Option(
+        "--accept-unsafe-ledger", help="Use a Redis whose persistence or eviction settings can lose money."
+    ),
+]
+
+
+@app.command()
+def verify(ledger: LedgerUrl = None, state: StateDir = DEFAULT_STATE_DIR, json: JsonFlag = False) -> None:
+    """Check that the books add up and keep to their limits. Exits with 1 if they don't."""
+    from evenbid_service.ledger.arithmetic import faults
+
+    with _existing(ledger, state) as store:
+        halted = store.halted()
+        checked = {statement.campaign: (statement, faults(statement)) for statement in store.statements()}
+        held = {name: balance.held_nanos for name, balance in store.balances(checked).items()}
+        lost = store.lost_spend()
+    sound = not halted and not any(found for _, found in checked.values())
+    spooled = _spooled(state)
+    if json:
+        campaigns = {
+            name: {**_figures(statement), "held": to_amount(held[name]), "faults": found}
+            for name, (statement, found) in checked.items()
+        }
+        lost_spend = {name: to_amount(nanos) for name, nanos in lost.items()}
+        print_json(
+            {"ok": sound, "halted": halted, "lost": lost_spend, "spooled": spooled, "campaigns": campaigns}
+        )
+    else:
+        for name, (statement, found) in checked.items():
+            _say(f"{name}: {_summary(statement, held[name])}")
+            for fault in found:
+                _say(f"  FAULT: {fault}")
+        for name, nanos in lost.items():
+            _say(f"{name}: {format_nanos(nanos)} of spend that services saw is missing")
+        if spooled:
+            _say(f"{spooled} notices wait in this machine's spool, for a running service to replay them.")
+        verdict = "The books add up." if sound else "The books don't add up; restore them from an export."
+        _say(f"HALTED: {halted}." if halted else verdict)
+    raise typer.Exit(0 if sound else 1)
+
+
+@app.command()
+def export(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Where to write the books.")],
+    ledger: LedgerUrl = None,
+    state: StateDir = DEFAULT_STATE_DIR,
+    json: JsonFlag = False,
+) -> None:
+    """Write the books, campaigns and learned models to a file."""
+    from evenbid_service.ledger.backup import export_books, refuse_to_overwrite
+
+    refuse_to_overwrite(file)
+    with _existing(ledger, state) as store:
+        campaign_ids = export_books(store, file)
+    if spooled := _spooled(state):
+        warn(f"{spooled} notices are still in this machine's spool, and so not in the export")
+    _report(json, campaign_ids, f"Exported {_counted(campaign_ids)} from {store.name} to {file}.")
+
+
+@app.command("import")
+def import_(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A file written by `evenbid ledger export`.")],
+    ledger: LedgerUrl = None,
+    state: StateDir = DEFAULT_STATE_DIR,
+    accept_unsafe_ledger: AcceptUnsafe = False,
+    json: JsonFlag = False,
+) -> None:
+    """Load an export into a ledger in which nothing is spent or held."""
+    from evenbid_service.ledger import open_store
+    from evenbid_service.ledger.backup import import_books, read_header
+
+    read_header(file)  # Before a ledger is created for it.
+    with closing(open_store(ledger, state, accept_unsafe=accept_unsafe_ledger)) as store:
+        campaign_ids = import_books(store, file)
+        if store.halted():
+            warn("the ledger is still halted; run `evenbid ledger verify`, then `evenbid ledger resume`")
+    _report(json, campaign_ids, f"Imported {_counted(campaign_ids)} into {store.name}.")
+
+
+@app.command()
+def resume(
+    forget_spend: Annotated[
+        bool, typer.Option("--forget-spend", help="Let the lost spend be spent again.")
+    ] = False,
+    ledger: LedgerUrl = None,
+    state: StateDir = DEFAULT_STATE_DIR,
+    json: JsonFlag = False,
+) -> None:
+    """Let services bid again from a Redis that came back empty or older, charging the spend that it lost."""
+    with _existing(ledger, state) as store:
+        halted, lost = store.halted(), store.lost_spend()
+        if halted:
+            store.resume(forget_spend=forget_spend)
+    if json:
+        print_json(
+            {"resumed": bool(halted), "lost": {name: to_amount(nanos) for name, nanos in lost.items()}}
+        )
+        return
+    for name, nanos in lost.items():
+        _say(
+            f"{name}: {format_nanos(nanos)} of lost spend {'forgotten' if forget_spend else 'charged again'}"
+        )
+    _say("Services resume within a second." if halted else f"The ledger at {store.name} is not halted.")
+
+
+@app.command()
+def forget_secret(
+    ledger: LedgerUrl = None, state: StateDir = DEFAULT_STATE_DIR, json: JsonFlag = False
+) -> None:
+    """Let the next service to start set a new secret. Notices of earlier bids will then be refused."""
+    with _existing(ledger, state) as store:
+        store.forget_secret()
+    if json:
+        print_json({"forgotten": True})
+    else:
+        _say("The next service to start sets the secret.")
+
+
+@contextmanager
+def _existing(url: str | None, state: Path) -> Iterator["Store"]:
+    from evenbid_service.ledger.opening import embedded_path, open_store
+
+    path = embedded_path(url, state)
+    if path and not path.is_file():
+        raise EvenbidError(f"there is no ledger at {path}; give the service's --state or --ledger")
+    with closing(open_store(url, state, accept_unsafe=True)) as store:
+        yield store
+
+
+def _spooled(state: Path) -> int:
+    from evenbid_service.ledger.spool import SPOOL_FILE, Spool
+
+    if not (state / SPOOL_FILE).is_file():
+        return 0
+    with closing(Spool(state)) as spool:
+        return spool.count()
+
+
+_ODD_COUNTS = ("late", "reversed", "estimated", "expired")
+
+
+def _figures(statement: "Statement") -> dict[str, float]:
+    book = statement.book
+    amounts = {name: to_amount(getattr(book, f"{name}_nanos")) for name in ("limit", "spent", "disputed")}
+    counts = {name: getattr(book, name) for name in ("wins", "conversions", *_ODD_COUNTS)}
+    return {**amounts, "spent_nanos": book.spent_nanos, **counts}
+
+
+def _summary(statement: "Statement", held_nanos: int) -> str:
+    book = statement.book
+    parts = [
+        f"spent {format_nanos(book.spent_nanos)} of {format_nanos(book.limit_nanos)}",
+        f"held {format_nanos(held_nanos)}",
+        f"wins {book.wins}",
+        *(f"{name} {getattr(book, name)}" for name in _ODD_COUNTS if getattr(book, name)),
+        *([f"disputed {format_nanos(book.disputed_nanos)}"] if book.disputed_nanos else []),
+    ]
+    return ", ".join(parts)
+
+
+def _counted(campaign_ids: list[str]) -> str:
+    return "1 campaign" if len(campaign_ids) == 1 else f"{len(campaign_ids)} campaigns"
+
+
+def _report(json: bool, campaign_ids: list[str], sentence: str) -> None:
+    if json:
+        print_json({"campaigns": campaign_ids})
+    else:
+        _say(sentence)
+
+
+def _say(line: str) -> None:
+    stdout.print(line, soft_wrap=True)

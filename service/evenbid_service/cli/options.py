@@ -1,0 +1,41 @@
+"""Arguments that the commands share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from evenbid_solver.io.writable import check_is_folder
+
+if TYPE_CHECKING:
+    from evenbid_service.config.service import ServiceConfig
+
+DEFAULT_STATE_DIR = Path(".evenbid")
+
+
+def _state_folder(path: Path) -> Path:
+    check_is_folder(path, "--state")
+    return path
+
+
+ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The configuration file, in TOML.")]
+StateDir = Annotated[
+    Path,
+    typer.Option(
+        "--state",
+        metavar="DIR",
+        envvar="EVENBID_STATE",
+        callback=_state_folder,
+        help="The home of tables, the embedded ledger and generated secrets.",
+    ),
+]
+CampaignId = Annotated[
+    str | None, typer.Option("--campaign", metavar="ID", help="The campaign, where there are several.")
+]
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+
+
+def load(path: Path) -> "ServiceConfig":
+    from evenbid_service.config.service import load_service_config
+
+    return load_service_config(path)

@@ -1,1 +1,0 @@
-"""The commands that need the service, one to a file."""

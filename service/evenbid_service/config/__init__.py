@@ -1,0 +1,1 @@
+"""The service's configuration, its secrets, and the checks before serving."""

@@ -1,0 +1,85 @@
+"""The whole configuration: the solver's models, with types for the keys that only the service reads."""
+
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from evenbid_service.config.creative import Creative
+from evenbid_service.config.match import Match
+from evenbid_service.exchanges.settings import Exchange, Secret
+from evenbid_solver.errors import EvenbidError
+from evenbid_solver.io.config import load_config
+from evenbid_solver.model.campaign import Campaign, Config, Source, refuse_repeats
+from evenbid_solver.model.fields import Currency, Identifier, Model, Positive, Seconds
+
+_HOST = r"https?://[A-Za-z0-9.:\[\]_-]+"
+BaseUrl = Annotated[
+    str, Field(pattern=rf"^{_HOST}(/[\w./~-]*)?$"), AfterValidator(lambda url: url.rstrip("/"))
+]
+Origin = Annotated[str, Field(pattern=rf"^{_HOST}/?$"), AfterValidator(lambda url: url.rstrip("/").lower())]
+
+
+class ServedSource(Source):
+    """A source, and the requests that belong to it."""
+
+    match: Match = Match()
+
+
+class ServedCampaign(Campaign):
+    """A campaign with its creatives and matching rules."""
+
+    sources: tuple[ServedSource, ...] = Field(
+        (ServedSource(id="default"),), alias="source", min_length=1, max_length=255
+    )
+    creatives: tuple[Creative, ...] = Field((), alias="creative")
+    seat: Identifier | None = None
+
+    @model_validator(mode="after")
+    def _distinct_creatives(self) -> Self:
+        refuse_repeats("creative", (creative.id for creative in self.creatives))
+        return self
+
+
+class ServiceSettings(Model):
+    """The `[service]` table."""
+
+    public_url: BaseUrl | None = None
+    cors_origins: tuple[Origin, ...] = ()
+    bid_key: Secret | None = Field(None, repr=False)
+    retention_s: Seconds = Field(6 * 3600.0, alias="retention")
+    auction_log_sample: Annotated[float, Field(ge=0, le=1)] = 0.0
+
+
+class ServiceConfig(Config):
+    """A configuration file, checked in full."""
+
+    campaigns: tuple[ServedCampaign, ...] = Field((), alias="campaign")
+    currency_rates: dict[Currency, Positive] = Field(default_factory=dict)
+    exchanges: tuple[Exchange, ...] = Field((Exchange(id="default"),), alias="exchange", min_length=1)
+    service: ServiceSettings = ServiceSettings()
+
+    @model_validator(mode="after")
+    def _distinct_exchanges(self) -> Self:
+        refuse_repeats("exchange", (exchange.id for exchange in self.exchanges))
+        return self
+
+
+def load_service_config(path: Path) -> ServiceConfig:
+    return load_config(path, ServiceConfig)
+
+
+def require_servable(campaign: Campaign, where: str) -> None:
+    if campaign.objective.kind != "value":
+        from evenbid_solver.numerics.objective import check_size
+
+        try:
+            check_size(campaign)
+        except EvenbidError as error:
+            raise EvenbidError(f"{where}: {error}") from None
+    # `quote` and `simulate` take the paper's unbounded problem, but the service always has a limit.
+    if campaign.overspend_penalty is not None and campaign.max_overspend == 0:
+        raise EvenbidError(
+            f"{where}: campaign {campaign.id!r}: overspend_penalty plans to overspend, but "
+            "max_overspend is 0; set max_overspend, or remove overspend_penalty"
+        )

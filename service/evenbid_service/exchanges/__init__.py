@@ -1,0 +1,1 @@
+"""Each exchange's own ways: its settings, and how its notices give prices."""

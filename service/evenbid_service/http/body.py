@@ -1,0 +1,82 @@
+"""Request bodies, within limits of size and time, and gzip in both directions."""
+
+import asyncio
+import zlib
+
+from starlette.types import Receive
+
+from evenbid_service.http import eager
+from evenbid_service.http.messages import Refusal, Reply, Request
+
+MAX_BODY_BYTES = 1_000_000
+MAX_BODY_WAIT_S = 5.0
+MIN_GZIP_BYTES = 256
+GZIP_MAGIC = b"\x1f\x8b"
+_GZIP_WBITS = 31
+_CLOSE = (b"connection", b"close")
+
+
+def too_large() -> Refusal:
+    return Refusal(413, f"the body is over {MAX_BODY_BYTES:,} bytes")
+
+
+async def read_body(headers: dict[bytes, bytes], receive: Receive) -> bytes:
+    if int(headers.get(b"content-length", 0)) > MAX_BODY_BYTES:
+        raise too_large()
+    body = eager.start(_receive_all(receive))
+    if isinstance(body, bytes):
+        return body
+    try:
+        async with asyncio.timeout(MAX_BODY_WAIT_S):
+            return await body
+    except TimeoutError:
+        raise Refusal(408, f"the body took over {MAX_BODY_WAIT_S:g} s to arrive", _CLOSE) from None
+
+
+async def _receive_all(receive: Receive) -> bytes:
+    body = bytearray()
+    while True:
+        message = await receive()
+        if message["type"] == "http.disconnect":
+            raise Refusal(400, "the body was cut short")
+        body += message.get("body", b"")
+        if len(body) > MAX_BODY_BYTES:
+            raise too_large()
+        if not message.get("more_body"):
+            return bytes(body)
+
+
+def gunzip(body: bytes) -> bytes:
+    """Callers go by the magic number, not the header: Prebid.js sends gzip without one."""
+    plain = b""
+    while body:
+        stream = zlib.decompressobj(_GZIP_WBITS)
+        try:
+            member = stream.decompress(body, MAX_BODY_BYTES + 1 - len(plain))
+        except zlib.error:
+            raise Refusal(400, "the body is not valid gzip") from None
+        plain += member
+        if len(plain) > MAX_BODY_BYTES:
+            raise too_large()
+        body = stream.unused_data.lstrip(b"\0")
+        # Empty members add nothing to the size, so only refusing them bounds this loop's work.
+        if not stream.eof or (body and len(member) < MIN_GZIP_BYTES // 16):
+            raise Refusal(400, "the body is not valid gzip")
+    return plain
+
+
+def gzip_if_accepted(request: Request, reply: Reply) -> Reply:
+    if len(reply.body) < MIN_GZIP_BYTES or not accepts_gzip(request.headers.get(b"accept-encoding", b"")):
+        return reply
+    # A small window and little memory: setting up the default state costs more than a bid does.
+    stream = zlib.compressobj(1, zlib.DEFLATED, 16 + 11, 3)
+    headers = (*reply.headers, (b"content-encoding", b"gzip"), (b"vary", b"accept-encoding"))
+    return Reply(reply.status, headers, stream.compress(reply.body) + stream.flush())
+
+
+def accepts_gzip(accept_encoding: bytes) -> bool:
+    for coding in accept_encoding.lower().replace(b" ", b"").split(b","):
+        name, _, weight = coding.partition(b";q=")
+        if name == b"gzip":
+            return not weight or bool(weight.strip(b"0."))
+    return False

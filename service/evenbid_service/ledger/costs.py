@@ -1,0 +1,24 @@
+"""What a CPM costs in the ledger's nanos: price × multiplier × currency rate, worked exactly."""
+
+from decimal import ROUND_CEILING, ROUND_HALF_EVEN, Decimal
+
+from evenbid_solver.model.money import MAX_AMOUNT, NANOS_PER_CPM, NANOS_PER_UNIT
+
+_MAX_NANOS = MAX_AMOUNT * NANOS_PER_UNIT
+
+
+def hold_nanos(bid_cpm: float, multiplier: float, currency_rate: float) -> int:
+    """The most that a bid of six decimals can cost, rounded up."""
+    if multiplier == 1.0 and currency_rate == 1.0:
+        return round(bid_cpm * NANOS_PER_CPM)
+    return _nanos(Decimal(repr(bid_cpm)), multiplier, currency_rate, ROUND_CEILING)
+
+
+def cost_nanos(price_cpm: Decimal, multiplier: float, currency_rate: float) -> int:
+    """What a win costs, to the nearest nano."""
+    return _nanos(price_cpm, multiplier, currency_rate, ROUND_HALF_EVEN)
+
+
+def _nanos(price_cpm: Decimal, multiplier: float, currency_rate: float, rounding: str) -> int:
+    nanos = price_cpm * NANOS_PER_CPM * Decimal(repr(multiplier)) * Decimal(repr(currency_rate))
+    return _MAX_NANOS if nanos >= _MAX_NANOS else int(nanos.to_integral_value(rounding))

@@ -1,0 +1,31 @@
+"""One way for one campaign to bid on one impression."""
+
+from typing import Generic, TypeVar
+
+from msgspec import Struct
+
+from evenbid_service.matching.ad import Ad
+
+Handle = TypeVar("Handle")
+
+
+class Offer(Struct, Generic[Handle], gc=False):
+    """It breaks no rule at any price from `floor_cpm` up. `_cpm` amounts are in the account's currency."""
+
+    handle: Handle
+    """Whatever the campaign was put into the Matcher with."""
+    source: int
+    creative: Ad
+    markup: str
+    seat: str | None
+    deal_id: str | None
+    first_price: bool
+    floor_cpm: float
+    fixed_price_cpm: float | None
+    currency: str
+    """The reply's."""
+    rate: float
+    """The account's units for one of the reply's."""
+    reply_floor: float
+    multiplier: float
+    conversion_rate: float | None

@@ -1,0 +1,225 @@
+"""Finds, for each impression of a request, the campaigns that may bid on it and on what terms."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Generic
+
+from evenbid_service.config.match import Match
+from evenbid_service.exchanges.settings import Exchange
+from evenbid_service.matching.ad import Ad, Slot
+from evenbid_service.matching.candidate import Handle, Offer
+from evenbid_service.matching.slots import slots_of
+from evenbid_service.matching.targeting import Rule, Targeting
+from evenbid_service.matching.terms import Line, Sale, Stop
+from evenbid_service.openrtb.floors import Currencies
+from evenbid_service.openrtb.request import BidRequest, Deal, Imp
+from evenbid_service.reasons import Reason
+
+if TYPE_CHECKING:
+    from evenbid_service.config.service import ServedCampaign
+
+_EXACTLY_COUNTED = 4
+_NO_MATCH = Reason.NO_MATCH
+_NO_ROOM = Stop(Reason.NO_CREATIVE, "format or size")
+_NO_DEAL = Stop(Reason.NO_DEAL, "the source's deals are not on offer, or the auction is private")
+
+
+@dataclass(slots=True)
+class Entry(Generic[Handle]):
+    """One campaign in the index."""
+
+    handle: Handle
+    mask: int
+    lines: list[Line[Handle]]
+    matches: list[Match]
+
+
+class Matcher(Generic[Handle]):
+    """All campaigns' rules and creatives, indexed.
+
+    `stopped(handle, reason, count)` hears of campaigns whose rules matched and that still make no offer.
+    """
+
+    def __init__(
+        self,
+        currency: str,
+        currency_rates: Mapping[str, float],
+        stopped: Callable[[Handle, Reason, int], None] | None = None,
+    ) -> None:
+        self._currencies = Currencies(currency, currency_rates)
+        self._stopped = stopped
+        self._targeting = Targeting()
+        self._slots, self._formats, self._sizes, self._deals = Rule(), Rule(), Rule(), Rule()
+        self._open_only = 0
+        self._by_id: dict[str, Entry[Handle]] = {}
+        self._by_bit_length: dict[int, Entry[Handle]] = {}
+        self._turn = 0
+
+    def put(self, campaign: "ServedCampaign", handle: Handle) -> None:
+        """Add a campaign, or replace the one with its id."""
+        ads = [Ad(creative, campaign.id) for creative in campaign.creatives]
+        self.remove(campaign.id)
+        entry = self._by_id[campaign.id] = Entry(handle, 0, [], [])
+        for index, source in enumerate(campaign.sources):
+            match, taken = source.match, self._targeting.lines
+            bit = ~taken & (taken + 1)
+            sizes = frozenset[Slot]((int(w), int(h)) for w, h in (size.split("x") for size in match.sizes))
+            by_slot: dict[Slot, list[Ad]] = {}
+            for ad in ads:
+                sized = not sizes or ad.slot in sizes or ad.format == "video"
+                if sized and (not match.formats or ad.format in match.formats):
+                    by_slot.setdefault(ad.slot, []).append(ad)
+            deals = frozenset(match.deals)
+            line = Line(bit, handle, index, campaign.seat, by_slot, sizes, deals, match.open_auction_only)
+            entry.mask |= bit
+            entry.lines.append(line)
+            entry.matches.append(match)
+            self._by_bit_length[bit.bit_length()] = entry
+            self._toggle(line, match)
+
+    def remove(self, campaign_id: str) -> None:
+        if entry := self._by_id.pop(campaign_id, None):
+            for line, match in zip(entry.lines, entry.matches, strict=True):
+                del self._by_bit_length[line.bit.bit_length()]
+                self._toggle(line, match)
+
+    def _toggle(self, line: Line[Handle], match: Match) -> None:
+        self._targeting.toggle(line.bit, match)
+        self._slots.toggle(line.bit, line.ads)
+        self._formats.toggle(line.bit, match.formats)
+        self._sizes.toggle(line.bit, line.sizes)
+        self._deals.toggle(line.bit, line.deals)
+        if line.open_auction_only:
+            self._open_only ^= line.bit
+
+    def offers(
+        self, request: BidRequest, exchange: Exchange, https_notices: bool
+    ) -> list[tuple[Imp, list[Offer[Handle]], Reason]]:
+        """Each impression with its offers, and the reason in case there are none.
+
+        A campaign makes one offer, or one for each source if deals and the open auction fall to several.
+        """
+        lines = self._targeting.select(request, exchange.id)
+        sale = Sale(request, exchange, https_notices, self._currencies) if lines else None
+        results = []
+        for imp in request.imp:
+            offers: list[Offer[Handle]] = []
+            if not (imp.banner or imp.video or imp.native or imp.audio):
+                reason = Reason.INVALID_IMPRESSION
+            elif sale is None:
+                reason = _NO_MATCH
+            else:
+                slots = slots_of(imp, request.device, exchange.interstitial_fill, self._slots.by_value)
+                reason = self._gather(offers, lines, sale, imp, slots)
+            results.append((imp, offers, reason))
+        return results
+
+    def _gather(
+        self, offers: list[Offer[Handle]], lines: int, sale: Sale, imp: Imp, slots: list[Slot]
+    ) -> Reason:
+        roomy = able = lines & self._slots.naming(slots)
+        pmp = imp.pmp
+        if pmp is not None or self._deals.bound:
+            able ^= able & self._deals.refusing([deal.id for deal in pmp.deals] if pmp else ())
+            if pmp and pmp.private_auction:
+                able = able & ~self._open_only if pmp.deals else 0
+        reason = _NO_MATCH
+        if able != lines:
+            reason = self._report_unable(lines, roomy, able, imp, slots)
+        while able:
+            entry = self._by_bit_length[able.bit_length()]
+            own = able & entry.mask
+            able ^= own
+            if pmp is None:
+                if len(entry.lines) == 1:
+                    found = sale.offer(entry.lines[0], imp, slots, None)
+                else:
+                    found = self._first_offer(entry.lines, own, sale, imp, slots, None)
+                if not isinstance(found, Stop):
+                    offers.append(found)
+                    continue
+            elif (stop := self._gather_deals(offers, entry, own, sale, imp, slots)) is None:
+                continue
+            else:
+                found = stop
+            # A missing rate is the operator's to mend, so no other campaign's reason hides it.
+            if found.reason is not _NO_MATCH and reason is not Reason.NO_CURRENCY_RATE:
+                reason = found.reason
+            self._stop(entry, found, 1)
+        return reason
+
+    @staticmethod
+    def _first_offer(
+        lines: list[Line[Handle]], able: int, sale: Sale, imp: Imp, slots: list[Slot], deal: Deal | None
+    ) -> Offer[Handle] | Stop:
+        stop = None
+        for line in lines:
+            if line.bit & able:
+                found = sale.offer(line, imp, slots, deal)
+                if not isinstance(found, Stop):
+                    return found
+                stop = stop or found
+        return stop or _NO_DEAL
+
+    def _gather_deals(
+        self,
+        offers: list[Offer[Handle]],
+        entry: Entry[Handle],
+        able: int,
+        sale: Sale,
+        imp: Imp,
+        slots: list[Slot],
+    ) -> Stop | None:
+        """Each source's cheapest way in. A deal goes first to a source that names it."""
+        assert imp.pmp is not None
+        general = able & ~self._deals.bound
+        markets: list[tuple[Deal | None, int]] = [
+            (deal, able & self._deals.by_value.get(deal.id, 0) or general & ~self._open_only)
+            for deal in imp.pmp.deals
+        ]
+        if not imp.pmp.private_auction:
+            markets.append((None, general))
+        cheapest: dict[int, Offer[Handle]] = {}
+        stop = _NO_DEAL
+        for deal, lines in markets:
+            if lines:
+                found = self._first_offer(entry.lines, lines, sale, imp, slots, deal)
+                if isinstance(found, Stop):
+                    stop = found
+                elif found.source not in cheapest or found.floor_cpm < cheapest[found.source].floor_cpm:
+                    cheapest[found.source] = found
+        offers += cheapest.values()
+        return None if cheapest else stop
+
+    def _report_unable(self, lines: int, roomy: int, able: int, imp: Imp, slots: list[Slot]) -> Reason:
+        """Count the lines that match but have no creative for the slot, or no way into its auction.
+
+        There may be thousands on each request. Then one bit is looked at in turn, and weighted.
+        """
+        unable = lines ^ able
+        if self._formats.bound or self._sizes.bound:
+            unable &= ~self._refusing_slots(imp, slots)
+        if not unable:
+            return _NO_MATCH
+        counted, weight = unable, 1
+        if unable.bit_count() > _EXACTLY_COUNTED:
+            weight = self._targeting.lines.bit_length()
+            # Steps of the golden ratio visit the bits evenly, and keep time with no pattern in the traffic.
+            self._turn = (self._turn + 0x9E3779B9) & 0xFFFFFFFF
+            counted &= 1 << (self._turn * weight >> 32)
+        while counted:
+            entry = self._by_bit_length[length := counted.bit_length()]
+            counted &= ~entry.mask
+            own = unable & entry.mask
+            if not able & entry.mask and own.bit_length() == length:
+                self._stop(entry, _NO_DEAL if own & roomy else _NO_ROOM, weight)
+        return Reason.NO_DEAL if unable & roomy else Reason.NO_CREATIVE
+
+    def _refusing_slots(self, imp: Imp, slots: list[Slot]) -> int:
+        formats = ["banner", *slots] if imp.banner else slots
+        sizes = [*slots, (imp.video.w, imp.video.h)] if imp.video else slots
+        return self._formats.refusing(formats) | self._sizes.refusing(sizes)
+
+    def _stop(self, entry: Entry[Handle], stop: Stop, count: int) -> None:
+        if self._stopped is not None and stop.reason is not _NO_MATCH:
+            self._stopped(entry.handle, stop.reason, count)

@@ -1,1 +1,0 @@
-"""Counting on the hot path, and showing the counts to Prometheus."""

@@ -1,0 +1,1 @@
+"""Counters, logs and the sampled auction log."""

@@ -1,1 +1,0 @@
-"""The offline commands, one to a file."""

@@ -1,5 +1,0 @@
-"""Load a configuration, or refuse it with the file, the campaign, the key and the cure."""
-
-from evenbid_solver.config.loading import load_config, validate
-
-__all__ = ["load_config", "validate"]

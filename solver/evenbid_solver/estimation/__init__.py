@@ -1,0 +1,1 @@
+"""Estimating a market: from a log (`fitting`), and from live traffic (`learning`)."""

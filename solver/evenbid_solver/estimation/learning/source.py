@@ -1,0 +1,141 @@
+"""One source's learned model, and the decision that it has moved enough to matter."""
+
+from hashlib import blake2b
+from math import sqrt
+from typing import Any
+
+import numpy as np
+import orjson
+
+from evenbid_solver.estimation.learning.prices import Prices
+from evenbid_solver.estimation.learning.traffic import (
+    LEAST_AUCTIONS,
+    Sums,
+    Traffic,
+    conversion_sums,
+    drift,
+    floor_bands,
+    floor_sums,
+    pool,
+)
+from evenbid_solver.model.campaign import ConversionBand, Source
+
+_LEARNED = {"rate", "auction", "price", "floors", "conversion_rates"}
+_MOST_BANDS = 16
+_MOST_GROUPS = 6
+_MOST_FLOORS = 8
+_WINS_PER_GROUP = 150
+_COST_OF_A_SOLVE = 60.0
+
+
+def _digest(value: object) -> str:
+    def plain(part: object) -> object:
+        return sorted(part) if isinstance(part, set | frozenset) else str(part)
+
+    return blake2b(orjson.dumps(value, plain, orjson.OPT_SORT_KEYS), digest_size=8).hexdigest()
+
+
+class SourceLearner:
+    """`model` is the configured source until the evidence says otherwise, part by part."""
+
+    def __init__(
+        self, source: Source, window_s: float, horizon_s: float, state: dict[str, Any] | None = None
+    ) -> None:
+        self._configured = self.model = source
+        keys = source.model_dump()
+        self._digests = {"match": _digest(keys.pop("match")), "source": _digest(keys)}
+        # Other matching rules make another market.
+        state = state if state and state["digests"]["match"] == self._digests["match"] else {}
+        self.traffic = Traffic(source, horizon_s, state.get("traffic"))
+        self.prices = Prices(source, window_s, horizon_s, state.get("prices"))
+        self._values, self._floors = conversion_sums(source), floor_sums(source)
+        self.has_learned_prices = False
+        self._checked_at = self._revised_at = 0.0
+        self._gaps: dict[str, float] = {}
+        if state.get("digests") == self._digests:
+            learned = Source.model_validate(keys | state["learned"])
+            self.model = source.model_copy(update={key: getattr(learned, key) for key in state["learned"]})
+            self._values, self._floors = ({bin_: sums for bin_, *sums in rows} for rows in state["shown"])
+            self.has_learned_prices = "price" in state["learned"]
+
+    def revise(self) -> bool:
+        """Whether `model` has changed."""
+        changes: dict[str, Any] = {}
+        traffic, prices = self.traffic, self.prices
+        rate = traffic.rate(self.model.rate or 0.0)
+        if rate != self.model.rate:
+            changes["rate"] = min(rate, 1e15)
+
+        if traffic.seen - self._checked_at >= min(max(LEAST_AUCTIONS, traffic.seen / 4), 1000):
+            self._checked_at = traffic.seen
+            was_first_price = self.model.auction == "first_price"
+            if traffic.is_first_price(was_first_price) != was_first_price:
+                changes["auction"] = "second_price" if was_first_price else "first_price"
+            self._gaps["floors"] = drift(self._floors, traffic.all_floors())
+            if self.model.conversion_value:
+                self._gaps["values"] = drift(self._values, traffic.conversion_rates())
+        if prices.needs_fit():
+            prices.fit(self._group_bands)
+            self._gaps["prices"] = prices.gap(self.model, is_trusted=not self.has_learned_prices)
+
+        # An error costs about its square in each auction. Solving waits until that has added up.
+        gap, waited = max(self._gaps.values(), default=0.0), traffic.seen - self._revised_at
+        if gap and (gap**2 * waited >= _COST_OF_A_SOLVE or 2 * waited >= traffic.seen):
+            if self._gaps.get("floors"):
+                self._floors = traffic.all_floors()
+                most = _MOST_FLOORS // 2 if self.model.conversion_value else _MOST_FLOORS
+                changes["floors"] = floor_bands(self._floors, most)
+            if self._gaps.get("prices") or self._gaps.get("values"):
+                self.has_learned_prices |= bool(self._gaps.get("prices"))
+                changes |= self._revise_market()
+            self._gaps, self._revised_at = {}, traffic.seen
+        if changes:
+            self.model = self.model.model_copy(update=changes)
+        return bool(changes)
+
+    def _group_bands(self, wins: float) -> list[list[int]]:
+        """Neighbouring bands that share a price law: more groups as there are more wins to fit them on."""
+        if not self.model.conversion_value:
+            return [[0]]
+        runs = pool(self.traffic.conversion_rates(), _MOST_BANDS)
+        count = min(int(wins // _WINS_PER_GROUP) + 1, _MOST_GROUPS)
+        if any(band.price for band in self._configured.conversion_rates):
+            count = _MOST_GROUPS
+        weights = np.array([auctions * sqrt(rate + 1e-12) for _, auctions, rate in runs])
+        places = ((weights.cumsum() - weights / 2) / weights.sum() * count).astype(int)
+        groups: dict[int, list[int]] = {}
+        for place, (bands, _, _) in zip(places.tolist(), runs, strict=True):
+            groups.setdefault(place, []).extend(bands)
+        return list(groups.values())
+
+    def _revise_market(self) -> dict[str, Any]:
+        """Conversion rates and prices, which change together because each band has its own law."""
+        configured = self._configured
+        curves = self.prices.curves if self.has_learned_prices else None
+        laws = curves.laws() if curves else []
+        price = laws[len(laws) // 2] if curves else configured.price
+        if not configured.conversion_value:
+            unpriced = (band.model_copy(update={"price": None}) for band in configured.conversion_rates)
+            return {"price": price, "conversion_rates": tuple(unpriced)}
+
+        self._values = self.traffic.conversion_rates()
+        bands = []
+        for members, auctions, rate in pool(self._values, _MOST_BANDS):
+            own = None
+            if curves and len(laws) > 1:
+                own = laws[curves.group_of[max(members, key=lambda band: self._values[band][0])]]
+            elif not curves and configured.conversion_rates:
+                own = min(configured.conversion_rates, key=lambda b: abs(b.conversion_rate - rate)).price
+            bands.append(ConversionBand(conversion_rate=min(rate, 1.0), share=auctions, price=own))
+        return {"price": price, "conversion_rates": tuple(bands)}
+
+    def state(self) -> dict[str, Any]:
+        shown: tuple[Sums, Sums] = (self._values, self._floors)
+        changed = {key for key in _LEARNED if getattr(self.model, key) != getattr(self._configured, key)}
+        return {
+            "digests": self._digests,
+            "traffic": self.traffic.state(),
+            "prices": self.prices.state(),
+            "learned": self.model.model_dump(mode="json", include=changed),
+            "shown": [[[bin_, *held] for bin_, held in sums.items()] for sums in shown],
+        }

@@ -1,0 +1,262 @@
+"""What one worker sees of one campaign's market. This runs for each request, so it only counts.
+
+A bid is counted as unanswered, and its notice moves that count to what it tells. All counts are sums,
+so the bid and the notice may reach different workers, and reports may be pooled in any order.
+"""
+
+from collections.abc import Sequence
+from math import exp2, inf, log2
+from typing import TYPE_CHECKING, Any, Protocol
+
+from evenbid_solver.estimation.learning.bins import (
+    KIND_SHIFT,
+    LOST_ABOVE,
+    LOST_AT,
+    PRICE_BITS,
+    PRICE_MASK,
+    WON_AT,
+    WON_AT_MOST,
+    WON_JUST_ABOVE,
+    covered_bin,
+    price_bin,
+    round_to_edge,
+    value_band,
+)
+from evenbid_solver.model.campaign import Campaign, Source
+from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
+
+if TYPE_CHECKING:
+    from evenbid_solver.policy import Bid
+
+Report = dict[str, Any]
+REPORT_FORMAT = 1
+
+FIRST_PRICE_SHARE = 0.04
+SECOND_PRICE_SHARE = 0.02
+SEARCH_SHARE = 0.06
+_LEAST_STEP_OCTAVES = 1 / 60
+_MAX_SLOTS = 1024
+# A cell is the bid's key, then the bin of its floor, then whether a win pays the bid.
+_BID_MASK = (1 << KIND_SHIFT) - 1
+_PAYS_BID = 1 << KIND_SHIFT + PRICE_BITS
+
+
+class TrafficClock(Protocol):
+    """The part of a `Schedule` that learning needs."""
+
+    @property
+    def flight_s(self) -> float: ...
+
+    def time_left_s(self, now_s: float) -> float: ...
+
+
+def learns(campaign: Campaign) -> bool:
+    """Whether the campaign has a model of its market, and lets it be revised."""
+    return campaign.learn and not campaign.uses_feedback
+
+
+class _Counts:
+    __slots__ = (
+        "conversion_value",
+        "first_price",
+        "floor_cpm",
+        "floors",
+        "id",
+        "slots",
+        "soft_floor_cpm",
+        "usual_rate",
+        "values",
+        "window_s",
+    )
+
+    def __init__(self, source: Source) -> None:
+        self.id, self.conversion_value = source.id, source.conversion_value
+        self.floor_cpm, self.soft_floor_cpm = source.floor, source.soft_floor
+        self.usual_rate = source.mean_conversion_rate
+        self.clear()
+
+    def clear(self) -> None:
+        self.values: dict[int, list[float]] = {}
+        self.floors: dict[int, list[float]] = {}
+        self.slots: dict[int, dict[int, int]] = {}
+        self.first_price = 0.0
+        self.window_s = 0.0
+
+    def open_slot(self, end_s: int) -> dict[int, int]:
+        if len(self.slots) >= _MAX_SLOTS:
+            del self.slots[next(iter(self.slots))]
+        slot = self.slots[end_s] = {}
+        return slot
+
+    def report(self) -> Report:
+        return {
+            "values": [[band, *sums] for band, sums in self.values.items()],
+            "floors": [[bin_, *sums] for bin_, sums in self.floors.items()],
+            "first_price": self.first_price,
+            "window_s": self.window_s,
+            "slots": [[end_s, list(slot), list(slot.values())] for end_s, slot in self.slots.items()],
+        }
+
+
+class Tally:
+    """Counts a campaign's auctions, bids and notices until they are drained into a report.
+
+    `exploration` is the learner's attribute of that name. Until it is set, no bid is altered.
+    """
+
+    def __init__(self, campaign: Campaign, schedule: TrafficClock) -> None:
+        self.exploration: Sequence[float] = ()
+        self._counts = [_Counts(source) for source in campaign.sources]
+        self._max_bid = campaign.max_bid
+        self._has_cost_cap = campaign.max_cpm is not None or campaign.max_cpa is not None
+        self._slot_s = max(1, int(min(campaign.notice_window_s / 8, schedule.flight_s / 1000, 60)))
+        self._first_s = inf
+        self._last_s = 0.0
+        self._has_news = False
+
+    def explore(
+        self, bid: "Bid", draw: float, source: int, floor_cpm: float, first_price: bool, budget_left: float
+    ) -> float:
+        """The price to send: nearly always the policy's, or within 1% of it. `draw` is uniform on [0, 1)."""
+        price_cpm = bid.price_cpm
+        if 2 * source >= len(self.exploration):
+            return price_cpm
+        reach = self.exploration[2 * source]
+        moved_cpm = price_cpm
+        if draw < SEARCH_SHARE and reach:
+            moved_cpm = self._probe(bid, draw, reach, first_price, budget_left)
+        if moved_cpm and self.exploration[2 * source + 1]:
+            moved_cpm = round_to_edge(moved_cpm, draw * 4096 % 1)
+        if moved_cpm > self._max_bid or moved_cpm > budget_left * IMPRESSIONS_PER_CPM:
+            return price_cpm
+        return price_cpm if moved_cpm < floor_cpm or moved_cpm < self._counts[source].floor_cpm else moved_cpm
+
+    def _probe(self, bid: "Bid", draw: float, reach: float, first_price: bool, budget_left: float) -> float:
+        share = SEARCH_SHARE if reach > 1 else FIRST_PRICE_SHARE if first_price else SECOND_PRICE_SHARE
+        most_cpm = min(self._max_bid, budget_left * IMPRESSIONS_PER_CPM)
+        if self._has_cost_cap:
+            most_cpm = min(most_cpm, bid.willingness_cpm)
+        if draw >= share or not 0 < bid.price_cpm <= most_cpm:
+            return bid.price_cpm
+        step = draw / share
+        if reach > 1:
+            octaves = (1 - step) * min(reach, log2(most_cpm / bid.price_cpm))
+        elif first_price:
+            # Steps of every size, from one bin up: small ones find an atom, large ones a better region.
+            octaves = _LEAST_STEP_OCTAVES ** (2 * step % 1) * (reach if step < 0.5 else -reach)
+        else:
+            # A second-price win shows every price below the bid, so a lower bid has nothing to add.
+            octaves = reach * (1 - step) ** 2
+        return min(bid.price_cpm * exp2(octaves), most_cpm)
+
+    def auction(
+        self,
+        now_s: float,
+        source: int,
+        conversion_rate: float | None,
+        floor_cpm: float,
+        first_price: bool,
+        bid_cpm: float,
+        window_s: float = 0.0,
+        impressions: float = 1.0,
+        weight: int = 1,
+    ) -> int:
+        """Count a matched request, with a bid of 0 if none was made. Returns the cell for its notices.
+
+        A request for several `impressions` at once adds that many to the traffic, but shows only one price.
+        `weight` is for a sampled request that will get no notice, and stands for that many.
+        """
+        impressions *= weight
+        counts = self._counts[source]
+        self._has_news = True
+        self._last_s = now_s
+        if now_s < self._first_s:
+            self._first_s = now_s
+        if conversion_rate is None:
+            conversion_rate = counts.usual_rate
+        band = value_band(conversion_rate) if counts.conversion_value else 0
+        sums = counts.values.get(band)
+        if sums is None:
+            counts.values[band] = [impressions, impressions * conversion_rate]
+        else:
+            sums[0] += impressions
+            sums[1] += impressions * conversion_rate
+        if floor_cpm > 0:
+            sums = counts.floors.setdefault(price_bin(floor_cpm), [0, 0.0])
+            sums[0] += impressions
+            sums[1] += impressions * floor_cpm
+        if first_price:
+            counts.first_price += impressions
+        if bid_cpm <= 0:
+            return 0
+
+        # Up to `hidden_cpm`, the price paid is a floor and says nothing of the other bids.
+        hidden_cpm = counts.floor_cpm if counts.floor_cpm > floor_cpm else floor_cpm
+        if first_price or bid_cpm <= counts.soft_floor_cpm:
+            key, cell = band << PRICE_BITS | price_bin(bid_cpm), _PAYS_BID
+        else:
+            key, cell = band << PRICE_BITS | covered_bin(bid_cpm), 0
+            if counts.soft_floor_cpm > hidden_cpm:
+                hidden_cpm = counts.soft_floor_cpm
+        if hidden_cpm:
+            cell |= price_bin(hidden_cpm) << KIND_SHIFT
+        if window_s > counts.window_s:
+            counts.window_s = window_s
+        end_s = (int(now_s) // self._slot_s + 1) * self._slot_s
+        slot = counts.slots.get(end_s) or counts.open_slot(end_s)
+        slot[key] = slot.get(key, 0) + weight
+        return cell | key
+
+    def win(
+        self,
+        cell: int,
+        source: int,
+        bid_at_s: float,
+        price_cpm: float | None,
+        min_to_win_cpm: float | None = None,
+    ) -> None:
+        """Count a bid's first win notice. A price of None is one that the exchange did not tell."""
+        bid_bin, hidden = cell & PRICE_MASK, cell >> KIND_SHIFT & PRICE_MASK
+        told_cpm = min_to_win_cpm if cell & _PAYS_BID or price_cpm is None else price_cpm
+        told_bin = 0 if told_cpm is None else price_bin(told_cpm)
+        if told_cpm is None:
+            self._answer(cell, source, bid_at_s, WON_AT_MOST, bid_bin)
+        elif told_bin <= hidden:
+            self._answer(cell, source, bid_at_s, WON_AT_MOST, min(hidden, bid_bin))
+        elif told_bin > bid_bin:
+            self._answer(cell, source, bid_at_s, WON_JUST_ABOVE, bid_bin)
+        else:
+            self._answer(cell, source, bid_at_s, WON_AT, told_bin)
+
+    def loss(self, cell: int, source: int, bid_at_s: float, min_to_win_cpm: float | None = None) -> None:
+        """Count a bid's first loss notice, where no win can follow it."""
+        told_bin = price_bin(min(min_to_win_cpm or 0.0, 2 * self._max_bid))
+        if told_bin >= cell & PRICE_MASK:
+            self._answer(cell, source, bid_at_s, LOST_AT, told_bin)
+        else:
+            self._answer(cell, source, bid_at_s, LOST_ABOVE, cell & PRICE_MASK)
+
+    def _answer(self, cell: int, source: int, bid_at_s: float, kind: int, bin_: int) -> None:
+        if not cell:
+            return
+        self._has_news = True
+        counts = self._counts[source]
+        end_s = (int(bid_at_s) // self._slot_s + 1) * self._slot_s
+        slot = counts.slots.get(end_s) or counts.open_slot(end_s)
+        asked = cell & _BID_MASK
+        answered = kind << KIND_SHIFT | asked & ~PRICE_MASK | bin_
+        slot[asked] = slot.get(asked, 0) - 1
+        slot[answered] = slot.get(answered, 0) + 1
+
+    def drain(self) -> Report | None:
+        """Everything counted since the last call, as JSON, or None if that is nothing."""
+        if not self._has_news:
+            return None
+        sources = {}
+        for counts in self._counts:
+            if counts.values or counts.slots:
+                sources[counts.id] = counts.report()
+                counts.clear()
+        span_s = [self._first_s, self._last_s] if self._first_s < inf else None
+        self._first_s, self._has_news = inf, False
+        return {"format": REPORT_FORMAT, "span_s": span_s, "sources": sources}

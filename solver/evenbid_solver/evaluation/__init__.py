@@ -1,0 +1,1 @@
+"""Judging policies: simulations, backtests, forecasts and the paper's figures."""

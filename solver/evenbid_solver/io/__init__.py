@@ -1,0 +1,1 @@
+"""Users' files: configurations, logs and pictures."""

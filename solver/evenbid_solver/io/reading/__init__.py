@@ -1,0 +1,13 @@
+"""Logs, price histograms and traffic profiles, read as people save them.
+
+`table` turns any file into batches of text cells, with `streams` and `layout`. `numbers`, `times` and
+`words` turn cells into values. Whatever could mean two things is refused, with its line.
+"""
+
+from evenbid_solver.io.reading.auction_log import AuctionLog
+from evenbid_solver.io.reading.histograms import read_histogram
+from evenbid_solver.io.reading.logs import read_log
+from evenbid_solver.io.reading.options import ReadOptions
+from evenbid_solver.io.reading.traffic import read_traffic
+
+__all__ = ["AuctionLog", "ReadOptions", "read_histogram", "read_log", "read_traffic"]

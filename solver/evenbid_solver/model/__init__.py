@@ -1,0 +1,1 @@
+"""Campaigns, money, price laws, the market and the schedule."""

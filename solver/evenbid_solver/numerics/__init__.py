@@ -1,0 +1,1 @@
+"""The HJB equation, its fluid limit, bid shading, discrete time and nonlinear objectives."""

@@ -1,0 +1,130 @@
+"""Integration in n, by Alexander's three-stage, third-order, L-stable diagonally implicit Runge-Kutta method.
+
+An explicit method must take a step for each win that the bid could make. At an atom that is a step for each
+auction, however few of them the budget affords. Here steps follow the accuracy alone, and grow with n.
+Each stage is solved by Newton's method, which for this equation is policy iteration on a banded matrix.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dgbtrf, dgbtrs
+
+from evenbid_solver.model.laws import Floats
+from evenbid_solver.numerics.hjb.hamiltonian import Hamiltonian
+
+_GAMMA = 0.435866521508459
+_TIMES = (_GAMMA, (1 + _GAMMA) / 2, 1.0)
+_WEIGHTS = (-(6 * _GAMMA**2 - 16 * _GAMMA + 1) / 4, (6 * _GAMMA**2 - 20 * _GAMMA + 5) / 4, _GAMMA)
+_EARLIER = ((), ((1 - _GAMMA) / 2,), _WEIGHTS[:2])
+_ERROR = np.subtract(_WEIGHTS, (_GAMMA / (1 - _GAMMA), (1 - 2 * _GAMMA) / (1 - _GAMMA), 0))
+_MOST_ITERATIONS = 6
+_SETTLED = 2.0
+"""Newton's method stops at a change of this many tolerances, as the error left is far smaller."""
+_WILLINGNESS_SLACK = 15.0
+"""Willingness may be this many times less accurate than value."""
+_STEPS_BEFORE_EASING = 300
+
+
+class Trajectory(NamedTuple):
+    """V and ∂V/∂n after each step, shape (steps, nodes)."""
+
+    auctions: Floats
+    values: Floats
+    gains: Floats
+
+
+def error_norm(hamiltonian: Hamiltonian, win_value: float, values: Floats) -> Callable[[Floats], float]:
+    """The size of a change to V: the most that it moves V or the willingness to pay, as a share of either."""
+    cells = hamiltonian.cells
+    rising = np.maximum.accumulate(values)
+    lower = cells.cell_at(cells.depth_of(rising.searchsorted(rising - win_value) - 1))
+    per_value = 1 / (
+        np.abs(values) + (0.3 if values[0] < 0 else 0.03) * min(win_value, np.abs(values[-1]) or win_value)
+    )
+    per_drop = 1 / (_WILLINGNESS_SLACK * np.maximum(values - values[lower], win_value))
+
+    def norm(change: Floats) -> float:
+        return float(
+            max((np.abs(change) * per_value).max(), (np.abs(change - change[lower]) * per_drop).max())
+        )
+
+    return norm
+
+
+def _factor(jacobian: Floats, step: float) -> Callable[[Floats], Floats]:
+    """Solves (I − step·J)·x = y. The transpose is factored: with one subdiagonal it gains no fill-in."""
+    above = len(jacobian) - 2
+    band = np.zeros((above + 3, jacobian.shape[1]), order="F")
+    np.multiply(jacobian[::-1], -step, out=band[1:])
+    band[-2] += 1
+    factors, pivots, _ = dgbtrf(band, 1, above, overwrite_ab=True)
+    return lambda right: np.asarray(dgbtrs(factors, 1, above, right, pivots, trans=1)[0])
+
+
+def _step(
+    hamiltonian: Hamiltonian,
+    values: Floats,
+    gain: Floats,
+    trend: Floats,
+    step: float,
+    norm: Callable[[Floats], float],
+    tolerance: float,
+) -> tuple[Floats, Floats, float]:
+    """New values, their gains, and the error. `trend` is the rate of change of `gain`."""
+    slopes: list[Floats] = []
+    last_time, unsettled = 0.0, 0.0
+    for time, earlier in zip(_TIMES, _EARLIER, strict=True):
+        base = values + step * sum(weight * slope for weight, slope in zip(earlier, slopes, strict=True))
+        stage = base + _GAMMA * step * np.maximum(gain + trend * (time - last_time) * step, 0)
+        for _ in range(_MOST_ITERATIONS):
+            stage_gain, jacobian = hamiltonian(stage)
+            solve = _factor(jacobian, _GAMMA * step)
+            change = solve(base + _GAMMA * step * stage_gain - stage)
+            stage = stage + change
+            if (moved := norm(change)) < _SETTLED * tolerance:
+                break
+        else:
+            unsettled = max(unsettled, moved / _SETTLED)
+        slope = (stage - base) / (_GAMMA * step)
+        trend, gain, last_time = (slope - gain) / ((time - last_time) * step), slope, time
+        slopes.append(slope)
+    return stage, gain, max(norm(solve(step * (_ERROR @ slopes))), unsettled)
+
+
+def march(
+    hamiltonian: Hamiltonian,
+    start: Floats,
+    ceiling: Callable[[float], Floats],
+    auctions: float,
+    win_value: float,
+    tolerance: float,
+) -> Trajectory:
+    """From V(0, ·) = `start` up to n = `auctions`.
+
+    No gain is negative, so an overshoot would never wear off: `ceiling`, a bound on V at each n, cuts it.
+    """
+    gain = hamiltonian(start)[0]
+    times, values, gains = [0.0], [start], [gain]
+    trend = np.zeros_like(gain)
+    step, attempts = min(0.02, auctions / 4), 0
+    while times[-1] < auctions:
+        attempts += 1
+        # This bounds the time that any market can take. The error estimate shows what it costs.
+        allowed = tolerance * max(attempts / _STEPS_BEFORE_EASING, 1) ** 4
+        step = min(step, (auctions - times[-1]) * (1 + 1e-9) + 1e-12 * auctions)
+        norm = error_norm(hamiltonian, win_value, values[-1] + step * gains[-1])
+        value, gain, error = _step(hamiltonian, values[-1], gains[-1], trend, step, norm, allowed)
+        if not np.isfinite(error):
+            error = 1e3 * allowed
+            if attempts > 20 * _STEPS_BEFORE_EASING:
+                raise FloatingPointError("the equation's values overflowed")
+        if error <= allowed:
+            trend = (gain - gains[-1]) / step
+            times.append(times[-1] + step)
+            values.append(np.minimum(value, ceiling(times[-1]) + 1e-7 * np.abs(value)))
+            gains.append(gain)
+        step *= min(max(0.85 * (allowed / (error + 1e-300)) ** (1 / 3), 0.3), 2.0)
+        step = min(step, 0.02 + 0.5 * times[-1])
+    return Trajectory(np.array(times), np.array(values), np.array(gains))
