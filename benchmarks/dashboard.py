@@ -26,7 +26,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder, Scene(folder, config) as scene:
 
         def keepers_round():
-            for live in scene.runtime.roster.by_id.values():
+            for live in scene.runtime.campaigns.by_id.values():
                 live.counts[0] += 1
             scene.round(scene.history.round_s)
 

@@ -18,7 +18,7 @@ import atheris
 with atheris.instrument_imports(include=["evenbid_service"]):
     from evenbid_service.exchanges.prices import Unpriced, read_min_to_win, read_price
     from evenbid_service.http.body import GZIP_MAGIC, gunzip
-    from evenbid_service.http.messages import Refusal, Request
+    from evenbid_service.http.messages import HTTPError, Request
     from evenbid_service.ledger.costs import cost_nanos
     from evenbid_service.openrtb.parse import BadRequest
     from evenbid_service.tokens import KINDS, Signer, pack_names, pack_numbers
@@ -40,11 +40,15 @@ def request_target():
     bidder = Bidder(*campaigns, exchange={"interstitial_fill": 0.5})
 
     def check(body):
-        with suppress(BadRequest, Refusal):
-            response, offers, _ = bidder.answer(gunzip(body) if body[:2] == GZIP_MAGIC else body, PRICE_CPM)
+        with suppress(BadRequest, HTTPError):
+            response, candidates, _ = bidder.answer(
+                gunzip(body) if body[:2] == GZIP_MAGIC else body, PRICE_CPM
+            )
             for bid in bids_of(response):
                 assert 0 < bid["price"] * RATES.get(bid["cur"], 1) <= PRICE_CPM * (1 + 1e-15)
-            assert all(0 <= offer.floor_cpm <= PRICE_CPM and offer.multiplier > 0 for offer in offers)
+            assert all(
+                0 <= candidate.floor_cpm <= PRICE_CPM and candidate.multiplier > 0 for candidate in candidates
+            )
 
     seeds = [json.dumps(bend(RNG, random_request(RNG))).encode() for _ in range(100)]
     seeds += [path.read_bytes() for path in SHARED.glob("data/openrtb/requests/*/*.json")]

@@ -24,7 +24,7 @@ ROUNDS, CALLS = 40, 500
 def matcher(eligible, elsewhere=0, wrong_size=0):
     kinds = [({}, 300)] * eligible + [({}, 160)] * wrong_size
     kinds += [({"countries": "USA", "domains": f"site{n}.example"}, 300) for n in range(elsewhere)]
-    built = Matcher("USD", {}, lambda handle, reason, count: None)
+    built = Matcher("USD", {}, lambda campaign, reason, count: None)
     for number, (match, width) in enumerate(kinds):
         creative = {"id": "ad", "width": width, "height": 250, "markup": "<a>ad</a>", "adomain": "a.example"}
         campaign = {"id": f"c{number}", "budget": 1, "duration": "1d", "max_bid": 5, "creative": [creative]}
@@ -34,17 +34,17 @@ def matcher(eligible, elsewhere=0, wrong_size=0):
 
 def answer(body, campaigns):
     request = parse_request(body)
-    for imp, offers, _ in campaigns.offers(request, EXCHANGE, True):
-        if offers:
-            return render(request, imp, offers[0])
+    for imp, candidates, _ in campaigns.candidates(request, EXCHANGE, True):
+        if candidates:
+            return render(request, imp, candidates[0])
     return None
 
 
-def render(request, imp, offer):
+def render(request, imp, candidate):
     bid = render_bid(
-        offer, imp, "1", reply_price(offer, 1.2345678), NOTICE_URL, NOTICE_URL, NOTICE_URL, "", 60
+        candidate, imp, "1", reply_price(candidate, 1.2345678), NOTICE_URL, NOTICE_URL, NOTICE_URL, "", 60
     )
-    return render_response(request, [(offer, bid)])
+    return render_response(request, [(candidate, bid)])
 
 
 def least_times_us(stages):
@@ -64,17 +64,17 @@ def main():
     body = orjson.dumps(clean)
     bent = orjson.dumps(clean | {"imp": [clean["imp"][0] | {"id": 1, "bidfloor": "0.05", "secure": True}]})
     request, one, nowhere = parse_request(body), matcher(1), matcher(0, elsewhere=1000)
-    ((imp, (offer,), _),) = one.offers(request, EXCHANGE, True)
+    ((imp, (candidate,), _),) = one.candidates(request, EXCHANGE, True)
     assert answer(bent, one) == answer(body, one) and answer(body, nowhere) is None
     stages = {
         f"orjson.loads, {len(body)} bytes": (orjson.loads, body),
         "parse": (parse_request, body),
         "parse, bent request": (parse_request, bent),
-        "match, 1 campaign": (one.offers, request, EXCHANGE, True),
-        "match, 10 campaigns": (matcher(10).offers, request, EXCHANGE, True),
-        "match, 10 of 1,000 by rules": (matcher(10, elsewhere=990).offers, request, EXCHANGE, True),
-        "match, 10 of 1,000 by size": (matcher(10, wrong_size=990).offers, request, EXCHANGE, True),
-        "render": (render, request, imp, offer),
+        "match, 1 campaign": (one.candidates, request, EXCHANGE, True),
+        "match, 10 campaigns": (matcher(10).candidates, request, EXCHANGE, True),
+        "match, 10 of 1,000 by rules": (matcher(10, elsewhere=990).candidates, request, EXCHANGE, True),
+        "match, 10 of 1,000 by size": (matcher(10, wrong_size=990).candidates, request, EXCHANGE, True),
+        "render": (render, request, imp, candidate),
         "all three, 1 campaign": (answer, body, one),
         "no match among 1,000": (answer, body, nowhere),
         "no creative, 1 campaign": (answer, body, matcher(0, wrong_size=1)),

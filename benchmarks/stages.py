@@ -11,7 +11,7 @@ from benchmarks.open_loop import http
 from benchmarks.openrtb_stages import least_times_us, render
 from evenbid_service.bidding.channel import Channel
 from evenbid_service.http import shedding
-from evenbid_service.http.connection import Connection, Outbox
+from evenbid_service.http.connection import HTTPConnection, Outbox
 from evenbid_service.openrtb.parse import parse_request
 from evenbid_service.process.worker import server_for
 from evenbid_service.runtime import Runtime
@@ -37,13 +37,15 @@ async def main(folder):
     runtime, shedding.MIN_BACKLOG = Runtime(service.setup, 0, service.clock), float("inf")
     server, wire, now_s = server_for(runtime), Wire(), service.clock()
     async with runtime.running():
-        live, exchange = runtime.roster.by_id["campaign-0"], service.config.exchanges[0]
+        live, exchange = runtime.campaigns.by_id["campaign-0"], service.config.exchanges[0]
         day = live.schedule.day(now_s)[0]
         assert await live.account.hold_soon(10**15, 0, live.window_s, day, 60)
-        connection = Connection(server.config, server.server_state, {}, front=runtime.front, outbox=Outbox())
+        connection = HTTPConnection(
+            server.config, server.server_state, {}, front=runtime.front, outbox=Outbox()
+        )
         connection.connection_made(wire)
         raw, request = http("POST", "/openrtb2/default", campaigns.BODY), parse_request(campaigns.BODY)
-        [(imp, [offer], _)] = runtime.roster.matcher.offers(request, exchange, False)
+        [(imp, [candidate], _)] = runtime.campaigns.matcher.candidates(request, exchange, False)
         sign, names = Signer("secret").sign, live.names[0] + Channel(exchange, None, None).name
         quote = live.quote
 
@@ -55,12 +57,12 @@ async def main(folder):
             {
                 "a whole bid, HTTP included": (whole_bid,),
                 "parse": (parse_request, campaigns.BODY),
-                "match and restrict": (runtime.roster.matcher.offers, request, exchange, False),
-                "price from the table": (quote, now_s, 0, None, offer.floor_cpm, False, 0.5),
+                "match and restrict": (runtime.campaigns.matcher.candidates, request, exchange, False),
+                "price from the table": (quote, now_s, 0, None, candidate.floor_cpm, False, 0.5),
                 "hold": (live.account.hold, 1, 0, live.window_s, day),
-                "tally for learning": (live.tally.auction, now_s, 0, None, offer.floor_cpm, False, 1.0),
+                "tally for learning": (live.tally.auction, now_s, 0, None, candidate.floor_cpm, False, 1.0),
                 "sign": (lambda: sign(pack_numbers(1, 1, 1, 1.0, 1.0, now_s, 60.0, day, 1, 0) + names),),
-                "render": (render, request, imp, offer),
+                "render": (render, request, imp, candidate),
                 "count": (count_reply, memoryview(bytearray(400)).cast("q"), 200, 50_000),
             }
         )

@@ -13,16 +13,16 @@ from evenbid_service.bidding.bidder import Bidder
 from evenbid_service.bidding.channel import NOTICE_PATH, Channel
 from evenbid_service.bidding.direct import DirectBids
 from evenbid_service.bidding.exchange import ExchangeBids
-from evenbid_service.campaigns.cache import Roster
+from evenbid_service.campaigns.cache import CampaignCache
 from evenbid_service.campaigns.catalog import Catalog
 from evenbid_service.config.checks import bid_key
 from evenbid_service.config.service import ServiceConfig
-from evenbid_service.http.front import Front, Route
-from evenbid_service.http.messages import Refusal
+from evenbid_service.http.front import HotRouter, Route
+from evenbid_service.http.messages import HTTPError
 from evenbid_service.ledger import Ledger, Notice, Outcome, StoreUnavailable
-from evenbid_service.notices.settle import Notices
+from evenbid_service.notices.settle import NoticeHandler
 from evenbid_service.setup import Setup
-from evenbid_service.telemetry.auction_log import AuctionLog
+from evenbid_service.telemetry.auction_log import AuctionLogWriter
 from evenbid_service.telemetry.layout import OUTCOME_COLUMN, Counters
 from evenbid_service.tokens import KINDS, Signer
 
@@ -49,11 +49,13 @@ class Runtime:
         self.ledger.on_replay = self._count_replayed
         self.catalog = Catalog(self.store, clock)
         self._counters = Counters(setup.run_dir, worker)
-        self.roster = Roster(setup.config, self.store, self.ledger, self._counters, setup.state_dir, clock)
+        self.campaigns = CampaignCache(
+            setup.config, self.store, self.ledger, self._counters, setup.state_dir, clock
+        )
         self._signer = Signer(setup.credentials.secret)
-        self._auction_log = AuctionLog(setup.state_dir)
+        self._auction_log = AuctionLogWriter(setup.state_dir)
         self._bidder = Bidder(self._signer, self._auction_log, self._counters.no_bids, clock, draw)
-        self.front = Front()
+        self.front = HotRouter()
         self._has_campaigns = False
         self._route(setup.config)
 
@@ -85,17 +87,17 @@ class Runtime:
         earlier, self.setup = self.setup, setup
         self._route(setup.config)
         if setup.config.currency_rates != earlier.config.currency_rates:
-            await self.roster.use_rates(setup.config)
+            await self.campaigns.use_rates(setup.config)
 
     async def follow(self) -> None:
-        await self.roster.refresh()
+        await self.campaigns.refresh()
         self._has_campaigns = True
 
     async def report(self) -> None:
         """Write the auction log, and pass what the campaigns saw to the learners."""
         if rows := self._auction_log.take():
             await asyncio.to_thread(self._auction_log.write, rows, self.clock())
-        if reports := await self.roster.drain_tallies():
+        if reports := await self.campaigns.drain_tallies():
             await asyncio.to_thread(self.store.append_report, orjson.dumps(reports))
 
     def _count_replayed(self, notice: Notice, outcome: Outcome) -> None:
@@ -103,19 +105,19 @@ class Runtime:
         self._counters.service(notice.kind)[OUTCOME_COLUMN[outcome.result]] += 1
 
     def _route(self, config: ServiceConfig) -> None:
-        bidder, roster, row = self._bidder, self.roster, self._counters.service
+        bidder, cache, row = self._bidder, self.campaigns, self._counters.service
         key, public_url = bid_key(config), config.service.public_url
-        direct = DirectBids(bidder, roster, Channel(None, key, public_url))
+        direct = DirectBids(bidder, cache, Channel(None, key, public_url))
         routes = {"/v1/bid": Route(direct.answer, ("POST",), row("bid"))}
         exchanges = {exchange.id: exchange for exchange in config.exchanges}
         for exchange in config.exchanges:
-            bids = ExchangeBids(bidder, roster, exchange, Channel(exchange, key, public_url))
+            bids = ExchangeBids(bidder, cache, exchange, Channel(exchange, key, public_url))
             routes[f"/openrtb2/{exchange.id}"] = Route(
-                bids.answer, ("POST",), row("openrtb"), Refusal.as_header
+                bids.answer, ("POST",), row("openrtb"), HTTPError.as_header
             )
         for kind in KINDS:
-            notices = Notices(
-                kind, self._signer, self.ledger, roster, exchanges, self._auction_log, row(kind), self.clock
+            notices = NoticeHandler(
+                kind, self._signer, self.ledger, cache, exchanges, self._auction_log, row(kind), self.clock
             )
             routes[NOTICE_PATH + kind] = Route(notices.answer, ("GET", "POST"), row("notice"))
         self.front.open(routes, config.service.cors_origins)

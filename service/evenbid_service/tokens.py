@@ -29,7 +29,7 @@ _FROM_URL = bytes.maketrans(b"-_", b"+/")
 
 
 @dataclass(frozen=True, slots=True)
-class Ticket:
+class BidToken:
     """What a token says of its bid. `exchange` is empty for `/v1/bid`."""
 
     bid_id: int
@@ -63,7 +63,7 @@ class Signer:
         body, signed = text.decode(), self._signatures(text).decode()
         return body + signed[:21], body + signed[21:42], body + signed[42:63], body + signed[63:84]
 
-    def check(self, token: bytes, kind: Kind) -> Ticket | None:
+    def check(self, token: bytes, kind: Kind) -> BidToken | None:
         """The ticket, or None unless this service signed this token for this kind of notice."""
         text, signature = token[:-_SIGNATURE_CHARS], token[-_SIGNATURE_CHARS:]
         offset = KINDS.index(kind) * _SIGNATURE_CHARS
@@ -71,7 +71,7 @@ class Signer:
         if not compare_digest(signature, expected) or not text.startswith(FORMAT):
             return None
         ticket = a2b_base64(text[1:].translate(_FROM_URL) + b"==")
-        return Ticket(*_NUMBERS.unpack_from(ticket), *ticket[_NUMBERS.size + 1 :].decode().split("\0"))
+        return BidToken(*_NUMBERS.unpack_from(ticket), *ticket[_NUMBERS.size + 1 :].decode().split("\0"))
 
     def _signatures(self, text: bytes) -> bytes:
         digest = self._keyed.copy()

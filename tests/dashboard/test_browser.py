@@ -10,7 +10,7 @@ import pytest
 from playwright.sync_api import expect
 
 from evenbid_service.dashboard.snapshot import Snapshot
-from evenbid_service.dashboard.standing import Concern, Standing, Urgency
+from evenbid_service.dashboard.standing import CampaignHealth, Concern, Urgency
 from tests.dashboard.scene import Scene
 from tests.harness import ADMIN_TOKEN
 from tests.redis_server import RedisServer
@@ -144,7 +144,7 @@ def test_pause_resume_and_top_up_by_keyboard_on_a_phone_with_markup_in_names(pag
 def test_a_thousand_campaigns_are_paged_searched_and_led_by_those_in_trouble(page, tmp_path):
     def publish(trouble):
         rows = [
-            Standing(f"c{n}", "active", 0, 100, 10, n / 100, 5, 9, 10, None, trouble.get(n, []))
+            CampaignHealth(f"c{n}", "active", 0, 100, 10, n / 100, 5, 9, 10, None, trouble.get(n, []))
             for n in range(1000)
         ]
         Snapshot(scene.state).write(50, "USD", rows, {})

@@ -3,7 +3,7 @@ import math
 import pytest
 
 from evenbid_service.api import dashboard as data
-from evenbid_service.campaigns.model_cache import Bulletin
+from evenbid_service.campaigns.model_cache import ModelCache
 from evenbid_solver.policy import Position, open_policy
 from tests.dashboard.scene import Scene
 from tests.harness import ADMIN
@@ -58,7 +58,7 @@ def test_learned_prices_stand_beside_the_configured_ones(scene):
     configured = scene.config.campaign("spring")
     source = configured.sources[0]
     dearer = source.model_copy(update={"rate": 7.0, "price": source.price.model_copy(update={"mean": 1.5})})
-    Bulletin(scene.state).post_model(configured, configured.model_copy(update={"sources": (dearer,)}), [])
+    ModelCache(scene.state).post_model(configured, configured.model_copy(update={"sources": (dearer,)}), [])
 
     prices = scene.data("market", id="spring")["prices"]
     for name, rate, mean in (("configured", 10, 0.5), ("learned", 7, 1.5)):

@@ -1,11 +1,11 @@
 import asyncio
 
-from evenbid_service.ledger.group_commit import NOTICES_PER_BATCH, Gathering
+from evenbid_service.ledger.group_commit import NOTICES_PER_BATCH, GroupCommit
 
 
-async def waits(gathering):
+async def waits(group_commit):
     """Whether it is still gathering after one turn of the loop."""
-    task = asyncio.create_task(gathering.wait())
+    task = asyncio.create_task(group_commit.wait())
     await asyncio.sleep(0)
     waiting = not task.done()
     task.cancel()
@@ -13,23 +13,23 @@ async def waits(gathering):
 
 
 async def test_a_lone_sender_is_answered_at_once_but_for_an_occasional_trial():
-    gathering, waited = Gathering(), 0
+    group_commit, waited = GroupCommit(), 0
     for _ in range(32):
-        gathering.add_notice()
-        waited += await waits(gathering)
-        gathering.sent(1, 0, urgent=False, more=False)
+        group_commit.add_notice()
+        waited += await waits(group_commit)
+        group_commit.sent(1, 0, urgent=False, more=False)
     assert waited == 2
 
 
 async def test_a_crowd_gathers_until_the_batch_is_full_or_a_bid_waits():
-    gathering = Gathering()
-    gathering.sent(2, 0, urgent=False, more=False)
+    group_commit = GroupCommit()
+    group_commit.sent(2, 0, urgent=False, more=False)
     for _ in range(NOTICES_PER_BATCH - 1):
-        gathering.add_notice()
-    assert await waits(gathering)
-    gathering.add_notice()
-    assert not await waits(gathering)
-    gathering.sent(NOTICES_PER_BATCH, 1, urgent=False, more=False)
-    assert await waits(gathering)
-    gathering.hurry()
-    assert not await waits(gathering)
+        group_commit.add_notice()
+    assert await waits(group_commit)
+    group_commit.add_notice()
+    assert not await waits(group_commit)
+    group_commit.sent(NOTICES_PER_BATCH, 1, urgent=False, more=False)
+    assert await waits(group_commit)
+    group_commit.hurry()
+    assert not await waits(group_commit)

@@ -68,19 +68,23 @@ class Bidder:
 
     def match(self, request, https_notices=True):
         parsed = parse_request(request if isinstance(request, bytes) else json.dumps(request).encode())
-        return parsed, self.matcher.offers(parsed, self.config.exchanges[0], https_notices)
+        return parsed, self.matcher.candidates(parsed, self.config.exchanges[0], https_notices)
 
     def answer(self, request, price_cpm=10.0, https_notices=True):
         """The response or None, the offers behind its bids, and the reasons for impressions with no offer."""
         parsed, results = self.match(request, https_notices)
         bids = [
-            (offer, render_bid(offer, imp, "b1", price, *NOTICE_URLS, 60))
-            for imp, offers, _ in results
-            for offer in offers
-            if (price := reply_price(offer, price_cpm))
+            (candidate, render_bid(candidate, imp, "b1", price, *NOTICE_URLS, 60))
+            for imp, candidates, _ in results
+            for candidate in candidates
+            if (price := reply_price(candidate, price_cpm))
         ]
         response = json.loads(render_response(parsed, bids)) if bids else None
-        return response, [offer for offer, _ in bids], [why for _, offers, why in results if not offers]
+        return (
+            response,
+            [candidate for candidate, _ in bids],
+            [why for _, candidates, why in results if not candidates],
+        )
 
 
 def bids_of(response):

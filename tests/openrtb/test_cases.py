@@ -63,14 +63,16 @@ def test_case(case):
         with pytest.raises(BadRequest, match=case["refused"]):
             bidder.answer(body_of(case))
         return
-    response, offers, reasons = bidder.answer(body_of(case), **options)
+    response, candidates, reasons = bidder.answer(body_of(case), **options)
     assert reasons == listed(case.get("no_bid", []))
     if "same_as" in case:
-        clean_response, clean_offers, clean_reasons = bidder.answer(body_of(case["same_as"]), **options)
-        assert (response, offers, reasons) == (clean_response, clean_offers, clean_reasons)
+        clean_response, clean_candidates, clean_reasons = bidder.answer(body_of(case["same_as"]), **options)
+        assert (response, candidates, reasons) == (clean_response, clean_candidates, clean_reasons)
         assert response or reasons
     else:
-        found = [asdict(offer) | bid for offer, bid in zip(offers, bids_of(response), strict=True)]
+        found = [
+            asdict(candidate) | bid for candidate, bid in zip(candidates, bids_of(response), strict=True)
+        ]
         wanted = listed(case.get("bid", []))
         assert len(found) == len(wanted)
         for bid, fields in zip(found, wanted, strict=True):

@@ -9,9 +9,16 @@ from tests.openrtb.pipeline import Bidder, banner_request, bids_of, campaign, cr
 def offered(bidder, request):
     _, results = bidder.match(request)
     return sorted(
-        (imp.id, offer.handle, offer.source, offer.creative.id, offer.deal_id or "", offer.floor_cpm)
-        for imp, offers, _ in results
-        for offer in offers
+        (
+            imp.id,
+            candidate.campaign,
+            candidate.source,
+            candidate.creative.id,
+            candidate.deal_id or "",
+            candidate.floor_cpm,
+        )
+        for imp, candidates, _ in results
+        for candidate in candidates
     )
 
 
@@ -37,7 +44,9 @@ def test_after_any_changes_each_campaign_offers_what_it_would_alone():
         context = [{}, {"site": {"domain": "a.example"}, "device": {"geo": {"country": "USA"}}}]
         request = random_request(rng) | rng.choice(context)
         together = offered(bidder, request)
-        assert together == sorted(offer for alone in current.values() for offer in offered(alone, request))
+        assert together == sorted(
+            candidate for alone in current.values() for candidate in offered(alone, request)
+        )
         total += len(together)
     assert total > 300
 
@@ -66,7 +75,7 @@ def test_a_campaign_that_matches_and_cannot_bid_is_reported_once():
         campaign(id="rival", creative=[creative(adomain="rival.example")], source=two_sources),
         campaign(id="dealer", source=[{"id": "a", "match": {"deals": "d"}}]),
     )
-    assert [offer[1] for offer in offered(bidder, banner_request(badv=["rival.example"]))] == ["bids"]
+    assert [candidate[1] for candidate in offered(bidder, banner_request(badv=["rival.example"]))] == ["bids"]
     assert counts == {("wide", "no_creative"): 1, ("rival", "blocked"): 1, ("dealer", "no_deal"): 1}
 
 

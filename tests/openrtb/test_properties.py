@@ -114,7 +114,7 @@ def test_a_bid_at_the_converted_floor_is_the_least_price_that_keeps_it():
         for _ in range(50):
             floor, named, reply = round(10 ** rng.uniform(-2, 3), 7), *rng.choices(list(rates), k=2)
             request = banner_request({"bidfloor": floor, "bidfloorcur": named}, cur=[reply])
-            _, ((_, (offer,), _),) = bidder.match(request)
-            (bid,) = bids_of(bidder.answer(request, offer.floor_cpm)[0])
+            _, ((_, (candidate,), _),) = bidder.match(request)
+            (bid,) = bids_of(bidder.answer(request, candidate.floor_cpm)[0])
             excess = exact(bid["price"]) - exact(floor) * exact(rates[named]) / exact(rates[reply])
             assert 0 <= excess < exact("0.000001")

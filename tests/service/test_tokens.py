@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from evenbid_service.ledger.costs import cost_nanos, hold_nanos
-from evenbid_service.tokens import KINDS, Signer, Ticket, pack_names, pack_numbers
+from evenbid_service.tokens import KINDS, BidToken, Signer, pack_names, pack_numbers
 
 NUMBERS = (
     2**62 + 5,
@@ -28,7 +28,7 @@ def test_a_token_of_format_1_is_read():
         b"1BQAAAAAAAEAAgJgoF2UGAIBkAgAAAAAASOF6FK5H8T_NzMzMzEw-QAAAEIB00tpBAAAAAAAATkC4Rgs"
         b"A_____wYAw6l0w6kgJiA8Y28-AHdlYgAuF6i0EBsbKf2PR7q5XhdW"
     )
-    assert Signer("secret").check(token, "win") == Ticket(*NUMBERS, *NAMES)
+    assert Signer("secret").check(token, "win") == BidToken(*NUMBERS, *NAMES)
 
 
 @pytest.mark.parametrize("made", KINDS)

@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize, stats
 
 from evenbid_solver.estimation.fitting.censored import likeliest_cdf
-from evenbid_solver.estimation.fitting.evidence import ABOVE, AT_MOST, EXACT, Evidence, Grid
+from evenbid_solver.estimation.fitting.evidence import ABOVE, AT_MOST, EXACT, Evidence, PriceGrid
 from evenbid_solver.estimation.fitting.named_laws import fit_named_laws
 from evenbid_solver.io.reading import AuctionLog
 from evenbid_solver.model.laws import make_law
@@ -16,7 +16,7 @@ def rng():
 
 
 def counted(kinds, values):
-    grid = Grid.covering(kinds, values)
+    grid = PriceGrid.covering(kinds, values)
     counts = np.zeros((3, len(grid.knots)))
     np.add.at(counts, (kinds, grid.place(kinds, values)), 1)
     return Evidence(grid, counts)

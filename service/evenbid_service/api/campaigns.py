@@ -98,7 +98,7 @@ async def _apply(runtime: Runtime, change: Callable[[], StoredCampaign]) -> Camp
 async def list_campaigns(runtime: Worker) -> list[CampaignStatus]:
     """Every campaign, archived ones too, in order of id."""
     await runtime.follow()
-    campaigns = {id_: live.stored for id_, live in sorted(runtime.roster.by_id.items())}
+    campaigns = {id_: live.stored for id_, live in sorted(runtime.campaigns.by_id.items())}
     balances = await asyncio.to_thread(runtime.store.balances, campaigns)
     statuses = []
     for campaign_id, stored in campaigns.items():

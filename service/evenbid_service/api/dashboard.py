@@ -9,7 +9,7 @@ from fastapi import APIRouter, Depends, HTTPException, Request, Response
 
 from evenbid_service.api.access import Worker, require_admin
 from evenbid_service.campaigns.live import LiveCampaign
-from evenbid_service.campaigns.model_cache import Bulletin
+from evenbid_service.campaigns.model_cache import ModelCache
 from evenbid_service.campaigns.status import status_of, target_spent
 from evenbid_service.dashboard.assets import takes_gzip
 from evenbid_service.dashboard.market import bid_surface, price_curves
@@ -43,9 +43,9 @@ async def _live(runtime: Runtime, campaign_id: str) -> LiveCampaign:
     """Another worker may have just changed it."""
     _require_ledger(runtime)
     await runtime.follow()
-    if campaign_id not in runtime.roster.by_id:
+    if campaign_id not in runtime.campaigns.by_id:
         raise HTTPException(404, "there is no such campaign")
-    return runtime.roster.by_id[campaign_id]
+    return runtime.campaigns.by_id[campaign_id]
 
 
 @router.get("/overview")
@@ -107,7 +107,7 @@ async def market(runtime: Worker, id: str, source: str = "") -> Response:
     content: dict[str, Any] = {"source": definition.sources[index].id, "learns": learns(definition)}
 
     def read() -> tuple[Policy, Position]:
-        model, _ = Bulletin(runtime.setup.state_dir).model(definition)
+        model, _ = ModelCache(runtime.setup.state_dir).model(definition)
         content["prices"] = price_curves(definition.sources[index], model.sources[index])
         balance = runtime.store.balances([id])[id]
         results = (to_amount(balance.spent_nanos), int(balance.impressions), balance.conversions)

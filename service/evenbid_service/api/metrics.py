@@ -43,7 +43,9 @@ class _One(Collector):
 
 async def scrape(runtime: Runtime) -> bytes:
     run_dir = runtime.setup.run_dir
-    campaigns = {id_: live for id_, live in runtime.roster.by_id.items() if live.stored.status != "archived"}
+    campaigns = {
+        id_: live for id_, live in runtime.campaigns.by_id.items() if live.stored.status != "archived"
+    }
     balances: dict[str, Balance] = {}
     ids = list(campaigns)
     with suppress(StoreUnavailable):

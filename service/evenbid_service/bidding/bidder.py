@@ -12,7 +12,7 @@ from evenbid_service.http.messages import NO_BID, Reply
 from evenbid_service.http.shedding import Backlog
 from evenbid_service.ledger.costs import hold_nanos
 from evenbid_service.reasons import Reason
-from evenbid_service.telemetry.auction_log import AuctionLog
+from evenbid_service.telemetry.auction_log import AuctionLogWriter
 from evenbid_service.telemetry.layout import BID_COLUMN, NO_BID_COLUMN
 from evenbid_service.tokens import LOGGED, TEST, Signer, pack_numbers
 from evenbid_solver.model.money import NANOS_PER_CPM
@@ -33,7 +33,7 @@ Signed = tuple[str, tuple[str, str, str, str]]
 class Lot(Protocol):
     """One auction as one campaign meets it. Prices are in the account's currency."""
 
-    handle: LiveCampaign
+    campaign: LiveCampaign
     source: int
     conversion_rate: float | None
     floor_cpm: float
@@ -52,7 +52,7 @@ class Bidder:
     def __init__(
         self,
         signer: Signer,
-        auction_log: AuctionLog,
+        auction_log: AuctionLogWriter,
         no_bid_counts: memoryview,
         clock: Callable[[], float],
         draw: Callable[[], float],
@@ -67,11 +67,11 @@ class Bidder:
 
     def quote(self, lot: Lot, now_s: float) -> Bid:
         if lot.fixed_price_cpm is None:
-            return lot.handle.quote(
+            return lot.campaign.quote(
                 now_s, lot.source, lot.conversion_rate, lot.floor_cpm, lot.first_price, self._draw()
             )
         # A fixed price is worth taking when a second-price auction with that floor would be.
-        bid = lot.handle.quote(now_s, lot.source, lot.conversion_rate, lot.floor_cpm, False, 1.0)
+        bid = lot.campaign.quote(now_s, lot.source, lot.conversion_rate, lot.floor_cpm, False, 1.0)
         price_cpm = lot.fixed_price_cpm
         return bid._replace(price_cpm=price_cpm, expected_cost_cpm=price_cpm) if bid.price_cpm else bid
 
@@ -82,7 +82,7 @@ class Bidder:
         ranked = []
         tick = now_s // _UNSENT_QUOTE_STANDS_S
         for place, lot in enumerate(lots):
-            terms, bid = lot.handle.unsent_quote
+            terms, bid = lot.campaign.unsent_quote
             if (
                 terms != (tick, lot.source, lot.conversion_rate, lot.first_price, lot.fixed_price_cpm)
                 or bid.price_cpm < lot.floor_cpm
@@ -94,7 +94,7 @@ class Bidder:
 
     def outbid(self, lot: Lot, bid: Bid, now_s: float, is_test: bool) -> None:
         """Another of our campaigns bid more. The quote spent nothing, so it stands for the next auction."""
-        live, weight = lot.handle, 1
+        live, weight = lot.campaign, 1
         if bid is live.unsent_quote[1]:
             # It meets auctions within milliseconds of each other, so a sample is plenty to learn from.
             weight = _STANDING_SAMPLE if self._draw() * _STANDING_SAMPLE < 1 else 0
@@ -115,7 +115,7 @@ class Bidder:
         is_test: bool,
     ) -> Signed | Reason:
         """Hold the most that the bid can cost, and sign it. `price` is in the reply's currency."""
-        live = lot.handle
+        live = lot.campaign
         live.unsent_quote = NO_UNSENT_QUOTE
         most_nanos = hold_nanos(price, lot.multiplier, lot.rate)
         day = live.schedule.day(now_s)[0]
@@ -146,7 +146,7 @@ class Bidder:
         self, lot: Lot, reason: str, now_s: float, is_test: bool, lost_cpm: float = 0.0, weight: int = 1
     ) -> None:
         """Count an auction with no bid. `lost_cpm` is a price that another of our campaigns beat."""
-        lot.handle.counts[NO_BID_COLUMN[reason]] += 1
+        lot.campaign.counts[NO_BID_COLUMN[reason]] += 1
         if is_test or reason in _CLOSED:
             return
         if weight:
@@ -160,7 +160,7 @@ class Bidder:
 
     @staticmethod
     def _tally(lot: Lot, now_s: float, price_cpm: float, window_s: float, weight: int = 1) -> int:
-        tally = lot.handle.tally
+        tally = lot.campaign.tally
         if tally is None:
             return 0
         if lot.fixed_price_cpm is not None:
@@ -178,7 +178,7 @@ class Bidder:
         )
 
     def _record(self, lot: Lot, now_s: float, bid_id: int | None, price_cpm: float | None) -> None:
-        campaign = lot.handle.definition
+        campaign = lot.campaign.definition
         source = campaign.sources[lot.source]
         floor_cpm = max(lot.floor_cpm, source.floor)
         self._log.auction(

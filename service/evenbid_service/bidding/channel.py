@@ -4,7 +4,7 @@ import re
 from functools import lru_cache
 
 from evenbid_service.exchanges.settings import Exchange
-from evenbid_service.http.messages import Refusal, Request
+from evenbid_service.http.messages import HTTPError, Request
 from evenbid_service.tokens import CHARGE_ON_WIN, KINDS, LOSS_IS_FINAL, pack_names
 
 NOTICE_PATH = "/v1/notice/"
@@ -38,5 +38,5 @@ def _url_starts(base_url: str) -> tuple[str, ...]:
 @lru_cache(maxsize=64)
 def _starts_on_host(host: bytes) -> tuple[str, ...]:
     if not _HOST.fullmatch(host):
-        raise Refusal(400, "notice URLs need a valid Host header, or service.public_url")
+        raise HTTPError(400, "notice URLs need a valid Host header, or service.public_url")
     return _url_starts(f"http://{host.decode()}")

@@ -8,10 +8,10 @@ import orjson
 
 from evenbid_service.bidding.bidder import MAX_WAIT_S, Bidder
 from evenbid_service.bidding.channel import Channel
-from evenbid_service.campaigns.cache import Roster
+from evenbid_service.campaigns.cache import CampaignCache
 from evenbid_service.campaigns.live import LiveCampaign
 from evenbid_service.http.access import require_key
-from evenbid_service.http.messages import JSON, Refusal, Reply, Request
+from evenbid_service.http.messages import JSON, HTTPError, Reply, Request
 from evenbid_service.openrtb.floors import round_down, round_up
 from evenbid_service.openrtb.parse import BadRequest, check_nesting
 from evenbid_service.reasons import Reason
@@ -40,7 +40,7 @@ class DirectBid(msgspec.Struct):
 
 
 class _DirectLot(msgspec.Struct, gc=False):
-    handle: LiveCampaign
+    campaign: LiveCampaign
     source: int
     conversion_rate: float | None
     floor_cpm: float
@@ -58,14 +58,14 @@ def _parse(body: bytes) -> DirectRequest:
         check_nesting(body)
         return _decode(body.removeprefix(b"\xef\xbb\xbf"))
     except (BadRequest, msgspec.DecodeError, UnicodeError) as error:
-        raise Refusal(400, str(error)[:200]) from None
+        raise HTTPError(400, str(error)[:200]) from None
 
 
 class DirectBids:
     """The handler of `/v1/bid`."""
 
-    def __init__(self, bidder: Bidder, roster: Roster, channel: Channel) -> None:
-        self._bidder, self._roster, self._channel = bidder, roster, channel
+    def __init__(self, bidder: Bidder, cache: CampaignCache, channel: Channel) -> None:
+        self._bidder, self._cache, self._channel = bidder, cache, channel
 
     async def answer(self, request: Request) -> Reply:
         bidder, channel = self._bidder, self._channel
@@ -75,7 +75,7 @@ class DirectBids:
             return bidder.no_bid(Reason.OVERLOADED)
         asked = _parse(request.body)
         win_start, _, loss_start, conversion_start = channel.url_starts(request)
-        live = self._roster.by_id.get(asked.campaign)
+        live = self._cache.by_id.get(asked.campaign)
         if live is None:
             return bidder.no_bid(Reason.UNKNOWN_CAMPAIGN)
         index = 0 if asked.source is None else live.source_index.get(asked.source)

@@ -10,15 +10,15 @@ from rich.text import Text
 
 from evenbid_service.bidding.response import reply_price
 from evenbid_service.campaigns.file_sync import merged
-from evenbid_service.campaigns.live import LiveCampaign, Plan
-from evenbid_service.campaigns.model_cache import Bulletin
+from evenbid_service.campaigns.live import BiddingPlan, LiveCampaign
+from evenbid_service.campaigns.model_cache import ModelCache
 from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.config.service import ServiceConfig
 from evenbid_service.console import stderr
 from evenbid_service.exchanges.settings import Exchange
 from evenbid_service.ledger import Account, open_store
 from evenbid_service.ledger.opening import embedded_path
-from evenbid_service.matching.candidate import Offer
+from evenbid_service.matching.candidate import Candidate
 from evenbid_service.matching.explaining import stops_of
 from evenbid_service.matching.matcher import Matcher
 from evenbid_service.openrtb.request import BidRequest
@@ -53,7 +53,7 @@ class Verdict:
 
 
 @dataclass(slots=True)
-class Standing:
+class SettledCampaign:
     """A campaign with its settled spend. It answers for an `Account` with no bids in flight."""
 
     stored: StoredCampaign
@@ -71,11 +71,11 @@ class Standing:
 
 def read_standings(
     config: ServiceConfig, where: str, state_dir: Path, ledger_url: str | None
-) -> list[Standing]:
+) -> list[SettledCampaign]:
     """The campaigns as a service that loaded this file would have them. With no ledger, none has spent."""
     stored = {campaign.id: StoredCampaign(definition=campaign) for campaign in config.campaigns}
     if not ledger_url and not cast(Path, embedded_path(None, state_dir)).exists():
-        return [Standing(campaign) for campaign in stored.values()]
+        return [SettledCampaign(campaign) for campaign in stored.values()]
     with closing(open_store(ledger_url, state_dir, accept_unsafe=True)) as store:
         for record in store.changed_campaigns(None)[1]:
             kept = StoredCampaign.read(record)
@@ -83,7 +83,7 @@ def read_standings(
                 stored[record.id] = merged(stored[record.id].definition, where, kept)
             elif kept.status != "archived":
                 stored[record.id] = kept
-        standings = {campaign_id: Standing(campaign) for campaign_id, campaign in stored.items()}
+        standings = {campaign_id: SettledCampaign(campaign) for campaign_id, campaign in stored.items()}
         for campaign_id, balance in store.balances(stored).items():
             standing = standings[campaign_id]
             standing.spent_nanos, standing.conversions = balance.spent_nanos, balance.conversions
@@ -93,21 +93,21 @@ def read_standings(
     return list(standings.values())
 
 
-class Rehearsal:
+class DryRun:
     """One exchange's view of the campaigns at one instant."""
 
     def __init__(
         self,
         config: ServiceConfig,
         exchange: Exchange,
-        standings: list[Standing],
+        standings: list[SettledCampaign],
         state_dir: Path,
         now_s: float,
     ) -> None:
         self._config, self._exchange, self._standings = config, exchange, standings
         self._state_dir, self._now_s = state_dir, now_s
         self._https_notices = (config.service.public_url or "").startswith("https:")
-        self._matcher: Matcher[Standing] = Matcher(config.currency, config.currency_rates)
+        self._matcher: Matcher[SettledCampaign] = Matcher(config.currency, config.currency_rates)
         for standing in standings:
             self._matcher.put(standing.stored.definition, standing)
 
@@ -115,8 +115,8 @@ class Rehearsal:
         """Each impression's id, with a verdict for each source of each campaign."""
         results = []
         too_late = 0 < request.tmax / 1000 <= (self._exchange.round_trip_s or 0.0)
-        for imp, offers, _ in self._matcher.offers(request, self._exchange, self._https_notices):
-            priced = self._contest(offers)
+        for imp, candidates, _ in self._matcher.candidates(request, self._exchange, self._https_notices):
+            priced = self._contest(candidates)
             verdicts = []
             for campaign in (standing.stored.definition for standing in self._standings):
                 stops = stops_of(self._config, campaign, request, imp, self._exchange, self._https_notices)
@@ -134,9 +134,9 @@ class Rehearsal:
             results.append((imp.id, verdicts))
         return results
 
-    def _contest(self, offers: list[Offer[Standing]]) -> dict[tuple[str, str], Verdict]:
+    def _contest(self, candidates: list[Candidate[SettledCampaign]]) -> dict[tuple[str, str], Verdict]:
         """The open auction and each deal go to the highest price."""
-        verdicts = [self._price(offer) for offer in offers]
+        verdicts = [self._price(candidate) for candidate in candidates]
         winners: dict[str | None, str] = {}
         for verdict in sorted(verdicts, key=lambda verdict: -verdict.bid.price if verdict.bid else 0.0):
             if (bid := verdict.bid) is None:
@@ -147,24 +147,32 @@ class Rehearsal:
             winners.setdefault(bid.deal, verdict.campaign)
         return {(verdict.campaign, verdict.source): verdict for verdict in verdicts}
 
-    def _price(self, offer: Offer[Standing]) -> Verdict:
-        standing, now_s = offer.handle, self._now_s
+    def _price(self, candidate: Candidate[SettledCampaign]) -> Verdict:
+        standing, now_s = candidate.campaign, self._now_s
         campaign = standing.stored.definition
-        source = campaign.sources[offer.source]
-        model, _ = Bulletin(self._state_dir).model(campaign)
+        source = campaign.sources[candidate.source]
+        model, _ = ModelCache(self._state_dir).model(campaign)
         with stderr.status(Text(f"Solving {campaign.id}")):
             publish(model, self._state_dir)
-        plan = Plan(open_policy(model, self._state_dir), [])
+        plan = BiddingPlan(open_policy(model, self._state_dir), [])
         live = LiveCampaign(standing.stored, plan, cast(Account, standing), memoryview(b""), now_s)
-        is_fixed = offer.fixed_price_cpm is not None
-        first_price = offer.first_price and not is_fixed
-        bid = live.quote(now_s, offer.source, offer.conversion_rate, offer.floor_cpm, first_price, draw=1.0)
-        floor_cpm = max(offer.floor_cpm, source.floor)
-        verdict = Verdict(campaign.id, source.id, offer.creative.id)
-        if price := reply_price(offer, bid.price_cpm):
+        is_fixed = candidate.fixed_price_cpm is not None
+        first_price = candidate.first_price and not is_fixed
+        bid = live.quote(
+            now_s, candidate.source, candidate.conversion_rate, candidate.floor_cpm, first_price, draw=1.0
+        )
+        floor_cpm = max(candidate.floor_cpm, source.floor)
+        verdict = Verdict(campaign.id, source.id, candidate.creative.id)
+        if price := reply_price(candidate, bid.price_cpm):
             auction = "fixed_price" if is_fixed else "first_price" if first_price else "second_price"
             verdict.bid = WouldBid(
-                price, offer.currency, auction, offer.deal_id, floor_cpm, bid.willingness_cpm, bid.policy
+                price,
+                candidate.currency,
+                auction,
+                candidate.deal_id,
+                floor_cpm,
+                bid.willingness_cpm,
+                bid.policy,
             )
             return verdict
         verdict.reason = bid.reason or Reason.BELOW_FLOOR

@@ -9,12 +9,12 @@ from msgspec import Struct, field
 from evenbid_service.bidding.bidder import MAX_WAIT_S, Bidder
 from evenbid_service.bidding.channel import Channel
 from evenbid_service.bidding.response import RenderedBid, render_bid, render_response, reply_price
-from evenbid_service.campaigns.cache import Roster
+from evenbid_service.campaigns.cache import CampaignCache
 from evenbid_service.campaigns.live import LiveCampaign
 from evenbid_service.exchanges.settings import Exchange
 from evenbid_service.http.access import require_key
-from evenbid_service.http.messages import JSON, Refusal, Reply, Request
-from evenbid_service.matching.candidate import Offer
+from evenbid_service.http.messages import JSON, HTTPError, Reply, Request
+from evenbid_service.matching.candidate import Candidate
 from evenbid_service.openrtb.parse import BadRequest, parse_request
 from evenbid_service.openrtb.request import Imp
 from evenbid_service.reasons import Reason
@@ -35,7 +35,7 @@ class _Answer(Struct, gc=False):
 
     is_test: bool
     deadline_s: float
-    bids: list[tuple[Offer[LiveCampaign], RenderedBid]] = field(default_factory=list)
+    bids: list[tuple[Candidate[LiveCampaign], RenderedBid]] = field(default_factory=list)
     reasons: list[str] = field(default_factory=list)
     policy: str = ""
 
@@ -48,8 +48,8 @@ def _window_for(expiry_s: float) -> float:
 class ExchangeBids:
     """The handler of one exchange's route."""
 
-    def __init__(self, bidder: Bidder, roster: Roster, exchange: Exchange, channel: Channel) -> None:
-        self._bidder, self._roster, self._exchange, self._channel = bidder, roster, exchange, channel
+    def __init__(self, bidder: Bidder, cache: CampaignCache, exchange: Exchange, channel: Channel) -> None:
+        self._bidder, self._cache, self._exchange, self._channel = bidder, cache, exchange, channel
         self._round_trip_s = exchange.round_trip_s or 0.0
 
     async def answer(self, request: Request) -> Reply:
@@ -61,7 +61,7 @@ class ExchangeBids:
         try:
             asked = parse_request(request.body)
         except BadRequest as error:
-            raise Refusal(400, str(error)) from None
+            raise HTTPError(400, str(error)) from None
         wait_s = MAX_WAIT_S
         if asked.tmax > 0:
             wait_s = min(wait_s, (asked.tmax / 1000 - self._round_trip_s) * _WAITING_SHARE)
@@ -69,9 +69,11 @@ class ExchangeBids:
                 return bidder.no_bid(Reason.TOO_LATE)
 
         answer = _Answer(bool(asked.test), monotonic() + wait_s)
-        for imp, offers, reason in self._roster.matcher.offers(asked, self._exchange, channel.is_https):
-            if offers:
-                await self._sell(imp, offers, answer, channel.url_starts(request))
+        for imp, candidates, reason in self._cache.matcher.candidates(
+            asked, self._exchange, channel.is_https
+        ):
+            if candidates:
+                await self._sell(imp, candidates, answer, channel.url_starts(request))
             else:
                 answer.reasons.append(reason)
         if answer.bids:
@@ -79,32 +81,38 @@ class ExchangeBids:
         return bidder.no_bid(max(answer.reasons, key=_PROGRESS.__getitem__))
 
     async def _sell(
-        self, imp: Imp, offers: list[Offer[LiveCampaign]], answer: _Answer, url_starts: tuple[str, ...]
+        self,
+        imp: Imp,
+        candidates: list[Candidate[LiveCampaign]],
+        answer: _Answer,
+        url_starts: tuple[str, ...],
     ) -> None:
         """The open auction and each deal take one bid, so a deal is never dropped for an open bid's price."""
         bidder, channel, is_test = self._bidder, self._channel, answer.is_test
-        if stale := [offer.handle.account for offer in offers if not offer.handle.account.fresh]:
+        if stale := [
+            candidate.campaign.account for candidate in candidates if not candidate.campaign.account.fresh
+        ]:
             wait_s = (answer.deadline_s - monotonic()) / 2
             await asyncio.gather(*(account.refresh(wait_s) for account in stale))
         now_s = bidder.clock()
         taken: list[str | None] = []
-        for _, _, bid, offer in bidder.rank(offers, now_s):
-            if bid.price_cpm and offer.deal_id in taken:
-                bidder.outbid(offer, bid, now_s, is_test)
+        for _, _, bid, candidate in bidder.rank(candidates, now_s):
+            if bid.price_cpm and candidate.deal_id in taken:
+                bidder.outbid(candidate, bid, now_s, is_test)
                 continue
             why = bid.reason or Reason.BELOW_FLOOR
-            if bid.price_cpm and (price := reply_price(offer, bid.price_cpm)):
-                window_s = max(offer.handle.window_s, channel.window_s)
+            if bid.price_cpm and (price := reply_price(candidate, bid.price_cpm)):
+                window_s = max(candidate.campaign.window_s, channel.window_s)
                 if imp.exp > window_s:
                     window_s = max(window_s, _window_for(imp.exp))
                 signed = await bidder.place(
-                    offer, bid, price, channel, now_s, window_s, answer.deadline_s, is_test
+                    candidate, bid, price, channel, now_s, window_s, answer.deadline_s, is_test
                 )
                 if not isinstance(signed, Reason):
                     bid_id, (win, billing, loss, conversion) = signed
                     win_start, billing_start, loss_start, conversion_start = url_starts
                     rendered = render_bid(
-                        offer,
+                        candidate,
                         imp,
                         bid_id,
                         price,
@@ -114,10 +122,10 @@ class ExchangeBids:
                         conversion_start + conversion,
                         ceil(window_s),
                     )
-                    answer.bids.append((offer, rendered))
+                    answer.bids.append((candidate, rendered))
                     answer.policy = answer.policy or bid.policy
-                    taken.append(offer.deal_id)
+                    taken.append(candidate.deal_id)
                     continue
                 why = signed
-            bidder.decline(offer, why, now_s, is_test)
+            bidder.decline(candidate, why, now_s, is_test)
             answer.reasons.append(why)

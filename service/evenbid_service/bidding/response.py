@@ -6,28 +6,28 @@ from urllib.parse import quote
 
 import orjson
 
-from evenbid_service.matching.candidate import Offer
+from evenbid_service.matching.candidate import Candidate
 from evenbid_service.openrtb.floors import round_down
 from evenbid_service.openrtb.request import BidRequest, Imp
 
 RenderedBid = dict[str, Any]
 
 
-def reply_price(offer: Offer[Any], price_cpm: float) -> float:
+def reply_price(candidate: Candidate[Any], price_cpm: float) -> float:
     """The price to send, in the reply's currency: never under the floor, nor worth more than `price_cpm`.
 
     0 if there is no such price.
     """
-    if price_cpm < offer.floor_cpm:
+    if price_cpm < candidate.floor_cpm:
         return 0.0
-    if offer.fixed_price_cpm is not None:
-        return offer.reply_floor
-    price = round_down(price_cpm / offer.rate)
-    return price if price > offer.reply_floor else offer.reply_floor
+    if candidate.fixed_price_cpm is not None:
+        return candidate.reply_floor
+    price = round_down(price_cpm / candidate.rate)
+    return price if price > candidate.reply_floor else candidate.reply_floor
 
 
 def render_bid(
-    offer: Offer[Any],
+    candidate: Candidate[Any],
     imp: Imp,
     bid_id: str,
     price: float,
@@ -37,7 +37,7 @@ def render_bid(
     conversion_url: str,
     exp_s: int,
 ) -> RenderedBid:
-    ad, markup = offer.creative, offer.markup
+    ad, markup = candidate.creative, candidate.markup
     if ad.has_placeholders:
         markup = markup.replace("${EVENBID_BILLING_URL}", billing_url)
         markup = markup.replace("${EVENBID_CONVERSION_URL}", conversion_url)
@@ -51,17 +51,17 @@ def render_bid(
     bid["burl"] = billing_url
     bid["lurl"] = loss_url
     bid["adm"] = markup
-    if offer.deal_id is not None:
-        bid["dealid"] = offer.deal_id
+    if candidate.deal_id is not None:
+        bid["dealid"] = candidate.deal_id
     return bid
 
 
-def render_response(request: BidRequest, bids: Iterable[tuple[Offer[Any], RenderedBid]]) -> bytes:
+def render_response(request: BidRequest, bids: Iterable[tuple[Candidate[Any], RenderedBid]]) -> bytes:
     """Bids are grouped by seat. All offers on one request share a currency."""
     by_seat: dict[str | None, dict[str, Any]] = {}
     currency = "USD"
-    for offer, bid in bids:
-        seat, currency = offer.seat, offer.currency
+    for candidate, bid in bids:
+        seat, currency = candidate.seat, candidate.currency
         if seat in by_seat:
             by_seat[seat]["bid"].append(bid)
         else:

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from evenbid_service.campaigns.catalog import Catalog
-from evenbid_service.campaigns.live import LiveCampaign, Plan
-from evenbid_service.campaigns.model_cache import Bulletin
+from evenbid_service.campaigns.live import BiddingPlan, LiveCampaign
+from evenbid_service.campaigns.model_cache import ModelCache
 from evenbid_service.campaigns.stored import StoredCampaign, read_all
 from evenbid_service.config.service import ServiceConfig
 from evenbid_service.ledger import Ledger, Store
@@ -24,7 +24,7 @@ def _count_stop(live: LiveCampaign, reason: Reason, count: int) -> None:
     live.counts[NO_BID_COLUMN[reason]] += count
 
 
-class Roster:
+class CampaignCache:
     """Reading and opening happen in a thread; the swap happens on the event loop, between requests."""
 
     def __init__(
@@ -41,7 +41,7 @@ class Roster:
         self._store, self._ledger, self._counters = store, ledger, counters
         self._state_dir, self._clock = state_dir, clock
         self._catalog = Catalog(store, clock)
-        self._bulletin = Bulletin(state_dir)
+        self._model_cache = ModelCache(state_dir)
         self._cursor: str | None = None
         self._retired: list[LiveCampaign] = []
         self._refreshing = asyncio.Lock()
@@ -75,7 +75,7 @@ class Roster:
                     await asyncio.sleep(0)
         return reports
 
-    def _fetch(self) -> tuple[dict[str, StoredCampaign], dict[str, Plan]]:
+    def _fetch(self) -> tuple[dict[str, StoredCampaign], dict[str, BiddingPlan]]:
         cursor, records = self._store.changed_campaigns(self._cursor)
         changed = read_all(records)
         for campaign_id, stored in changed.items():
@@ -84,7 +84,7 @@ class Roster:
         self._cursor = cursor
         known = self.by_id
         changed = {id_: new for id_, new in changed.items() if id_ not in known or known[id_].stored != new}
-        replanned = {id_: known[id_].stored for id_ in self._bulletin.news() & known.keys()} | changed
+        replanned = {id_: known[id_].stored for id_ in self._model_cache.news() & known.keys()} | changed
         plans = {}
         for campaign_id, stored in replanned.items():
             try:
@@ -93,16 +93,16 @@ class Roster:
                 log.exception(
                     "no policy could be opened; pacing by feedback", extra={"campaign": campaign_id}
                 )
-                plans[campaign_id] = Plan(feedback_policy(stored.definition), [])
+                plans[campaign_id] = BiddingPlan(feedback_policy(stored.definition), [])
         return changed, plans
 
-    def _plan(self, stored: StoredCampaign) -> Plan:
+    def _plan(self, stored: StoredCampaign) -> BiddingPlan:
         if stored.status == "archived":
-            return Plan(feedback_policy(stored.definition), [])
-        model, exploration = self._bulletin.model(stored.definition)
-        return Plan(open_policy(model, self._state_dir), exploration)
+            return BiddingPlan(feedback_policy(stored.definition), [])
+        model, exploration = self._model_cache.model(stored.definition)
+        return BiddingPlan(open_policy(model, self._state_dir), exploration)
 
-    def _replace(self, stored: StoredCampaign, plan: Plan) -> None:
+    def _replace(self, stored: StoredCampaign, plan: BiddingPlan) -> None:
         campaign_id = stored.definition.id
         account = self._ledger.account(campaign_id)
         if campaign_id in self.by_id:

@@ -19,7 +19,7 @@ _STOPPED = {"active": None, "paused": Reason.PAUSED, "archived": Reason.ARCHIVED
 
 
 @dataclass(frozen=True, slots=True)
-class Plan:
+class BiddingPlan:
     """How to bid: the policy of the latest model, and how far to explore each source."""
 
     policy: Policy
@@ -54,7 +54,7 @@ class LiveCampaign:
     )
 
     def __init__(
-        self, stored: StoredCampaign, plan: Plan, account: Account, counts: memoryview, now_s: float
+        self, stored: StoredCampaign, plan: BiddingPlan, account: Account, counts: memoryview, now_s: float
     ) -> None:
         campaign = stored.definition
         self.stored = stored
@@ -72,7 +72,7 @@ class LiveCampaign:
         self._position = Position(0.0, 0.0, self.schedule.flight_s, campaign.budget)
         self.follow(plan)
 
-    def follow(self, plan: Plan) -> None:
+    def follow(self, plan: BiddingPlan) -> None:
         self.policy = plan.policy
         self.unsent_quote = NO_UNSENT_QUOTE
         """A quote that another of our campaigns outbid, after the terms on which it stands."""

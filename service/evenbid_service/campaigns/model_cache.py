@@ -26,7 +26,7 @@ def _basis(campaign: ServedCampaign) -> str:
     return _digest(_SOURCES.dump_json(campaign.sources))
 
 
-class Bulletin:
+class ModelCache:
     """One file of learned sources for each campaign, and an index with a stamp for each."""
 
     def __init__(self, state_dir: Path) -> None:

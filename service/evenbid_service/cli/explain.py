@@ -40,7 +40,7 @@ def explain(
     as_json: JsonFlag = False,
 ) -> None:
     """Say what each campaign would bid on each impression of a request, or which rule stops it."""
-    from evenbid_service.bidding.dry_run import Rehearsal, read_standings
+    from evenbid_service.bidding.dry_run import DryRun, read_standings
     from evenbid_service.config.service import load_service_config
 
     loaded, asked, now_s = load_service_config(config), _read_request(request), _instant_s(at)
@@ -55,7 +55,7 @@ def explain(
 
     impressions = [
         (imp_id, [verdict for verdict in verdicts if campaign in (None, verdict.campaign)])
-        for imp_id, verdicts in Rehearsal(loaded, sender, standings, state, now_s).verdicts(asked)
+        for imp_id, verdicts in DryRun(loaded, sender, standings, state, now_s).verdicts(asked)
     ]
     if as_json:
         listed = [{"id": imp_id, "campaigns": verdicts} for imp_id, verdicts in impressions]
@@ -73,7 +73,7 @@ def explain(
 
 def _read_request(path: Path) -> "BidRequest":
     from evenbid_service.http.body import GZIP_MAGIC, MAX_BODY_BYTES, gunzip, too_large
-    from evenbid_service.http.messages import Refusal
+    from evenbid_service.http.messages import HTTPError
     from evenbid_service.openrtb.parse import BadRequest, parse_request
 
     with sys.stdin.buffer if str(path) == "-" else path.open("rb") as file:
@@ -82,7 +82,7 @@ def _read_request(path: Path) -> "BidRequest":
         if len(body) > MAX_BODY_BYTES:
             raise too_large()
         return parse_request(gunzip(body) if body.startswith(GZIP_MAGIC) else body)
-    except (BadRequest, Refusal) as error:
+    except (BadRequest, HTTPError) as error:
         raise EvenbidError(f"{path}: the service would refuse this request: {error}") from None
 
 

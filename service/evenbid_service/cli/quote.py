@@ -12,7 +12,7 @@ from evenbid_solver.errors import EvenbidError
 _LARGEST = 1e15
 
 
-class Auction(StrEnum):
+class AuctionChoice(StrEnum):
     """The values of --auction."""
 
     FIRST_PRICE = "first_price"
@@ -43,7 +43,7 @@ def quote(
     ] = None,
     floor_cpm: Annotated[float, typer.Option("--floor", metavar="CPM", help="The request's floor.")] = 0.0,
     auction: Annotated[
-        Auction | None,
+        AuctionChoice | None,
         typer.Option(case_sensitive=False, help="The request's, in place of each source's own."),
     ] = None,
     impressions: Annotated[
@@ -88,7 +88,7 @@ def quote(
     for warning in [*warnings, *([inaccuracy_warning(error)] if error and error > WARNED_ERROR else [])]:
         warn(f"campaign {campaign.id!r}: {warning}")
 
-    first_price = None if auction is None else auction is Auction.FIRST_PRICE
+    first_price = None if auction is None else auction is AuctionChoice.FIRST_PRICE
     bids = {
         source.id: policy.bid(position, index, conversion_rate, floor_cpm, first_price)
         for index, source in enumerate(campaign.sources)

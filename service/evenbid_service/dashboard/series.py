@@ -43,7 +43,7 @@ def take_reading(
 
 
 @dataclass(frozen=True)
-class Span:
+class SeriesRange:
     """How far back a series reaches, in about how many points."""
 
     name: str
@@ -54,12 +54,12 @@ class Span:
         return f"history/{self.name}/{campaign_id}"
 
 
-FLIGHT = Span("flight", math.inf, 128)
-DAY = Span("day", 86400.0, 96)
-HOUR = Span("hour", 3600.0, 60)
+FLIGHT = SeriesRange("flight", math.inf, 128)
+DAY = SeriesRange("day", 86400.0, 96)
+HOUR = SeriesRange("hour", 3600.0, 60)
 
 
-def spans_of(flight_length_s: float) -> list[Span]:
+def spans_of(flight_length_s: float) -> list[SeriesRange]:
     """The whole flight, and each closer view that shows less than all of it."""
     return [FLIGHT, *(span for span in (DAY, HOUR) if span.length_s < flight_length_s)]
 
@@ -67,7 +67,7 @@ def spans_of(flight_length_s: float) -> list[Span]:
 class Series:
     """Points are a step apart. The step doubles from one second as the series grows."""
 
-    def __init__(self, span: Span, document: bytes | None) -> None:
+    def __init__(self, span: SeriesRange, document: bytes | None) -> None:
         self._span = span
         self.columns: dict[str, list[float]] = unpack(document).get("columns") or {"time_s": []}
 

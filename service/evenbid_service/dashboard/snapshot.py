@@ -11,7 +11,7 @@ from pathlib import Path
 import orjson
 
 from evenbid_service.dashboard.activity import Activity
-from evenbid_service.dashboard.standing import Standing
+from evenbid_service.dashboard.standing import CampaignHealth
 from evenbid_service.files import write_atomically
 
 
@@ -23,7 +23,7 @@ class Snapshot:
         self._activities_path = state_dir / "dashboard" / "activities.tsv"
 
     def write(
-        self, now_s: float, currency: str, standings: list[Standing], activities: Mapping[str, Activity]
+        self, now_s: float, currency: str, standings: list[CampaignHealth], activities: Mapping[str, Activity]
     ) -> None:
         lines = (_label(id_) + orjson.dumps(activity) for id_, activity in activities.items())
         write_atomically(self._activities_path, b"".join(lines) + b"\n")

@@ -9,7 +9,7 @@ from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.dashboard import wording
 from evenbid_service.dashboard.activity import Activity
 from evenbid_service.dashboard.counts import NO_BIDS_FOR
-from evenbid_service.dashboard.wording import REASONS, Words
+from evenbid_service.dashboard.wording import REASONS, Explanation
 from evenbid_service.ledger import Balance
 from evenbid_service.reasons import Reason
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM, to_amount
@@ -40,7 +40,7 @@ class Concern:
 
 
 @dataclass(frozen=True, slots=True)
-class Standing:
+class CampaignHealth:
     """A campaign at a glance. Amounts are currency units, and instants epoch seconds."""
 
     id: str
@@ -70,7 +70,7 @@ class _Pace:
 
 def standing_of(
     stored: StoredCampaign, schedule: Schedule, balance: Balance, activity: Activity | None, now_s: float
-) -> Standing:
+) -> CampaignHealth:
     campaign = stored.definition
     state = str(state_of(stored, schedule, balance, now_s))
     spent, target = to_amount(balance.spent_nanos), target_spent(stored, schedule, now_s)
@@ -101,7 +101,7 @@ def standing_of(
             concerns.append(Concern(Urgency.WARNING, *wording.LATE_WINS))
 
     concerns.sort(key=lambda concern: -concern.urgency)
-    return Standing(
+    return CampaignHealth(
         *(campaign.id, state, schedule.start_s, schedule.end_s, campaign.budget, spent, target),
         *(balance.wins, projected, runs_out_s, concerns),
     )
@@ -168,11 +168,11 @@ def _stoppage(activity: Activity, window_s: float, is_behind: bool) -> Concern |
     return None
 
 
-def _why_behind(activity: Activity, max_bid: float) -> Words:
+def _why_behind(activity: Activity, max_bid: float) -> Explanation:
     main = _main_reason(activity)
     if main and main[1] >= _MAIN_REASON_SHARE * activity.recently("auctions"):
         title, advice = REASONS[main[0]]
-        return Words(f"Behind: {title.lower()}", advice)
+        return Explanation(f"Behind: {title.lower()}", advice)
     if activity.recently("bid_cpm_sum") > 0.95 * max_bid * activity.recently("bids"):
         return wording.AT_MAX_BID
     return wording.BEHIND

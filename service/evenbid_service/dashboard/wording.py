@@ -5,7 +5,7 @@ from typing import NamedTuple
 from evenbid_service.reasons import Reason
 
 
-class Words(NamedTuple):
+class Explanation(NamedTuple):
     """A few words for a table, and what to do about it."""
 
     title: str
@@ -14,94 +14,104 @@ class Words(NamedTuple):
 
 _EXPLAIN = "`evenbid explain` names the rule that stops a request."
 
-REASONS: dict[str, Words] = {
-    Reason.UNKNOWN_CAMPAIGN: Words("Unknown campaign", "Check the campaign id that the caller sends."),
-    Reason.UNKNOWN_SOURCE: Words("Unknown source", "Check the source id that the caller sends."),
-    Reason.INVALID_IMPRESSION: Words("Unreadable ad slot", f"The exchange sends faulty slots. {_EXPLAIN}"),
-    Reason.NO_CURRENCY_RATE: Words(
+REASONS: dict[str, Explanation] = {
+    Reason.UNKNOWN_CAMPAIGN: Explanation("Unknown campaign", "Check the campaign id that the caller sends."),
+    Reason.UNKNOWN_SOURCE: Explanation("Unknown source", "Check the source id that the caller sends."),
+    Reason.INVALID_IMPRESSION: Explanation(
+        "Unreadable ad slot", f"The exchange sends faulty slots. {_EXPLAIN}"
+    ),
+    Reason.NO_CURRENCY_RATE: Explanation(
         "Unknown currency", "The auction is held in another currency. Add it to `currency_rates`."
     ),
-    Reason.TOO_LATE: Words(
+    Reason.TOO_LATE: Explanation(
         "No time to answer", "The exchange's deadline had passed. Check its `round_trip`, or add workers."
     ),
-    Reason.OVERLOADED: Words("Service overloaded", "Requests come too fast to answer. Add workers."),
-    Reason.NO_MATCH: Words("Outside the targeting", f"Widen the source's `match` rules. {_EXPLAIN}"),
-    Reason.NO_CREATIVE: Words(
+    Reason.OVERLOADED: Explanation("Service overloaded", "Requests come too fast to answer. Add workers."),
+    Reason.NO_MATCH: Explanation("Outside the targeting", f"Widen the source's `match` rules. {_EXPLAIN}"),
+    Reason.NO_CREATIVE: Explanation(
         "No creative fits", f"Add a creative in the format and size that these slots take. {_EXPLAIN}"
     ),
-    Reason.BLOCKED: Words(
+    Reason.BLOCKED: Explanation(
         "Blocked by the seller",
         f"The seller bars this advertiser, category, seat or kind of creative. {_EXPLAIN}",
     ),
-    Reason.NO_DEAL: Words(
+    Reason.NO_DEAL: Explanation(
         "Not in the deal", f"These auctions need a deal. List its id under `match.deals`. {_EXPLAIN}"
     ),
-    Reason.PAUSED: Words("Paused", "It does not bid until it is resumed, and its end date stays."),
-    Reason.ARCHIVED: Words("Archived", "Its books are kept. Resume it to bid again."),
-    Reason.NOT_STARTED: Words("Not started", "It begins to bid by itself at its `start`."),
-    Reason.ENDED: Words("Ended", "To go on, give it a later `end`."),
-    Reason.OUTSIDE_HOURS: Words("Outside its hours", "It bids again by itself when its `hours` next open."),
-    Reason.BELOW_FLOOR: Words(
+    Reason.PAUSED: Explanation("Paused", "It does not bid until it is resumed, and its end date stays."),
+    Reason.ARCHIVED: Explanation("Archived", "Its books are kept. Resume it to bid again."),
+    Reason.NOT_STARTED: Explanation("Not started", "It begins to bid by itself at its `start`."),
+    Reason.ENDED: Explanation("Ended", "To go on, give it a later `end`."),
+    Reason.OUTSIDE_HOURS: Explanation(
+        "Outside its hours", "It bids again by itself when its `hours` next open."
+    ),
+    Reason.BELOW_FLOOR: Explanation(
         "Floor too high",
         "The seller's lowest price is above `max_bid`, or above what the budget can pay all flight long. "
         "If it falls behind, raise `max_bid` or add a cheaper source.",
     ),
-    Reason.NO_VALUE: Words(
+    Reason.NO_VALUE: Explanation(
         "Worth nothing to it", "Give the source an `impression_value`, or a `conversion_value` and a rate."
     ),
-    Reason.COST_CAP: Words(
+    Reason.COST_CAP: Explanation(
         "Over the cost cap", "A win at these prices would break `max_cpm` or `max_cpa`. Raise it to buy more."
     ),
-    Reason.GOAL_REACHED: Words("Goal reached", "It has what it set out to buy. Raise the `goal` to go on."),
-    Reason.OUTBID_INTERNALLY: Words(
+    Reason.GOAL_REACHED: Explanation(
+        "Goal reached", "It has what it set out to buy. Raise the `goal` to go on."
+    ),
+    Reason.OUTBID_INTERNALLY: Explanation(
         "Another campaign bid more",
         "Only your highest bid for a slot is sent. Raise this one's `max_bid`, or separate their targeting.",
     ),
-    Reason.BUDGET_SPENT: Words("Budget spent", "What is left buys nothing more. Top up to go on."),
-    Reason.BUDGET_HELD: Words(
+    Reason.BUDGET_SPENT: Explanation("Budget spent", "What is left buys nothing more. Top up to go on."),
+    Reason.BUDGET_HELD: Explanation(
         "Money held for open bids",
         "The rest of the budget is set aside until earlier bids are known to have lost. Shorten "
         "`notice_window`, have the exchange send loss notices, or allow some `max_overspend`.",
     ),
-    Reason.DAILY_CAP: Words("Daily cap reached", "It bids again tomorrow. Raise `daily_cap` to go on today."),
-    Reason.GRANT_PENDING: Words(
+    Reason.DAILY_CAP: Explanation(
+        "Daily cap reached", "It bids again tomorrow. Raise `daily_cap` to go on today."
+    ),
+    Reason.GRANT_PENDING: Explanation(
         "Waiting for the ledger", "The ledger was slow to release money. Check its disk and its network."
     ),
-    Reason.LEDGER_UNAVAILABLE: Words(
+    Reason.LEDGER_UNAVAILABLE: Explanation(
         "Ledger unavailable", "No money can be set aside, so no bid is safe. `/readyz` says what is wrong."
     ),
 }
 
-NO_REQUESTS = Words(
+NO_REQUESTS = Explanation(
     "No bid requests arrive",
     "No exchange calls the service, or every call is refused. Check the address and key that it was given.",
 )
-NO_MATCHES = Words(
+NO_MATCHES = Explanation(
     "No request matches it",
     f"Requests reach the service, but none is for this campaign. Widen its `match` rules. {_EXPLAIN}",
 )
-NO_WINS = Words(
+NO_WINS = Explanation(
     "Bids, but no wins",
     "Either every bid loses, or win notices do not arrive and real spend goes uncounted. Compare with the "
     "exchange's report, and check that it can reach `service.public_url`. If they do lose, raise `max_bid`.",
 )
-OVERSPENT = Words(
+OVERSPENT = Explanation(
     "Spent more than its limit",
     "Wins were billed after their money had been released, or the budget was lowered. "
     "If there are late wins, lengthen `notice_window`.",
 )
-LATE_WINS = Words(
+LATE_WINS = Explanation(
     "Wins arrive late",
     "Notices come after their money has been released, so the budget can be passed. "
     "Lengthen `notice_window`.",
 )
-AHEAD = Words(
+AHEAD = Explanation(
     "Spending too fast",
     "Traffic is heavier or cheaper than planned for. Bids fall by themselves as the budget does; "
     "a `daily_cap` or a `traffic` profile spreads it further.",
 )
-AT_MAX_BID = Words("Behind: bidding its maximum", "Raise `max_bid`, add a source, or extend the flight.")
-BEHIND = Words(
+AT_MAX_BID = Explanation(
+    "Behind: bidding its maximum", "Raise `max_bid`, add a source, or extend the flight."
+)
+BEHIND = Explanation(
     "Behind plan",
     "It wins less than it planned to. Bids rise by themselves as time runs out; if that is not enough, "
     "widen the targeting, add a source, or extend the flight.",

@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 import orjson
 
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.evaluation.simulation.auctions import Auction
+from evenbid_solver.evaluation.simulation.auctions import SimulatedAuction
 from evenbid_solver.model.money import NANOS_PER_CPM
 
 _MOST_NOTICES_WAITING = 32
@@ -56,7 +56,7 @@ class SimulatedExchange:
         self.stopping = threading.Event()
         self._caller = caller
 
-    def run(self, auctions: Iterable[Auction], end_s: float) -> None:
+    def run(self, auctions: Iterable[SimulatedAuction], end_s: float) -> None:
         with ThreadPoolExecutor(8) as couriers:
             sent = []
             for auction in auctions:
@@ -69,7 +69,7 @@ class SimulatedExchange:
             for notice in sent:
                 notice.result()
 
-    def _clear(self, auction: Auction) -> list[str]:
+    def _clear(self, auction: SimulatedAuction) -> list[str]:
         """Run one auction, and give the notices that follow from it."""
         self.auctions += 1
         request = {"id": str(self.auctions), "at": 2, "imp": [{"id": "1", "banner": {"w": 300, "h": 250}}]}

@@ -2,7 +2,7 @@
 
 from hmac import compare_digest
 
-from evenbid_service.http.messages import Header, Refusal, Reply, Request
+from evenbid_service.http.messages import Header, HTTPError, Reply, Request
 
 _VARY = (b"vary", b"origin")
 
@@ -16,7 +16,7 @@ def require_key(request: Request, key: bytes) -> None:
         return
     if not compare_digest(request.parameters().get(b"key", b""), key):
         detail = "send the key as x-api-key, as a bearer token, or as ?key="
-        raise Refusal(401, detail, (b"www-authenticate", b"Bearer"))
+        raise HTTPError(401, detail, (b"www-authenticate", b"Bearer"))
 
 
 def cors_headers(origin: bytes) -> tuple[Header, ...]:

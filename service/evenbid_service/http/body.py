@@ -6,7 +6,7 @@ import zlib
 from starlette.types import Receive
 
 from evenbid_service.http import eager
-from evenbid_service.http.messages import Refusal, Reply, Request
+from evenbid_service.http.messages import HTTPError, Reply, Request
 
 MAX_BODY_BYTES = 1_000_000
 MAX_BODY_WAIT_S = 5.0
@@ -16,8 +16,8 @@ _GZIP_WBITS = 31
 _CLOSE = (b"connection", b"close")
 
 
-def too_large() -> Refusal:
-    return Refusal(413, f"the body is over {MAX_BODY_BYTES:,} bytes")
+def too_large() -> HTTPError:
+    return HTTPError(413, f"the body is over {MAX_BODY_BYTES:,} bytes")
 
 
 async def read_body(headers: dict[bytes, bytes], receive: Receive) -> bytes:
@@ -30,7 +30,7 @@ async def read_body(headers: dict[bytes, bytes], receive: Receive) -> bytes:
         async with asyncio.timeout(MAX_BODY_WAIT_S):
             return await body
     except TimeoutError:
-        raise Refusal(408, f"the body took over {MAX_BODY_WAIT_S:g} s to arrive", _CLOSE) from None
+        raise HTTPError(408, f"the body took over {MAX_BODY_WAIT_S:g} s to arrive", _CLOSE) from None
 
 
 async def _receive_all(receive: Receive) -> bytes:
@@ -38,7 +38,7 @@ async def _receive_all(receive: Receive) -> bytes:
     while True:
         message = await receive()
         if message["type"] == "http.disconnect":
-            raise Refusal(400, "the body was cut short")
+            raise HTTPError(400, "the body was cut short")
         body += message.get("body", b"")
         if len(body) > MAX_BODY_BYTES:
             raise too_large()
@@ -54,14 +54,14 @@ def gunzip(body: bytes) -> bytes:
         try:
             member = stream.decompress(body, MAX_BODY_BYTES + 1 - len(plain))
         except zlib.error:
-            raise Refusal(400, "the body is not valid gzip") from None
+            raise HTTPError(400, "the body is not valid gzip") from None
         plain += member
         if len(plain) > MAX_BODY_BYTES:
             raise too_large()
         body = stream.unused_data.lstrip(b"\0")
         # Empty members add nothing to the size, so only refusing them bounds this loop's work.
         if not stream.eof or (body and len(member) < MIN_GZIP_BYTES // 16):
-            raise Refusal(400, "the body is not valid gzip")
+            raise HTTPError(400, "the body is not valid gzip")
     return plain
 
 

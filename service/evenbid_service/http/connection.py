@@ -15,7 +15,7 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from evenbid_service.http import eager
 from evenbid_service.http.body import MAX_BODY_WAIT_S
-from evenbid_service.http.front import Front
+from evenbid_service.http.front import HotRouter
 from evenbid_service.http.messages import Header, Reply, Request
 
 MAX_HEAD_BYTES = 65_536
@@ -86,12 +86,12 @@ class Outbox:
                 transport.write(data)
 
 
-class Connection(HttpToolsProtocol):
+class HTTPConnection(HttpToolsProtocol):
     """One client's connection."""
 
     _whole = _WholeRequest()  # It keeps nothing between reads, so all connections share it.
 
-    def __init__(self, *arguments: Any, front: Front, outbox: Outbox, **options: Any) -> None:
+    def __init__(self, *arguments: Any, front: HotRouter, outbox: Outbox, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self._front, self._outbox = front, outbox
         self._is_between_requests = True

@@ -10,7 +10,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from evenbid_service.http.access import PREFLIGHT, cors_headers
 from evenbid_service.http.body import GZIP_MAGIC, gunzip, gzip_if_accepted, read_body
-from evenbid_service.http.messages import Handler, Refusal, Reply, Request
+from evenbid_service.http.messages import Handler, HTTPError, Reply, Request
 from evenbid_service.telemetry.layout import count_reply
 
 log = logging.getLogger(__name__)
@@ -23,10 +23,10 @@ class Route:
     handler: Handler
     methods: tuple[str, ...]
     counts: memoryview
-    refuse: Callable[[Refusal], Reply] = Refusal.as_json
+    refuse: Callable[[HTTPError], Reply] = HTTPError.as_json
 
 
-class Front:
+class HotRouter:
     """The hot routes, and what all of them share: methods, gzip, CORS, errors and timing."""
 
     def __init__(self) -> None:
@@ -48,7 +48,7 @@ class Front:
         request = Request(scope["method"], scope["query_string"], dict(scope["headers"]))
         try:
             request.body = await read_body(request.headers, receive)
-        except Refusal as refusal:
+        except HTTPError as refusal:
             reply = route.refuse(refusal)
             count_reply(route.counts, reply.status, 0)
         else:
@@ -65,11 +65,11 @@ class Front:
                 if request.body[:2] == GZIP_MAGIC:
                     request.body = gunzip(request.body)
                 reply = await route.handler(request)
-        except Refusal as refusal:
+        except HTTPError as refusal:
             reply = route.refuse(refusal)
         except Exception:
             log.exception("a handler failed")
-            reply = route.refuse(Refusal(500, "the service failed; its log says how"))
+            reply = route.refuse(HTTPError(500, "the service failed; its log says how"))
         if b"accept-encoding" in headers:
             reply = gzip_if_accepted(request, reply)
         if b"origin" in headers and headers[b"origin"].lower() in self._cors_origins:
@@ -81,14 +81,14 @@ class Front:
 def _other_method(route: Route, request: Request) -> Reply:
     if request.method == "OPTIONS":
         return PREFLIGHT
-    raise Refusal(405, f"use {' or '.join(route.methods)}", (b"allow", ", ".join(route.methods).encode()))
+    raise HTTPError(405, f"use {' or '.join(route.methods)}", (b"allow", ", ".join(route.methods).encode()))
 
 
 async def with_limited_body(app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:
     """Hold the other routes to the same limits on a body's size and time."""
     try:
         unread = [{"type": "http.request", "body": await read_body(dict(scope["headers"]), receive)}]
-    except Refusal as refusal:
+    except HTTPError as refusal:
         await _send(refusal.as_json(), send)
         return
 

@@ -46,7 +46,7 @@ EMPTY = Reply(204)
 NO_BID: dict[str, Reply] = {reason: Reply(204, ((b"x-no-bid-reason", reason.encode()),)) for reason in Reason}
 
 
-class Refusal(Exception):
+class HTTPError(Exception):
     """Ends a request with an error status and a sentence that says why."""
 
     def __init__(self, status: int, detail: str, *headers: Header) -> None:

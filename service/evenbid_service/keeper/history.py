@@ -13,7 +13,7 @@ from evenbid_service.campaigns.status import state_of
 from evenbid_service.campaigns.stored import read_all
 from evenbid_service.dashboard.activity import Activity, Watch
 from evenbid_service.dashboard.counts import SERVICE, PooledCounts
-from evenbid_service.dashboard.series import DAY, FLIGHT, Reading, Series, Span, spans_of, take_reading
+from evenbid_service.dashboard.series import DAY, FLIGHT, Reading, Series, SeriesRange, spans_of, take_reading
 from evenbid_service.dashboard.snapshot import Snapshot
 from evenbid_service.dashboard.standing import standing_of
 from evenbid_service.ledger import Store, StoreUnavailable
@@ -40,7 +40,7 @@ class History:
         self._snapshot = Snapshot(setup.state_dir)
         self._watches: dict[str, Watch] = {}
         self._cursor: str | None = None
-        self._due: dict[tuple[str, Span], tuple[float, float]] = {}
+        self._due: dict[tuple[str, SeriesRange], tuple[float, float]] = {}
         """When each series next wants a point, and its step."""
 
     @cached_property

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from queue import SimpleQueue
 
-from evenbid_service.campaigns.model_cache import Bulletin
+from evenbid_service.campaigns.model_cache import ModelCache
 from evenbid_service.campaigns.stored import StoredCampaign, read_all
 from evenbid_service.config.service import ServedCampaign
 from evenbid_service.keeper.learners import Learners
@@ -28,7 +28,7 @@ class Keeper:
         self.campaigns: dict[str, StoredCampaign] = {}
         self.learners = Learners(store)
         self._store, self._clock, self._state_dir = store, clock, setup.state_dir
-        self._bulletin = Bulletin(setup.state_dir)
+        self._model_cache = ModelCache(setup.state_dir)
         self._news: SimpleQueue[tuple[str, str]] = SimpleQueue()
         self._solving = Solving(setup.state_dir, self._news.put)
         self._cursor: str | None = None
@@ -40,7 +40,7 @@ class Keeper:
         for campaign_id in self.learners.revised(self._clock()):
             self._put_into_use(campaign_id)
         if news := dict(self._news.get() for _ in range(self._news.qsize())):
-            self._bulletin.announce(news)
+            self._model_cache.announce(news)
         if time.monotonic() - self._saved_s > _SAVE_EVERY_S:
             self.learners.save()
             self._saved_s = time.monotonic()
@@ -64,10 +64,10 @@ class Keeper:
         model = self._model(campaign_id)
         learner = self.learners.by_id.get(campaign_id)
         exploration = learner.exploration if learner and any(learner.exploration) else []
-        if self._bulletin.model(stored.definition) != (model, exploration):
+        if self._model_cache.model(stored.definition) != (model, exploration):
             try:
                 publish(model, self._state_dir, fluid_only=True)
-                self._bulletin.post_model(stored.definition, model, exploration)
+                self._model_cache.post_model(stored.definition, model, exploration)
             except Exception:
                 log.exception("a learned model could not be put into use", extra={"campaign": campaign_id})
                 return

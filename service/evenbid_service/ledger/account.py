@@ -6,7 +6,7 @@ from math import exp, inf
 from typing import Protocol
 
 from evenbid_service.ledger.arithmetic import in_flight_nanos
-from evenbid_service.ledger.lease import Purse, Spent, Waiter
+from evenbid_service.ledger.lease import BudgetLease, Spent, Waiter
 from evenbid_service.ledger.notices import MICROS
 from evenbid_service.ledger.records import Book
 from evenbid_service.ledger.steps import Answer, Ask, Return, Step
@@ -19,7 +19,7 @@ _DELAYS_REMEMBERED = 50
 _FIRST_REFUSAL_S = 0.001
 
 
-class Courier(Protocol):
+class StepSender(Protocol):
     """Whoever carries an account's steps to the store."""
 
     trouble: str | None
@@ -35,19 +35,19 @@ class Account:
     with the courier, who later calls `prepare` and then `receive` or `fail`.
     """
 
-    def __init__(self, campaign_id: str, courier: Courier, monotonic: Callable[[], float]) -> None:
+    def __init__(self, campaign_id: str, sender: StepSender, monotonic: Callable[[], float]) -> None:
         self.campaign_id = campaign_id
         self.spent_nanos = self.impressions = self.conversions = 0
         self.refusal = Reason.GRANT_PENDING
         """Why the `hold_soon` that has just returned gave 0."""
-        self._courier = courier
+        self._sender = sender
         self._monotonic = monotonic
         self._book = Book()
         self._refresh_at_s = self._stale_at_s = -inf
         self._readers: list[asyncio.Future[int]] = []
-        self._purses: dict[float, Purse] = {}
+        self._leases: dict[float, BudgetLease] = {}
         self._spent_grants: list[Spent] = []
-        self._asked: list[tuple[Purse, Ask]] = []
+        self._asked: list[tuple[BudgetLease, Ask]] = []
         self._returned = 0
         self._outdated = False
         self._refused_until_s, self._refusal_s = -inf, _FIRST_REFUSAL_S
@@ -58,24 +58,24 @@ class Account:
 
     def hold(self, hold_nanos: int, expected_nanos: int, window_s: float, day: int) -> int:
         """Set a bid's money aside. Gives the grant's id, or 0 if no grant in hand covers it."""
-        purse = self._purses.get(window_s)
+        lease = self._leases.get(window_s)
         now_s = self._monotonic()
         if (
-            purse is None
-            or hold_nanos > purse.left_nanos
-            or now_s >= purse.usable_until_s
-            or day != purse.day
+            lease is None
+            or hold_nanos > lease.left_nanos
+            or now_s >= lease.usable_until_s
+            or day != lease.day
         ):
             return 0
-        purse.left_nanos -= hold_nanos
-        purse.last_bid_at_s, purse.last_hold_nanos = now_s, hold_nanos
-        if purse.left_nanos < purse.low_nanos or now_s >= purse.renew_at_s:
-            self._courier.call(self)
+        lease.left_nanos -= hold_nanos
+        lease.last_bid_at_s, lease.last_hold_nanos = now_s, hold_nanos
+        if lease.left_nanos < lease.low_nanos or now_s >= lease.renew_at_s:
+            self._sender.call(self)
         decay = exp((self._in_flight_at_s - now_s) / self._delay_s)
         self._in_flight_nanos = self._in_flight_nanos * decay + expected_nanos
         self._unreported_nanos = self._unreported_nanos * decay + expected_nanos
         self._in_flight_at_s = now_s
-        return purse.grant
+        return lease.grant
 
     async def hold_soon(
         self, hold_nanos: int, expected_nanos: int, window_s: float, day: int, timeout_s: float
@@ -83,16 +83,16 @@ class Account:
         """As `hold`, but wait for a grant if need be. After a 0, `refusal` says why."""
         if grant := self.hold(hold_nanos, expected_nanos, window_s, day):
             return grant
-        purse = self._purses.get(window_s) or self._purses.setdefault(window_s, Purse(window_s))
-        just_refused = self._monotonic() < self._refused_until_s and self._is_beyond(purse, hold_nanos, day)
-        if not (self._courier.trouble or just_refused or len(purse.waiters) >= _MAX_WAITERS):
+        lease = self._leases.get(window_s) or self._leases.setdefault(window_s, BudgetLease(window_s))
+        just_refused = self._monotonic() < self._refused_until_s and self._is_beyond(lease, hold_nanos, day)
+        if not (self._sender.trouble or just_refused or len(lease.waiters) >= _MAX_WAITERS):
             waiter = Waiter(hold_nanos, expected_nanos, day, asyncio.get_running_loop().create_future())
-            purse.waiters.append(waiter)
+            lease.waiters.append(waiter)
             if grant := await self._wait(waiter.future, timeout_s):
                 return grant
-        if self._courier.trouble:
+        if self._sender.trouble:
             self.refusal = Reason.LEDGER_UNAVAILABLE
-        elif self._monotonic() < self._stale_at_s and self._is_beyond(purse, hold_nanos, day):
+        elif self._monotonic() < self._stale_at_s and self._is_beyond(lease, hold_nanos, day):
             self.refusal = self._book.refusal(hold_nanos, day)
         else:
             self.refusal = Reason.GRANT_PENDING
@@ -104,12 +104,12 @@ class Account:
         now_s = self._monotonic()
         if now_s < self._refresh_at_s:
             return True
-        self._courier.call(self)
+        self._sender.call(self)
         return now_s < self._stale_at_s
 
     async def refresh(self, timeout_s: float) -> None:
         """Wait for new figures, unless the store is away."""
-        if not self._courier.trouble and len(self._readers) < _MAX_WAITERS:
+        if not self._sender.trouble and len(self._readers) < _MAX_WAITERS:
             self._readers.append(asyncio.get_running_loop().create_future())
             await self._wait(self._readers[-1], timeout_s)
 
@@ -122,12 +122,12 @@ class Account:
 
     def terms_changed(self) -> None:
         """Give up the grants that were made under the campaign's old limits, or before a pause."""
-        for purse in self._purses.values():
-            self._spent_grants += purse.empty()
+        for lease in self._leases.values():
+            self._spent_grants += lease.empty()
         self._outdated = True
         self._refresh_at_s = self._refused_until_s = -inf
         if self._spent_grants:
-            self._courier.call(self)
+            self._sender.call(self)
 
     # What follows is for the courier.
 
@@ -138,22 +138,22 @@ class Account:
 
     def is_idle(self, now_s: float) -> bool:
         """Whether it needs no attention until it is next used. Calls the courier if a grant is due."""
-        in_hand = [purse for purse in self._purses.values() if purse.grant]
-        if any(purse.is_due(now_s) for purse in in_hand) or (self._spent_grants and not in_hand):
-            self._courier.call(self)
+        in_hand = [lease for lease in self._leases.values() if lease.grant]
+        if any(lease.is_due(now_s) for lease in in_hand) or (self._spent_grants and not in_hand):
+            self._sender.call(self)
         return not (in_hand or self._spent_grants) and now_s >= self._stale_at_s
 
     def prepare(self) -> Step:
         now_s = self._monotonic()
         self._asked, self._outdated = [], False
-        for purse in self._purses.values():
-            purse.waiters = [waiter for waiter in purse.waiters if not waiter.future.done()]
-            due = purse.is_due(now_s)
-            ahead = due and not purse.waiters and purse.is_worth_renewing(now_s)
-            if ahead or purse.waiters:
-                self._asked.append((purse, purse.ask(now_s, self._courier.period_s)))
-            if purse.waiters or (due and not ahead):
-                self._spent_grants += purse.empty()
+        for lease in self._leases.values():
+            lease.waiters = [waiter for waiter in lease.waiters if not waiter.future.done()]
+            due = lease.is_due(now_s)
+            ahead = due and not lease.waiters and lease.is_worth_renewing(now_s)
+            if ahead or lease.waiters:
+                self._asked.append((lease, lease.ask(now_s, self._sender.period_s)))
+            if lease.waiters or (due and not ahead):
+                self._spent_grants += lease.empty()
         self._returned = len(self._spent_grants)
         returns = [
             Return(spent.grant, spent.unused_nanos, max(spent.window_ends_at_s - now_s, -1.0))
@@ -171,65 +171,65 @@ class Account:
         now_s = self._monotonic()
         del self._spent_grants[: self._returned]
         self._adopt(answer, now_s)
-        for (purse, ask), (grant, nanos) in zip(self._asked, answer.grants, strict=True):
+        for (lease, ask), (grant, nanos) in zip(self._asked, answer.grants, strict=True):
             if grant:
-                self._spent_grants += purse.empty()
-                purse.fill(ask, grant, nanos, now_s)
+                self._spent_grants += lease.empty()
+                lease.fill(ask, grant, nanos, now_s)
             if self._outdated:
-                self._spent_grants += purse.empty()
+                self._spent_grants += lease.empty()
             else:
-                self._serve(purse, ask, refused=not grant, now_s=now_s)
+                self._serve(lease, ask, refused=not grant, now_s=now_s)
             if self._spent_grants and (nanos < ask.wanted_nanos or self._outdated):
-                self._courier.call(self)
+                self._sender.call(self)
         self._wake(self._readers)
-        if any(purse.waiters for purse in self._purses.values()):
-            self._courier.call(self, urgent=True)
+        if any(lease.waiters for lease in self._leases.values()):
+            self._sender.call(self, urgent=True)
 
     def fail(self) -> None:
         """The store is away: nobody need wait. Grants still to be returned are tried again later."""
         self._wake(self._readers)
-        for purse in self._purses.values():
-            self._wake([waiter.future for waiter in purse.waiters])
-            purse.waiters.clear()
+        for lease in self._leases.values():
+            self._wake([waiter.future for waiter in lease.waiters])
+            lease.waiters.clear()
 
     def _adopt(self, answer: Answer, now_s: float) -> None:
         self._book = book = answer.book
         self.spent_nanos, self.conversions = book.spent_nanos, book.conversions
         self.impressions = book.impression_micros // MICROS
-        self._refresh_at_s = now_s + self._courier.period_s
-        self._stale_at_s = now_s + 2 * self._courier.period_s
+        self._refresh_at_s = now_s + self._sender.period_s
+        self._stale_at_s = now_s + 2 * self._sender.period_s
         self._decay_to(now_s)
         if book.delay_s is None and not self._delays_seen:
-            self._delay_s = min(_UNOBSERVED_DELAY_S, max(self._purses, default=inf) / 2)
+            self._delay_s = min(_UNOBSERVED_DELAY_S, max(self._leases, default=inf) / 2)
         elif book.delay_s is not None and not self._delay_observed:
             self._delay_s, self._delays_seen = book.delay_s, min(book.wins, _DELAYS_REMEMBERED)
         reported_nanos = min(in_flight_nanos(book, answer.now_s, self._delay_s), book.held_nanos)
         self._in_flight_nanos = reported_nanos + self._unreported_nanos
 
-    def _serve(self, purse: Purse, ask: Ask, *, refused: bool, now_s: float) -> None:
+    def _serve(self, lease: BudgetLease, ask: Ask, *, refused: bool, now_s: float) -> None:
         """Hold the waiting bids in their order, and turn away those that there is no money for."""
-        waiters, purse.waiters = purse.waiters, []
+        waiters, lease.waiters = lease.waiters, []
         turned_away = False
         for waiter in waiters:
             if waiter.future.done():
                 continue
             hold_nanos, day = waiter.hold_nanos, waiter.day
-            grant = self.hold(hold_nanos, waiter.expected_nanos, purse.window_s, day)
+            grant = self.hold(hold_nanos, waiter.expected_nanos, lease.window_s, day)
             hopeless = refused and ask.needed_nanos > 0 and day == ask.day and hold_nanos >= ask.least_nanos
-            if grant or hopeless or self._is_beyond(purse, hold_nanos, day):
+            if grant or hopeless or self._is_beyond(lease, hold_nanos, day):
                 waiter.future.set_result(grant)
                 turned_away |= not grant
             else:
-                purse.waiters.append(waiter)
+                lease.waiters.append(waiter)
         if turned_away:
             self._refused_until_s = now_s + self._refusal_s
-            self._refusal_s = min(2 * self._refusal_s, self._courier.period_s / 8)
+            self._refusal_s = min(2 * self._refusal_s, self._sender.period_s / 8)
         elif not refused:
             self._refusal_s = _FIRST_REFUSAL_S
 
-    def _is_beyond(self, purse: Purse, hold_nanos: int, day: int) -> bool:
+    def _is_beyond(self, lease: BudgetLease, hold_nanos: int, day: int) -> bool:
         """Whether, by the latest figures, the store could not grant this even with our unused money back."""
-        unused_nanos = purse.left_nanos + sum([spent.unused_nanos for spent in self._spent_grants])
+        unused_nanos = lease.left_nanos + sum([spent.unused_nanos for spent in self._spent_grants])
         return max(hold_nanos, 1) > self._book.free_nanos(day, self.day_spent_nanos(day)) + unused_nanos
 
     def _decay_to(self, now_s: float) -> None:
@@ -239,7 +239,7 @@ class Account:
         self._in_flight_at_s = now_s
 
     async def _wait(self, future: asyncio.Future[int], timeout_s: float) -> int:
-        self._courier.call(self, urgent=True)
+        self._sender.call(self, urgent=True)
         timer = future.get_loop().call_later(timeout_s, self._wake, [future])
         try:
             return await future

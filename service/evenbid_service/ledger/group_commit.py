@@ -13,7 +13,7 @@ _MOST_SLICES = 6
 _TRY_GATHERING_EVERY = 16
 
 
-class Gathering:
+class GroupCommit:
     """Told of work as it comes, it says when a batch is ripe."""
 
     def __init__(self) -> None:

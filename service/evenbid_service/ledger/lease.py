@@ -33,7 +33,7 @@ class Spent:
     window_ends_at_s: float
 
 
-class Purse:
+class BudgetLease:
     """A grant is replaced after one period, or when half of it is used, and takes no bid after two.
 
     Times are on the worker's monotonic clock. The store's clock starts on a grant later than the worker's

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from evenbid_service.ledger.account import Account
-from evenbid_service.ledger.group_commit import NOTICES_PER_BATCH, Gathering
+from evenbid_service.ledger.group_commit import NOTICES_PER_BATCH, GroupCommit
 from evenbid_service.ledger.notices import Notice, Outcome, Result
 from evenbid_service.ledger.spool import Spool
 from evenbid_service.ledger.store import EXPIRY_INTERVAL_S, Store, StoreUnavailable
@@ -61,7 +61,7 @@ class Ledger:
         self._called: dict[Account, None] = {}
         self._urgent: dict[Account, None] = {}
         self._notices: deque[Queued] = deque()
-        self._gathering, self._carrying = Gathering(), asyncio.Lock()
+        self._group_commit, self._carrying = GroupCommit(), asyncio.Lock()
         self._threads = ThreadPoolExecutor(3, "ledger")
         self._tasks: list[asyncio.Task[None]] = []
         self._stopping = False
@@ -103,7 +103,7 @@ class Ledger:
             raise StoreUnavailable("the ledger can take no more notices now; send this one again")
         future: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
         self._notices.append((notice, future))
-        self._gathering.add_notice()
+        self._group_commit.add_notice()
         return await future
 
     async def flush(self) -> None:
@@ -117,17 +117,17 @@ class Ledger:
         """Put an account's next step in a batch soon; if a request waits for it, at once."""
         if urgent:
             self._urgent[account] = None
-            self._gathering.hurry()
+            self._group_commit.hurry()
         elif account not in self._called and not self.trouble:
             self._called[account] = None
-            self._gathering.begin()
+            self._group_commit.begin()
 
     async def _carry_forever(self) -> None:
         while True:
-            await self._gathering.wait()
+            await self._group_commit.wait()
             async with self._carrying:
                 carried = await self._carry()
-            self._gathering.sent(
+            self._group_commit.sent(
                 carried, len(self._notices), urgent=bool(self._urgent), more=bool(self._called)
             )
 

@@ -6,13 +6,13 @@ from msgspec import Struct
 
 from evenbid_service.matching.ad import Ad
 
-Handle = TypeVar("Handle")
+CampaignT = TypeVar("CampaignT")
 
 
-class Offer(Struct, Generic[Handle], gc=False):
+class Candidate(Struct, Generic[CampaignT], gc=False):
     """It breaks no rule at any price from `floor_cpm` up. `_cpm` amounts are in the account's currency."""
 
-    handle: Handle
+    campaign: CampaignT
     """Whatever the campaign was put into the Matcher with."""
     source: int
     creative: Ad

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from evenbid_service.config.service import ServedCampaign, ServiceConfig
 from evenbid_service.exchanges.settings import Exchange
 from evenbid_service.matching.matcher import Entry, Matcher
-from evenbid_service.matching.terms import Stop
+from evenbid_service.matching.terms import Rejection
 from evenbid_service.openrtb.request import BidRequest, Imp, SkippedImp
 from evenbid_service.reasons import Reason
 
@@ -13,24 +13,24 @@ from evenbid_service.reasons import Reason
 class _Witness(Matcher[None]):
     """A matcher for one source, which keeps the stop that others only count."""
 
-    stop: Stop | None = None
+    stop: Rejection | None = None
 
-    def _stop(self, entry: Entry[None], stop: Stop, count: int) -> None:
+    def _stop(self, entry: Entry[None], stop: Rejection, count: int) -> None:
         self.stop = stop
 
-    def why(self, request: BidRequest, exchange: Exchange, https_notices: bool) -> Stop | None:
-        ((imp, offers, reason),) = self.offers(request, exchange, https_notices)
-        if offers or self.stop:
+    def why(self, request: BidRequest, exchange: Exchange, https_notices: bool) -> Rejection | None:
+        ((imp, candidates, reason),) = self.candidates(request, exchange, https_notices)
+        if candidates or self.stop:
             return self.stop
         if isinstance(imp, SkippedImp):
-            return Stop(reason, imp.problem)
+            return Rejection(reason, imp.problem)
         if reason is Reason.INVALID_IMPRESSION:
-            return Stop(reason, "it offers no banner, video, audio or native")
+            return Rejection(reason, "it offers no banner, video, audio or native")
         for rule, refusing in self._targeting.refusals(request, exchange.id):
             if refusing:
-                return Stop(reason, f"match.{rule}")
+                return Rejection(reason, f"match.{rule}")
         formats = [name for name in ("banner", "video", "audio", "native") if getattr(imp, name)]
-        return Stop(reason, "match.formats" if self._formats.refusing(formats) else "match.sizes")
+        return Rejection(reason, "match.formats" if self._formats.refusing(formats) else "match.sizes")
 
 
 def stops_of(
@@ -40,7 +40,7 @@ def stops_of(
     imp: Imp,
     exchange: Exchange,
     https_notices: bool,
-) -> list[Stop | None]:
+) -> list[Rejection | None]:
     """For each source, what stops it, or None if it could make an offer."""
     stops = []
     for source in campaign.sources:

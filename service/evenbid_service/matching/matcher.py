@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Generic
 from evenbid_service.config.match import Match
 from evenbid_service.exchanges.settings import Exchange
 from evenbid_service.matching.ad import Ad, Slot
-from evenbid_service.matching.candidate import Handle, Offer
+from evenbid_service.matching.candidate import CampaignT, Candidate
 from evenbid_service.matching.slots import slots_of
 from evenbid_service.matching.targeting import Rule, Targeting
-from evenbid_service.matching.terms import Line, Sale, Stop
+from evenbid_service.matching.terms import AuctionTerms, Line, Rejection
 from evenbid_service.openrtb.floors import Currencies
 from evenbid_service.openrtb.request import BidRequest, Deal, Imp
 from evenbid_service.reasons import Reason
@@ -20,21 +20,21 @@ if TYPE_CHECKING:
 
 _EXACTLY_COUNTED = 4
 _NO_MATCH = Reason.NO_MATCH
-_NO_ROOM = Stop(Reason.NO_CREATIVE, "format or size")
-_NO_DEAL = Stop(Reason.NO_DEAL, "the source's deals are not on offer, or the auction is private")
+_NO_ROOM = Rejection(Reason.NO_CREATIVE, "format or size")
+_NO_DEAL = Rejection(Reason.NO_DEAL, "the source's deals are not on offer, or the auction is private")
 
 
 @dataclass(slots=True)
-class Entry(Generic[Handle]):
+class Entry(Generic[CampaignT]):
     """One campaign in the index."""
 
-    handle: Handle
+    campaign: CampaignT
     mask: int
-    lines: list[Line[Handle]]
+    lines: list[Line[CampaignT]]
     matches: list[Match]
 
 
-class Matcher(Generic[Handle]):
+class Matcher(Generic[CampaignT]):
     """All campaigns' rules and creatives, indexed.
 
     `stopped(handle, reason, count)` hears of campaigns whose rules matched and that still make no offer.
@@ -44,23 +44,23 @@ class Matcher(Generic[Handle]):
         self,
         currency: str,
         currency_rates: Mapping[str, float],
-        stopped: Callable[[Handle, Reason, int], None] | None = None,
+        stopped: Callable[[CampaignT, Reason, int], None] | None = None,
     ) -> None:
         self._currencies = Currencies(currency, currency_rates)
         self._stopped = stopped
         self._targeting = Targeting()
         self._slots, self._formats, self._sizes, self._deals = Rule(), Rule(), Rule(), Rule()
         self._open_only = 0
-        self._by_id: dict[str, Entry[Handle]] = {}
-        self._by_bit_length: dict[int, Entry[Handle]] = {}
+        self._by_id: dict[str, Entry[CampaignT]] = {}
+        self._by_bit_length: dict[int, Entry[CampaignT]] = {}
         self._turn = 0
 
-    def put(self, campaign: "ServedCampaign", handle: Handle) -> None:
+    def put(self, definition: "ServedCampaign", campaign: CampaignT) -> None:
         """Add a campaign, or replace the one with its id."""
-        ads = [Ad(creative, campaign.id) for creative in campaign.creatives]
-        self.remove(campaign.id)
-        entry = self._by_id[campaign.id] = Entry(handle, 0, [], [])
-        for index, source in enumerate(campaign.sources):
+        ads = [Ad(creative, definition.id) for creative in definition.creatives]
+        self.remove(definition.id)
+        entry = self._by_id[definition.id] = Entry(campaign, 0, [], [])
+        for index, source in enumerate(definition.sources):
             match, taken = source.match, self._targeting.lines
             bit = ~taken & (taken + 1)
             sizes = frozenset[Slot]((int(w), int(h)) for w, h in (size.split("x") for size in match.sizes))
@@ -70,7 +70,7 @@ class Matcher(Generic[Handle]):
                 if sized and (not match.formats or ad.format in match.formats):
                     by_slot.setdefault(ad.slot, []).append(ad)
             deals = frozenset(match.deals)
-            line = Line(bit, handle, index, campaign.seat, by_slot, sizes, deals, match.open_auction_only)
+            line = Line(bit, campaign, index, definition.seat, by_slot, sizes, deals, match.open_auction_only)
             entry.mask |= bit
             entry.lines.append(line)
             entry.matches.append(match)
@@ -83,7 +83,7 @@ class Matcher(Generic[Handle]):
                 del self._by_bit_length[line.bit.bit_length()]
                 self._toggle(line, match)
 
-    def _toggle(self, line: Line[Handle], match: Match) -> None:
+    def _toggle(self, line: Line[CampaignT], match: Match) -> None:
         self._targeting.toggle(line.bit, match)
         self._slots.toggle(line.bit, line.ads)
         self._formats.toggle(line.bit, match.formats)
@@ -92,30 +92,35 @@ class Matcher(Generic[Handle]):
         if line.open_auction_only:
             self._open_only ^= line.bit
 
-    def offers(
+    def candidates(
         self, request: BidRequest, exchange: Exchange, https_notices: bool
-    ) -> list[tuple[Imp, list[Offer[Handle]], Reason]]:
+    ) -> list[tuple[Imp, list[Candidate[CampaignT]], Reason]]:
         """Each impression with its offers, and the reason in case there are none.
 
         A campaign makes one offer, or one for each source if deals and the open auction fall to several.
         """
         lines = self._targeting.select(request, exchange.id)
-        sale = Sale(request, exchange, https_notices, self._currencies) if lines else None
+        auction_terms = AuctionTerms(request, exchange, https_notices, self._currencies) if lines else None
         results = []
         for imp in request.imp:
-            offers: list[Offer[Handle]] = []
+            candidates: list[Candidate[CampaignT]] = []
             if not (imp.banner or imp.video or imp.native or imp.audio):
                 reason = Reason.INVALID_IMPRESSION
-            elif sale is None:
+            elif auction_terms is None:
                 reason = _NO_MATCH
             else:
                 slots = slots_of(imp, request.device, exchange.interstitial_fill, self._slots.by_value)
-                reason = self._gather(offers, lines, sale, imp, slots)
-            results.append((imp, offers, reason))
+                reason = self._gather(candidates, lines, auction_terms, imp, slots)
+            results.append((imp, candidates, reason))
         return results
 
     def _gather(
-        self, offers: list[Offer[Handle]], lines: int, sale: Sale, imp: Imp, slots: list[Slot]
+        self,
+        candidates: list[Candidate[CampaignT]],
+        lines: int,
+        auction_terms: AuctionTerms,
+        imp: Imp,
+        slots: list[Slot],
     ) -> Reason:
         roomy = able = lines & self._slots.naming(slots)
         pmp = imp.pmp
@@ -132,13 +137,13 @@ class Matcher(Generic[Handle]):
             able ^= own
             if pmp is None:
                 if len(entry.lines) == 1:
-                    found = sale.offer(entry.lines[0], imp, slots, None)
+                    found = auction_terms.candidate(entry.lines[0], imp, slots, None)
                 else:
-                    found = self._first_offer(entry.lines, own, sale, imp, slots, None)
-                if not isinstance(found, Stop):
-                    offers.append(found)
+                    found = self._first_candidate(entry.lines, own, auction_terms, imp, slots, None)
+                if not isinstance(found, Rejection):
+                    candidates.append(found)
                     continue
-            elif (stop := self._gather_deals(offers, entry, own, sale, imp, slots)) is None:
+            elif (stop := self._gather_deals(candidates, entry, own, auction_terms, imp, slots)) is None:
                 continue
             else:
                 found = stop
@@ -149,27 +154,32 @@ class Matcher(Generic[Handle]):
         return reason
 
     @staticmethod
-    def _first_offer(
-        lines: list[Line[Handle]], able: int, sale: Sale, imp: Imp, slots: list[Slot], deal: Deal | None
-    ) -> Offer[Handle] | Stop:
+    def _first_candidate(
+        lines: list[Line[CampaignT]],
+        able: int,
+        auction_terms: AuctionTerms,
+        imp: Imp,
+        slots: list[Slot],
+        deal: Deal | None,
+    ) -> Candidate[CampaignT] | Rejection:
         stop = None
         for line in lines:
             if line.bit & able:
-                found = sale.offer(line, imp, slots, deal)
-                if not isinstance(found, Stop):
+                found = auction_terms.candidate(line, imp, slots, deal)
+                if not isinstance(found, Rejection):
                     return found
                 stop = stop or found
         return stop or _NO_DEAL
 
     def _gather_deals(
         self,
-        offers: list[Offer[Handle]],
-        entry: Entry[Handle],
+        candidates: list[Candidate[CampaignT]],
+        entry: Entry[CampaignT],
         able: int,
-        sale: Sale,
+        auction_terms: AuctionTerms,
         imp: Imp,
         slots: list[Slot],
-    ) -> Stop | None:
+    ) -> Rejection | None:
         """Each source's cheapest way in. A deal goes first to a source that names it."""
         assert imp.pmp is not None
         general = able & ~self._deals.bound
@@ -179,16 +189,16 @@ class Matcher(Generic[Handle]):
         ]
         if not imp.pmp.private_auction:
             markets.append((None, general))
-        cheapest: dict[int, Offer[Handle]] = {}
+        cheapest: dict[int, Candidate[CampaignT]] = {}
         stop = _NO_DEAL
         for deal, lines in markets:
             if lines:
-                found = self._first_offer(entry.lines, lines, sale, imp, slots, deal)
-                if isinstance(found, Stop):
+                found = self._first_candidate(entry.lines, lines, auction_terms, imp, slots, deal)
+                if isinstance(found, Rejection):
                     stop = found
                 elif found.source not in cheapest or found.floor_cpm < cheapest[found.source].floor_cpm:
                     cheapest[found.source] = found
-        offers += cheapest.values()
+        candidates += cheapest.values()
         return None if cheapest else stop
 
     def _report_unable(self, lines: int, roomy: int, able: int, imp: Imp, slots: list[Slot]) -> Reason:
@@ -220,6 +230,6 @@ class Matcher(Generic[Handle]):
         sizes = [*slots, (imp.video.w, imp.video.h)] if imp.video else slots
         return self._formats.refusing(formats) | self._sizes.refusing(sizes)
 
-    def _stop(self, entry: Entry[Handle], stop: Stop, count: int) -> None:
+    def _stop(self, entry: Entry[CampaignT], stop: Rejection, count: int) -> None:
         if self._stopped is not None and stop.reason is not _NO_MATCH:
-            self._stopped(entry.handle, stop.reason, count)
+            self._stopped(entry.campaign, stop.reason, count)

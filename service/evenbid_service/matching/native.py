@@ -50,7 +50,7 @@ class _Tracker(Struct):
     methods: tuple[Int, ...] = ()
 
 
-class Layout(Struct):
+class NativeRequest(Struct):
     """A native request."""
 
     assets: tuple[_Asset, ...]
@@ -60,15 +60,15 @@ class Layout(Struct):
     """Whether it came inside `{"native": …}`, as in 1.0; the reply then goes the same way."""
 
 
-_mend = mender_for(Layout)
+_mend = mender_for(NativeRequest)
 
 
-def read_layout(text: str) -> Layout | None:
+def read_layout(text: str) -> NativeRequest | None:
     """None if the meaning is not plain. A placement sends the same text each time, so it is remembered."""
     return _read_short(text) if len(text) <= _SHORT_LENGTH else _read_long(text)
 
 
-def _read(text: str) -> Layout | None:
+def _read(text: str) -> NativeRequest | None:
     try:
         value = load_json(text.encode())
         if type(value) is str:
@@ -76,7 +76,7 @@ def _read(text: str) -> Layout | None:
         if type(value) is not dict:
             return None
         wrapped = "assets" not in value
-        layout: Layout | None = _mend(value.get("native") if wrapped else value)
+        layout: NativeRequest | None = _mend(value.get("native") if wrapped else value)
     except (BadRequest, Unreadable):
         return None
     if layout is None or not 0 < len(layout.assets) <= MAX_ASSETS:
@@ -93,7 +93,7 @@ _read_short = lru_cache(maxsize=512)(_read)
 _read_long = lru_cache(maxsize=1)(_read)
 
 
-def fill(layout: Layout, ad: Ad, restrictions: Restrictions) -> str | None:
+def fill(layout: NativeRequest, ad: Ad, restrictions: Restrictions) -> str | None:
     """The native response as markup, or None if a required asset can't be filled, or none can."""
     parts = ad.native
     assert parts is not None

@@ -3,15 +3,15 @@
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 
-from evenbid_service.campaigns.cache import Roster
+from evenbid_service.campaigns.cache import CampaignCache
 from evenbid_service.exchanges.prices import Unpriced, read_min_to_win, read_price
 from evenbid_service.exchanges.settings import Exchange
-from evenbid_service.http.messages import Refusal, Reply, Request
+from evenbid_service.http.messages import HTTPError, Reply, Request
 from evenbid_service.ledger import Ledger, Notice, Outcome, Result, StoreUnavailable
 from evenbid_service.ledger.costs import cost_nanos
-from evenbid_service.telemetry.auction_log import AuctionLog
+from evenbid_service.telemetry.auction_log import AuctionLogWriter
 from evenbid_service.telemetry.layout import OUTCOME_COLUMN
-from evenbid_service.tokens import CHARGE_ON_WIN, LOGGED, LOSS_IS_FINAL, TEST, Kind, Signer, Ticket
+from evenbid_service.tokens import CHARGE_ON_WIN, LOGGED, LOSS_IS_FINAL, TEST, BidToken, Kind, Signer
 from evenbid_solver.model.money import NANOS_PER_CPM
 
 _SETTLED = {
@@ -20,7 +20,7 @@ _SETTLED = {
 }
 
 
-class Notices:
+class NoticeHandler:
     """The handler of one kind of notice."""
 
     def __init__(
@@ -28,13 +28,13 @@ class Notices:
         kind: Kind,
         signer: Signer,
         ledger: Ledger,
-        roster: Roster,
+        campaigns: CampaignCache,
         exchanges: Mapping[str, Exchange],
-        auction_log: AuctionLog,
+        auction_log: AuctionLogWriter,
         counts: memoryview,
         clock: Callable[[], float],
     ) -> None:
-        self._kind, self._signer, self._ledger, self._roster = kind, signer, ledger, roster
+        self._kind, self._signer, self._ledger, self._campaigns = kind, signer, ledger, campaigns
         self._exchanges, self._log, self._counts, self._clock = exchanges, auction_log, counts, clock
 
     async def answer(self, request: Request) -> Reply:
@@ -68,7 +68,7 @@ class Notices:
             self._learn(ticket, outcome, cost, read_min_to_win(min_text, exchange) if min_text else None)
         return self._count(outcome.result)
 
-    def _notice(self, ticket: Ticket, cost: int | None) -> Notice:
+    def _notice(self, ticket: BidToken, cost: int | None) -> Notice:
         return Notice(
             kind=self._kind,
             campaign=ticket.campaign,
@@ -86,11 +86,11 @@ class Notices:
             billing_may_follow=bool(ticket.exchange),
         )
 
-    def _learn(self, ticket: Ticket, outcome: Outcome, cost: int | None, min_to_win: float | None) -> None:
+    def _learn(self, ticket: BidToken, outcome: Outcome, cost: int | None, min_to_win: float | None) -> None:
         """Tell the learner and the auction log, in the account's currency."""
         price_cpm = None if cost is None else min(cost, ticket.hold_nanos) / NANOS_PER_CPM / ticket.multiplier
         min_to_win_cpm = None if min_to_win is None else min_to_win * ticket.currency_rate
-        live = self._roster.by_id.get(ticket.campaign)
+        live = self._campaigns.by_id.get(ticket.campaign)
         if live and live.tally and (source := live.source_index.get(ticket.source)) is not None:
             if outcome.first_win and not outcome.reversed:
                 live.tally.win(ticket.cell, source, ticket.bid_at_s, price_cpm, min_to_win_cpm)
@@ -105,6 +105,6 @@ class Notices:
         self._counts[OUTCOME_COLUMN[outcome]] += 1
         return _SETTLED[outcome]
 
-    def _refusal(self, outcome: str, status: int, detail: str) -> Refusal:
+    def _refusal(self, outcome: str, status: int, detail: str) -> HTTPError:
         self._count(outcome)
-        return Refusal(status, detail)
+        return HTTPError(status, detail)

@@ -11,7 +11,7 @@ import uvicorn
 import uvloop
 
 from evenbid_service.api.app import Application
-from evenbid_service.http.connection import KEEP_ALIVE_S, Connection, Outbox
+from evenbid_service.http.connection import KEEP_ALIVE_S, HTTPConnection, Outbox
 from evenbid_service.process.child import Parent
 from evenbid_service.runtime import Runtime
 from evenbid_service.setup import Setup
@@ -26,7 +26,7 @@ def server_for(runtime: Runtime) -> uvicorn.Server:
     return uvicorn.Server(
         uvicorn.Config(
             Application(runtime),
-            http=partial(Connection, front=runtime.front, outbox=Outbox()),  # type: ignore[arg-type]
+            http=partial(HTTPConnection, front=runtime.front, outbox=Outbox()),  # type: ignore[arg-type]
             ws="none",
             lifespan="on",
             log_config=None,

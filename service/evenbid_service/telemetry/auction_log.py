@@ -15,7 +15,7 @@ MAX_WAITING_ROWS = 100_000
 Row = tuple[object, ...]
 
 
-class AuctionLog:
+class AuctionLogWriter:
     """Requests only append to a list; `write` runs off the request path, to a file a process and day."""
 
     def __init__(self, state_dir: Path) -> None:

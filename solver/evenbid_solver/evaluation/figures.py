@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evenbid_solver.evaluation.simulation.auctions import AuctionGenerator, TrafficClock
+from evenbid_solver.evaluation.simulation.auctions import AuctionGenerator, WallClock
 from evenbid_solver.evaluation.simulation.paths import IMPRESSIONS, SPENT
 from evenbid_solver.evaluation.simulation.play import play
 from evenbid_solver.evaluation.simulation.tau_leaping import leap
@@ -74,7 +74,7 @@ def fly(policy: Policy, campaign: Campaign, schedule: Schedule, seed: int) -> Fl
 def _views_s(schedule: Schedule) -> list[tuple[float, float]]:
     """The flight, and a tenth and a hundredth of it round the middle of its traffic."""
     length_s = schedule.end_s - schedule.start_s
-    middle_s = float(TrafficClock(schedule).instants_s(np.array([schedule.flight_s / 2]))[0])
+    middle_s = float(WallClock(schedule).instants_s(np.array([schedule.flight_s / 2]))[0])
     firsts_s = [
         min(max(middle_s - length_s / zoom / 2, schedule.start_s), schedule.end_s - length_s / zoom)
         for zoom in _ZOOMS

@@ -18,7 +18,7 @@ from evenbid_solver.model.schedule import longest_flight_s
 
 
 @dataclass(frozen=True)
-class Segment:
+class MarketSegment:
     """Auctions that are all alike: one source, at one conversion rate and one floor."""
 
     source: int
@@ -97,10 +97,10 @@ class Market:
             self._laws[spec] = make_law(spec)
         return self._laws[spec]
 
-    def _split(self, index: int, source: Source, share: float) -> list[Segment]:
+    def _split(self, index: int, source: Source, share: float) -> list[MarketSegment]:
         pays_its_bid = source.auction == "first_price" or source.soft_floor > self.max_bid
         return [
-            Segment(
+            MarketSegment(
                 source=index,
                 share=share * band_share * floor_share,
                 value=source.impression_value + conversion_rate * source.conversion_value,

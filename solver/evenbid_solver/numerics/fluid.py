@@ -12,7 +12,7 @@ import numpy as np
 from evenbid_solver.model.campaign import Campaign, Source
 from evenbid_solver.model.law_specs import LawSpec
 from evenbid_solver.model.laws import Floats, Law
-from evenbid_solver.model.market import Market, Segment, conversion_bands, floor_bands
+from evenbid_solver.model.market import Market, MarketSegment, conversion_bands, floor_bands
 from evenbid_solver.numerics.shading import best_response, candidate_bids, hull_links, sharpen
 
 _FINEST_RATIO_STEP = 0.004
@@ -71,20 +71,20 @@ def source_laws(source: Source) -> list[LawSpec | None]:
     return [source.price, *(spec for _, _, spec in conversion_bands(source))]
 
 
-def _ladder(law: Law, max_bid: float, floors: set[float]) -> tuple[Floats, Floats]:
+def _win_curve(law: Law, max_bid: float, floors: set[float]) -> tuple[Floats, Floats]:
     """Rows of bid, F, G, successor and switch (see `hull_links`); and rows of W and first-price bid."""
     bids = candidate_bids(law, max_bid, floors)
     atoms = law.atoms[(law.atoms > 0) & (law.atoms <= max_bid)]
     bids = np.union1d(bids, np.nextafter(atoms, 0))
     chance, paid, _ = law.moments(bids)
     rungs = np.vstack([bids, chance, paid, *hull_links(chance, chance * bids)])
-    return rungs, np.vstack(best_response(Segment(0, 1.0, 1.0, 0.0, law, 0.0, math.inf), max_bid))
+    return rungs, np.vstack(best_response(MarketSegment(0, 1.0, 1.0, 0.0, law, 0.0, math.inf), max_bid))
 
 
 def tabulate(campaign: Campaign, market: Market) -> dict[str, Floats]:
-    """All that the fluid policy reads: the spend curve, and a ladder of bids for each distinct law.
+    """All that the fluid policy reads: the spend curve, and a win curve of bids for each distinct law.
 
-    `bound` is the budget in CPM beyond which no table is needed. `ladders` has a row for each law of
+    `bound` is the budget in CPM beyond which no table is needed. `win curves` has a row for each law of
     `source_laws`, source by source: where its columns begin and end in `rungs`, and in `shades`.
     """
     floors = {floor for source in campaign.sources for floor in (*floor_bands(source), source.soft_floor)}
@@ -92,7 +92,7 @@ def tabulate(campaign: Campaign, market: Market) -> dict[str, Floats]:
     rungs, shades, spans = [], [], {}
     rung_count = shade_count = 0
     for law in dict.fromkeys(laws):
-        law_rungs, law_shades = _ladder(law, market.max_bid, floors)
+        law_rungs, law_shades = _win_curve(law, market.max_bid, floors)
         rungs.append(law_rungs)
         shades.append(law_shades)
         rung_end, shade_end = rung_count + law_rungs.shape[1], shade_count + law_shades.shape[1]
@@ -103,5 +103,5 @@ def tabulate(campaign: Campaign, market: Market) -> dict[str, Floats]:
         "curve": spend_curve(market),
         "rungs": np.hstack(rungs),
         "shades": np.hstack(shades),
-        "ladders": np.array([spans[law] for law in laws], dtype=float),
+        "win curves": np.array([spans[law] for law in laws], dtype=float),
     }

@@ -12,7 +12,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from evenbid_solver.model.laws import Floats, Law
-from evenbid_solver.model.market import Segment
+from evenbid_solver.model.market import MarketSegment
 
 JUMP_WIDTH = 1e-9
 """A jump in a tabulated function is a ramp of this relative width."""
@@ -56,7 +56,7 @@ def hull_links(chance: Floats, cost: Floats) -> tuple[list[int], list[float]]:
     return successor, switch
 
 
-def best_response(segment: Segment, max_bid: float) -> tuple[Floats, Floats]:
+def best_response(segment: MarketSegment, max_bid: float) -> tuple[Floats, Floats]:
     """Points (W, best bid), to be joined by straight lines. A bid of −1 stands for staying out."""
     fixed = [segment.floor, segment.soft_floor]
     bids = candidate_bids(segment.law, max_bid, fixed)

@@ -61,8 +61,8 @@ class CappedPolicy:
             for pricer, rate, floor_cpm, auctions_per_s in kinds:
                 allowed_cpm, value = per_win_cpm + per_conversion_cpm * rate, pricer.value_at(rate)
                 bid = pricer.offer("", allowed_cpm + ratio * value, math.inf, rate, floor_cpm, None)
-                if bid.price_cpm and (ladder := pricer.ladder_at(rate)):
-                    chance = ladder.chance(bid.price_cpm)
+                if bid.price_cpm and (win_curve := pricer.win_curve_at(rate)):
+                    chance = win_curve.chance(bid.price_cpm)
                     excess_cpm += auctions_per_s * (bid.expected_cost_cpm - allowed_cpm * chance)
                     won += auctions_per_s * chance * value
             return excess_cpm, won

@@ -14,7 +14,7 @@ from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.policy.base import Bid, Position
 from evenbid_solver.policy.fluid import FluidPolicy
 from evenbid_solver.policy.pricing import LEAST_BID_CPM, affordable_cpm
-from evenbid_solver.policy.win_curve import Ladder, floats
+from evenbid_solver.policy.win_curve import WinCurve, floats
 
 OfPrice = Callable[[float], float]
 _BISECTIONS = 22
@@ -78,10 +78,10 @@ class ObjectivePolicy:
         floor_cpm = max(floor_cpm, pricer.floor_cpm)
         pays_bid = pricer.first_price if first_price is None else first_price
         soft_floor_cpm = math.inf if pays_bid else pricer.soft_floor_cpm
-        ladder = pricer.ladder_at(conversion_rate)
+        win_curve = pricer.win_curve_at(conversion_rate)
         price_cpm = None
-        if ladder and floor_cpm < soft_floor_cpm and floor_cpm <= willingness_cpm:
-            price_cpm = self._shade(gain, ladder, willingness_cpm, floor_cpm, soft_floor_cpm)
+        if win_curve and floor_cpm < soft_floor_cpm and floor_cpm <= willingness_cpm:
+            price_cpm = self._shade(gain, win_curve, willingness_cpm, floor_cpm, soft_floor_cpm)
         return pricer.offer(
             "objective",
             willingness_cpm,
@@ -142,22 +142,27 @@ class ObjectivePolicy:
         return cost
 
     def _shade(
-        self, gain: OfPrice, ladder: Ladder, willingness_cpm: float, floor_cpm: float, soft_floor_cpm: float
+        self,
+        gain: OfPrice,
+        win_curve: WinCurve,
+        willingness_cpm: float,
+        floor_cpm: float,
+        soft_floor_cpm: float,
     ) -> float:
         """The best of the bids that pay themselves and, above a soft floor, the willingness itself."""
         bids = self._bids_cpm
         inner = bids[bisect_right(bids, floor_cpm) : bisect_left(bids, willingness_cpm)]
-        prices = sorted([floor_cpm, *inner, ladder.shade(willingness_cpm, floor_cpm), willingness_cpm])
+        prices = sorted([floor_cpm, *inner, win_curve.shade(willingness_cpm, floor_cpm), willingness_cpm])
         best_gain, best_cpm = max(
-            (ladder.chance(price) * gain(price), price) for price in prices if price < soft_floor_cpm
+            (win_curve.chance(price) * gain(price), price) for price in prices if price < soft_floor_cpm
         )
         if willingness_cpm < soft_floor_cpm:
             return best_cpm
         edges = [soft_floor_cpm, *(price for price in prices if price > soft_floor_cpm)]
-        truthful_gain = ladder.chance(soft_floor_cpm) * gain(soft_floor_cpm)
+        truthful_gain = win_curve.chance(soft_floor_cpm) * gain(soft_floor_cpm)
         for low, high in pairwise(edges):
-            if (chance := ladder.chance(high) - ladder.chance(low)) > 0:
-                mean_cpm = (ladder.paid(high) - ladder.paid(low)) / chance
+            if (chance := win_curve.chance(high) - win_curve.chance(low)) > 0:
+                mean_cpm = (win_curve.paid(high) - win_curve.paid(low)) / chance
                 truthful_gain += chance * gain(min(max(mean_cpm, low), high))
         return willingness_cpm if truthful_gain >= best_gain else best_cpm
 

@@ -9,7 +9,7 @@ from evenbid_solver.model.laws import Floats
 from evenbid_solver.model.market import conversion_bands
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.policy.base import Bid
-from evenbid_solver.policy.win_curve import Ladder
+from evenbid_solver.policy.win_curve import WinCurve
 
 LEAST_BID_CPM = 1e-6
 """One nano-unit an impression."""
@@ -30,9 +30,9 @@ class Pricer:
 
     __slots__ = (
         "_band_edges",
-        "_band_ladders",
+        "_band_win_curves",
         "_is_hard",
-        "_ladder",
+        "_win_curve",
         "conversion_rate",
         "conversion_value",
         "first_price",
@@ -43,7 +43,7 @@ class Pricer:
         "value",
     )
 
-    def __init__(self, campaign: Campaign, source: Source, ladders: list[Ladder]) -> None:
+    def __init__(self, campaign: Campaign, source: Source, win_curves: list[WinCurve]) -> None:
         self.max_bid = campaign.max_bid
         self._is_hard = campaign.overspend_penalty is None
         self.impression_value = source.impression_value
@@ -53,8 +53,8 @@ class Pricer:
         self.first_price = source.auction == "first_price"
         self.floor_cpm = source.floor
         self.soft_floor_cpm = source.soft_floor
-        self._ladder = ladders[0] if ladders else None
-        self._band_ladders = ladders[1:] if len(set(ladders)) > 1 else []
+        self._win_curve = win_curves[0] if win_curves else None
+        self._band_win_curves = win_curves[1:] if len(set(win_curves)) > 1 else []
         self._band_edges = [(low[0] + high[0]) / 2 for low, high in pairwise(conversion_bands(source))]
 
     def value_at(self, conversion_rate: float | None) -> float:
@@ -63,11 +63,11 @@ class Pricer:
             return self.value
         return self.impression_value + conversion_rate * self.conversion_value
 
-    def ladder_at(self, conversion_rate: float | None) -> Ladder | None:
+    def win_curve_at(self, conversion_rate: float | None) -> WinCurve | None:
         """The law of the nearest conversion band."""
-        if conversion_rate is None or not self._band_ladders:
-            return self._ladder
-        return self._band_ladders[bisect_right(self._band_edges, conversion_rate)]
+        if conversion_rate is None or not self._band_win_curves:
+            return self._win_curve
+        return self._band_win_curves[bisect_right(self._band_edges, conversion_rate)]
 
     def offer(
         self,
@@ -93,54 +93,61 @@ class Pricer:
             return _new(Bid, (0.0, most_cpm, 0.0, policy, "below_floor"))
         if first_price is None:
             first_price = self.first_price
-        ladder = self.ladder_at(conversion_rate) if self._band_ladders else self._ladder
+        win_curve = self.win_curve_at(conversion_rate) if self._band_win_curves else self._win_curve
 
         if price_cpm is None and not first_price and self.soft_floor_cpm <= floor_cpm:
             price_cpm = most_cpm
         else:
             if price_cpm is None:
-                price_cpm = self._shade(ladder, willingness_cpm, most_cpm, floor_cpm, first_price)
+                price_cpm = self._shade(win_curve, willingness_cpm, most_cpm, floor_cpm, first_price)
             price_cpm = min(max(price_cpm, floor_cpm, LEAST_BID_CPM), most_cpm)
             floor_cpm = price_cpm if first_price else max(floor_cpm, self.soft_floor_cpm)
 
-        if ladder is None:
+        if win_curve is None:
             cost_cpm = price_cpm
         elif not floor_cpm:
-            cost_cpm = ladder.paid(price_cpm)
+            cost_cpm = win_curve.paid(price_cpm)
         elif price_cpm <= floor_cpm:
-            cost_cpm = price_cpm * ladder.chance(price_cpm)
+            cost_cpm = price_cpm * win_curve.chance(price_cpm)
         else:
-            cost_cpm = ladder.second_price_cost(price_cpm, floor_cpm)
+            cost_cpm = win_curve.second_price_cost(price_cpm, floor_cpm)
         return _new(Bid, (price_cpm, most_cpm, cost_cpm, policy, ""))
 
     def _shade(
-        self, ladder: Ladder | None, willing_cpm: float, most_cpm: float, floor_cpm: float, first_price: bool
+        self,
+        win_curve: WinCurve | None,
+        willing_cpm: float,
+        most_cpm: float,
+        floor_cpm: float,
+        first_price: bool,
     ) -> float:
         """Sections 3.3.1 and 3.3.2: the better of paying one's bid and, above a soft floor, second price."""
         soft_floor_cpm = self.soft_floor_cpm
         pays_its_bid = first_price or most_cpm < soft_floor_cpm
-        if ladder is None:
+        if win_curve is None:
             return willing_cpm * _SHADE_WITHOUT_A_LAW if pays_its_bid else most_cpm
-        shaded_cpm = ladder.shade(willing_cpm, floor_cpm)
+        shaded_cpm = win_curve.shade(willing_cpm, floor_cpm)
         if pays_its_bid:
             return shaded_cpm
         if shaded_cpm >= soft_floor_cpm:
             return most_cpm
-        chance = ladder.chance(shaded_cpm)
-        extra_cost_cpm = ladder.second_price_cost(most_cpm, soft_floor_cpm) - chance * shaded_cpm
-        return most_cpm if willing_cpm * (ladder.chance(most_cpm) - chance) >= extra_cost_cpm else shaded_cpm
+        chance = win_curve.chance(shaded_cpm)
+        extra_cost_cpm = win_curve.second_price_cost(most_cpm, soft_floor_cpm) - chance * shaded_cpm
+        return (
+            most_cpm if willing_cpm * (win_curve.chance(most_cpm) - chance) >= extra_cost_cpm else shaded_cpm
+        )
 
 
 def make_pricers(campaign: Campaign, fluid: Mapping[str, Floats] | None) -> list[Pricer]:
     """One for each source, from the arrays of `fluid.tabulate` if there are any."""
     if fluid is None:
         return [Pricer(campaign, source, []) for source in campaign.sources]
-    spans = [tuple(map(int, span)) for span in fluid["ladders"].tolist()]
-    ladders = {
-        span: Ladder(fluid["rungs"][:, span[0] : span[1]], fluid["shades"][:, span[2] : span[3]])
+    spans = [tuple(map(int, span)) for span in fluid["win curves"].tolist()]
+    win_curves = {
+        span: WinCurve(fluid["rungs"][:, span[0] : span[1]], fluid["shades"][:, span[2] : span[3]])
         for span in set(spans)
     }
-    in_order = (ladders[span] for span in spans)
+    in_order = (win_curves[span] for span in spans)
     return [
         Pricer(campaign, source, [next(in_order) for _ in range(1 + max(len(source.conversion_rates), 1))])
         for source in campaign.sources

@@ -1,13 +1,13 @@
 """The best bid where the winner pays it and few wins remain, so that V bends or jumps within one payment.
 
-It maximises F(b)·(w − V(n, S) + V(n, S − b)) over every bid of the law's ladder (section 3.3.1), and compares
-that with second price above a soft floor (3.3.2). This is the only look-up that uses numpy.
+It maximises F(b)·(w − V(n, S) + V(n, S − b)) over every bid of the law's win curve (section 3.3.1), and
+compares that with second price above a soft floor (3.3.2). This is the only look-up that uses numpy.
 """
 
 import numpy as np
 
 from evenbid_solver.numerics.surface import ROUNDING, Surface
-from evenbid_solver.policy.win_curve import Ladder
+from evenbid_solver.policy.win_curve import WinCurve
 
 
 def best_shaded_bid(
@@ -15,17 +15,17 @@ def best_shaded_bid(
     auctions: float,
     budget_cpm: float,
     value: float,
-    ladder: Ladder,
+    win_curve: WinCurve,
     floor_cpm: float,
     soft_floor_cpm: float,
     most_cpm: float,
 ) -> float:
     """`most_cpm` is the willingness to pay, and the soft floor is infinite at first price."""
-    nodes, rungs = surface.budgets, ladder.rungs
+    nodes, rungs = surface.budgets, win_curve.rungs
     budget_cpm = surface.usable(budget_cpm)
     most_cpm = max(min(most_cpm, float(budget_cpm - nodes[0]) * ROUNDING), floor_cpm)
     first, last = rungs[0].searchsorted((floor_cpm, most_cpm), side="right")
-    # Beside the ladder, a bid may just reach a jump in V.
+    # Beside the win curve, a bid may just reach a jump in V.
     reach = (budget_cpm - most_cpm, min(budget_cpm - floor_cpm, surface.limits[2]))
     lowest, highest = nodes[1:].searchsorted(reach)
     to_jumps = budget_cpm - nodes[1:][lowest:highest][surface.is_flat[lowest:highest] > 0]
@@ -44,7 +44,7 @@ def best_shaded_bid(
         paid, kept = np.diff(chances[soft:ordered]), surplus[soft:ordered]
         if chances[soft] * kept[0] + paid @ (kept[:-1] + kept[1:]) / 2 >= gains[best]:
             return most_cpm
-    if 0 < best < ordered - 1 and not ladder.is_atom(bids[best]):
+    if 0 < best < ordered - 1 and not win_curve.is_atom(bids[best]):
         return _vertex(bids[best - 1 : best + 2].tolist(), gains[best - 1 : best + 2].tolist())
     return float(bids[best])
 

@@ -73,14 +73,21 @@ class TablePolicy:
         if first_price or pricer.soft_floor_cpm:
             floor_cpm = max(floor_cpm, pricer.floor_cpm)
             soft_floor_cpm = math.inf if first_price else pricer.soft_floor_cpm
-            ladder = pricer.ladder_at(conversion_rate)
-            if ladder and floor_cpm < soft_floor_cpm and floor_cpm <= min(willing_cpm, pricer.max_bid):
+            win_curve = pricer.win_curve_at(conversion_rate)
+            if win_curve and floor_cpm < soft_floor_cpm and floor_cpm <= min(willing_cpm, pricer.max_bid):
                 local_cpm = value / slope if slope * UNLIMITED > value else UNLIMITED
-                shaded_cpm = ladder.shade(max(local_cpm, floor_cpm), floor_cpm)
+                shaded_cpm = win_curve.shade(max(local_cpm, floor_cpm), floor_cpm)
                 if abs(budget_cpm) < _MANY_WINS * shaded_cpm or 0 < budget_cpm < self._jumps_end_cpm:
                     most_cpm = min(willing_cpm, pricer.max_bid)
                     price_cpm = best_shaded_bid(
-                        self.surface, auctions, budget_cpm, value, ladder, floor_cpm, soft_floor_cpm, most_cpm
+                        self.surface,
+                        auctions,
+                        budget_cpm,
+                        value,
+                        win_curve,
+                        floor_cpm,
+                        soft_floor_cpm,
+                        most_cpm,
                     )
                 elif first_price:
                     price_cpm = shaded_cpm

@@ -10,7 +10,7 @@ def floats(row: Floats) -> "memoryview[float]":
     return row.data.cast("B").cast("f" if row.itemsize == 4 else "d")
 
 
-class Ladder:
+class WinCurve:
     """F, G and the best first-price bid, from the rows that `fluid.tabulate` gives."""
 
     def __init__(self, rungs: Floats, shades: Floats) -> None:

@@ -51,7 +51,7 @@ class Script:
         self.digest = hashlib.sha1(self.source.encode(), usedforsecurity=False).hexdigest()
 
 
-class Connection:
+class RedisConnection:
     """A client that fails at once, rather than retry: its callers know what is safe to repeat."""
 
     def __init__(self, url: str) -> None:

@@ -11,8 +11,8 @@ import msgspec
 
 from evenbid_service.ledger.records import CampaignRecord
 from evenbid_service.ledger.redis_store import wire
-from evenbid_service.ledger.redis_store.connection import REGISTRY, Connection, Script, campaign_prefix
-from evenbid_service.ledger.redis_store.rollback_guard import Memory, Sighting
+from evenbid_service.ledger.redis_store.connection import REGISTRY, RedisConnection, Script, campaign_prefix
+from evenbid_service.ledger.redis_store.rollback_guard import RollbackGuard, Sighting
 from evenbid_service.ledger.store import FORMAT_VERSION, Conflict, refuse_stranger, reports_kept
 
 META = f"{REGISTRY}meta"
@@ -30,10 +30,10 @@ class RedisRegistry:
     """
 
     def __init__(self, url: str, state_dir: Path, clock: Callable[[], float] | None) -> None:
-        self._redis = Connection(url)
+        self._redis = RedisConnection(url)
         self.name = self._redis.name
         self._clock = clock
-        self._memory = Memory(state_dir, self.name)
+        self._guard = RollbackGuard(state_dir, self.name)
         self._known_records: dict[str, CampaignRecord] = {}
         self._identity: dict[str, str] = {}
 
@@ -119,7 +119,7 @@ class RedisRegistry:
         call = self._call(REGISTRY, {"action": action, **request})
         ((result, position),) = self._redis.run(_REGISTRY_SCRIPT, [call])
         if position:
-            self._memory.note(REGISTRY, Sighting(int(position[0]), position[1].decode()))
+            self._guard.note(REGISTRY, Sighting(int(position[0]), position[1].decode()))
         return result, not position
 
     def _ask_books(self, action: str, requests: Mapping[str, Mapping[str, Any]]) -> list[Any]:
@@ -132,7 +132,7 @@ class RedisRegistry:
 
     def _call(self, prefix: str, request: Mapping[str, Any]) -> tuple[str, bytes]:
         fields = {
-            "seen": self._memory.seen(prefix),
+            "seen": self._guard.seen(prefix),
             "now_s": self._clock() if self._clock else None,
             **request,
         }

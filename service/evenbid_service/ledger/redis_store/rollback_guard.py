@@ -30,7 +30,7 @@ class _Saved(_Version):
     sightings: dict[str, Sighting]
 
 
-class Memory:
+class RollbackGuard:
     """The latest sighting of each key prefix, saved in a file that the machine's processes share.
 
     Sightings date from the operator's last `resume`, which is a decision to forget those before it.

@@ -149,7 +149,7 @@ class RedisStore(RedisRegistry):
     def resume(self, *, forget_spend: bool = False) -> None:
         if self._redis.command("HEXISTS", META, "importing"):
             raise EvenbidError(f"the ledger at {self.name} {_IMPORTING}")
-        self._memory.sightings = {}
+        self._guard.sightings = {}
         self._recovering_until_s = inf
         for campaign_id, nanos in ({} if forget_spend else self.lost_spend()).items():
             now_s = self._transact([Step(campaign_id)])[0].now_s
@@ -166,7 +166,7 @@ class RedisStore(RedisRegistry):
             unfinished = [passage for passage in unfinished if not passage.finished]
         return [passage.answer for passage in passages]
 
-    def _step(self, requests: dict[str, dict[str, Any]]) -> dict[str, wire.Reply]:
+    def _step(self, requests: dict[str, dict[str, Any]]) -> dict[str, wire.StepReply]:
         recovering = self._monotonic() < self._recovering_until_s
         ids, replies = list(requests), {}
         for batch in (ids[start : start + AT_ONCE] for start in range(0, len(ids), AT_ONCE)):
@@ -181,7 +181,7 @@ class RedisStore(RedisRegistry):
                     self._stop_for_rollback()
                 replies[name] = reply = wire.read_reply(text)
                 if "peek" not in requests[name]:
-                    self._memory.note(prefix, Sighting(*reply.position, reply.book.spent_nanos))
+                    self._guard.note(prefix, Sighting(*reply.position, reply.book.spent_nanos))
         return replies
 
     def _inspect(self, action: str, **request: Any) -> str | None:
@@ -194,12 +194,12 @@ class RedisStore(RedisRegistry):
             self._accepted_runs = runs
         (halted, resumed, recovering_s), behind = self._ask_registry(action, **request)
         self._recovering_until_s = self._monotonic() + float(recovering_s)
-        if int(resumed) > self._memory.resumed:
-            self._memory.forget_before(int(resumed))
+        if int(resumed) > self._guard.resumed:
+            self._guard.forget_before(int(resumed))
             behind, self._audited = False, None
         if halted or behind or self._audited != (runs, self._redis.failures):
             self._audited, audit = None, (runs, self._redis.failures)
-            ids = [campaign_of(prefix) for prefix in list(self._memory.sightings) if prefix != REGISTRY]
+            ids = [campaign_of(prefix) for prefix in list(self._guard.sightings) if prefix != REGISTRY]
             if behind or any(self._ask_books("is_behind", {campaign_id: {} for campaign_id in ids})):
                 self._halt()
                 return f"the ledger at {self.name} {_ROLLED_BACK}"
@@ -225,18 +225,18 @@ class RedisStore(RedisRegistry):
         raise StoreUnavailable(f"the ledger at {self.name} {_ROLLED_BACK}")
 
     def _halt(self) -> None:
-        sightings = dict(self._memory.sightings)
+        sightings = dict(self._guard.sightings)
         spent = {
             campaign_of(prefix): str(seen.spent_nanos)
             for prefix, seen in sightings.items()
             if seen.spent_nanos
         }
-        self._ask_registry("halt", reason=_ROLLED_BACK, resumed=str(self._memory.resumed), seen_spent=spent)
+        self._ask_registry("halt", reason=_ROLLED_BACK, resumed=str(self._guard.resumed), seen_spent=spent)
 
     def _save_memory(self) -> None:
         self._saved_at_s = time.monotonic()
         try:
-            self._memory.save()
+            self._guard.save()
         except (OSError, EvenbidError) as error:
             self._saved_at_s += EXPIRY_INTERVAL_S
             log.warning("a rollback of the ledger could go unnoticed across a restart: %s", error)

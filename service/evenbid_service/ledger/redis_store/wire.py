@@ -32,7 +32,7 @@ class _WirePosting(Struct, omit_defaults=True, gc=False):
     spooled_in_time: bool = False
 
 
-class Reply(Struct):
+class StepReply(Struct):
     """What step.lua gives."""
 
     book: Book
@@ -42,7 +42,7 @@ class Reply(Struct):
     grants: list[tuple[int, int]] = []
 
 
-read_reply = msgspec.json.Decoder(Reply, strict=False).decode
+read_reply = msgspec.json.Decoder(StepReply, strict=False).decode
 
 
 class Passage:
@@ -82,7 +82,7 @@ class Passage:
             "delay_observed": step.delay_observed,
         }
 
-    def receive(self, reply: Reply) -> None:
+    def receive(self, reply: StepReply) -> None:
         self.answer.book, self.answer.now_s = reply.book, reply.now_s
         self.answer.grants += reply.grants
         sent, self._open, self._first_round = self._open, [], False

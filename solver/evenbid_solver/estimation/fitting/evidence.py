@@ -37,7 +37,7 @@ def observe(log: AuctionLog, rows: Rows, first_price: bool) -> tuple[NDArray[np.
 
 
 @dataclass(frozen=True)
-class Grid:
+class PriceGrid:
     """Rising prices. Cell k holds the prices above knot k − 1, up to knot k; one more cell is the rest."""
 
     knots: Floats
@@ -81,7 +81,7 @@ def levels(steps: int) -> Floats:
 class Evidence:
     """Counts of observations: `counts[kind, knot]` for the first three kinds."""
 
-    grid: Grid
+    grid: PriceGrid
     counts: Floats
 
     @property

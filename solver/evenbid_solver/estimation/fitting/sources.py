@@ -13,7 +13,7 @@ from evenbid_solver.estimation.fitting.evidence import (
     EXACT,
     SILENT,
     Evidence,
-    Grid,
+    PriceGrid,
     Rows,
     observe,
 )
@@ -70,7 +70,7 @@ def fit_source(log: AuctionLog, rows: Rows, auction: Auction | None, rng: np.ran
     if (kinds != SILENT).any():
         fit.top_price = float(np.quantile(values[kinds != SILENT], _TOP_SHARE, method="higher"))
         split = _Split(log, sample, rng)
-        grid = Grid.covering(kinds, values)
+        grid = PriceGrid.covering(kinds, values)
         _fit_prices(fit, grid, _count(log, rows, first_price, grid, bands, split), split.name)
         fit.notes += _doubts(log, sample, fit)
     return fit
@@ -160,7 +160,7 @@ class _Split:
 
 
 def _count(
-    log: AuctionLog, rows: Rows, first_price: bool, grid: Grid, bands: _Bands, split: _Split
+    log: AuctionLog, rows: Rows, first_price: bool, grid: PriceGrid, bands: _Bands, split: _Split
 ) -> Floats:
     """Rows by whether they are held out, band, kind of evidence and knot."""
     counts = np.zeros((2, bands.count, SILENT + 1, len(grid.knots)))
@@ -173,7 +173,7 @@ def _count(
     return counts[:, :, :SILENT]
 
 
-def _fit_prices(fit: SourceFit, grid: Grid, counts: Floats, held_out_by: str) -> None:
+def _fit_prices(fit: SourceFit, grid: PriceGrid, counts: Floats, held_out_by: str) -> None:
     everything = Evidence(grid, counts.sum(axis=(0, 1)))
     totals = [int(total) for total in everything.counts.sum(axis=1)]
     fit.evidence = dict(zip(("exact", "at_most", "above"), totals, strict=True))

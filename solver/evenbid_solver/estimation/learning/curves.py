@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from evenbid_solver.estimation.learning import bins
 from evenbid_solver.estimation.learning.estimate import MAX_SHIFT, Floats, Observed, outline, rescale, reshape
-from evenbid_solver.estimation.learning.evidence import Block
+from evenbid_solver.estimation.learning.evidence import BidCounts
 from evenbid_solver.model.campaign import Source
 from evenbid_solver.model.law_specs import Cdf
 from evenbid_solver.model.laws import make_law
@@ -22,7 +22,7 @@ _NEARBY_BINS = _OCTAVE // 4
 _DECISIVE_LOG_LIKELIHOOD = 8.0
 
 
-def _unpack(block: Block) -> tuple[Indices, Indices, Indices]:
+def _unpack(block: BidCounts) -> tuple[Indices, Indices, Indices]:
     """Kinds, bands and price bins."""
     keys = block.keys.astype(np.intp)
     return keys >> bins.KIND_SHIFT, (keys >> bins.PRICE_BITS) % bins.BANDS, keys & bins.PRICE_MASK
@@ -36,7 +36,7 @@ def _nearest(bands: Sequence[int]) -> Indices:
     return np.asarray(np.abs(np.arange(bins.BANDS)[:, None] - np.array(bands)).argmin(axis=1))
 
 
-def _span(block: Block) -> tuple[int, int]:
+def _span(block: BidCounts) -> tuple[int, int]:
     """Bins that hold the observations, with room for the next bids to be well outside them."""
     places = _unpack(block)[2]
     high = int(places.max()) + 3 * _OCTAVE
@@ -66,7 +66,7 @@ class Curves:
         return cls(low, mixed[None], np.zeros(bins.BANDS, np.intp))
 
     @classmethod
-    def fitted(cls, prior: Source, block: Block, groups: Sequence[Sequence[int]]) -> Self:
+    def fitted(cls, prior: Source, block: BidCounts, groups: Sequence[Sequence[int]]) -> Self:
         """Each group's law leans on that of all groups together, and that on the configured one."""
         low, high = _span(block)
         stated = cls.stated(prior, low - MAX_SHIFT, high + MAX_SHIFT)
@@ -85,7 +85,7 @@ class Curves:
     def _places(self, price_bins: Indices) -> Indices:
         return np.clip(price_bins - self.low, 0, self.below.shape[1] - 1)
 
-    def score(self, block: Block) -> tuple[float, float]:
+    def score(self, block: BidCounts) -> tuple[float, float]:
         """Peto and Peto's rank score, which is 0 on average if these laws hold, and its variance."""
         kinds, bands, price_bins = _unpack(block)
         groups, places = self.group_of[bands], self._places(price_bins)
@@ -97,7 +97,7 @@ class Curves:
         variances = np.where(is_exact, ranks**2, np.maximum(ranks**2, top * (1 - top)))
         return float(block.counts @ ranks), float(block.counts @ variances)
 
-    def gap(self, stated: Source, block: Block) -> float:
+    def gap(self, stated: Source, block: BidCounts) -> float:
         """How far a source's laws are from these, up to a little above the bids made, as a share of wins."""
         other = self.stated(stated, self.low, self.low + self.below.shape[1])
         kinds, bands, price_bins = _unpack(block)
@@ -111,7 +111,7 @@ class Curves:
         cells = rows, self._places(price_bins + _NEARBY_BINS)
         return float(weights @ worst[cells] / (weights @ np.maximum(mine, theirs)[cells]))
 
-    def explains_no_better(self, stated: Source, block: Block) -> bool:
+    def explains_no_better(self, stated: Source, block: BidCounts) -> bool:
         """Whether a source's laws explain about as well which bids won, where that is most of what is known.
 
         Such bids test a law only at their own prices. In between, a gap is just this fit's uncertainty.
@@ -137,7 +137,7 @@ class Curves:
         return laws
 
 
-def expected_wins(source: Source, block: Block) -> float:
+def expected_wins(source: Source, block: BidCounts) -> float:
     """How many of a block's unanswered bids should have won, by the source's laws."""
     curves = Curves.stated(source, *_span(block))
     kinds, bands, price_bins = _unpack(block)
@@ -145,7 +145,7 @@ def expected_wins(source: Source, block: Block) -> float:
     return float((block.counts * (kinds == bins.UNANSWERED)) @ chances)
 
 
-def _observed(block: Block, low: int, high: int, group_of: Indices) -> Floats:
+def _observed(block: BidCounts, low: int, high: int, group_of: Indices) -> Floats:
     """The three rows of `Observed` for each group."""
     kinds, bands, price_bins = _unpack(block)
     counts = np.zeros((bins.WON_JUST_ABOVE + 1, group_of.max() + 1, high - low))

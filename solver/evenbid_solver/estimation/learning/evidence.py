@@ -22,7 +22,7 @@ _MAX_SLOTS = 4096
 
 
 @dataclass(slots=True)
-class Block:
+class BidCounts:
     """Counts by key (see `bins`), for the bids of one stretch of time."""
 
     end_s: float
@@ -83,13 +83,13 @@ class Pending:
     def __bool__(self) -> bool:
         return bool(self._slots)
 
-    def add(self, end_s: int, keys: list[int], counts: list[int], window_s: float) -> Block | None:
+    def add(self, end_s: int, keys: list[int], counts: list[int], window_s: float) -> BidCounts | None:
         """Take one slot of a report. If its time was released already, it is handed back as a correction."""
         by_key = Counter(dict(zip(keys, counts, strict=True)))
         wins = sum(count for key, count in by_key.items() if key >> KIND_SHIFT >= WON_AT_MOST)
         if end_s <= self._released_s and sum(counts) == 0 and end_s not in self._slots:
             self._patience = min(self._patience * 1.02 ** min(wins, 200), _MAX_PATIENCE)
-            return Block.of(end_s, by_key)
+            return BidCounts.of(end_s, by_key)
         self._patience = max(self._patience * 0.999**wins, 1.0)
         if end_s not in self._slots and len(self._slots) >= _MAX_SLOTS:
             end_s = min(self._slots, key=lambda other_s: abs(other_s - end_s))
@@ -122,19 +122,19 @@ class Pending:
         return {"slots": slots, "released_s": self._released_s, "patience": self._patience}
 
 
-def thin_out(blocks: list[Block]) -> list[Block]:
+def thin_out(blocks: list[BidCounts]) -> list[BidCounts]:
     """Join neighbours that are small beside all that came after them, so that few blocks remain."""
     kept, newer = [blocks[-1]], 0.0
     for block in reversed(blocks[:-1]):
         if block.bids + kept[-1].bids <= 0.6 * newer:
-            kept[-1] = Block.join([block, kept[-1]])
+            kept[-1] = BidCounts.join([block, kept[-1]])
         else:
             newer += kept[-1].bids
             kept.append(block)
     return kept[::-1]
 
 
-def last_change(blocks: Sequence[Block], clumping: float) -> tuple[int, float]:
+def last_change(blocks: Sequence[BidCounts], clumping: float) -> tuple[int, float]:
     """The split at which later prices differ most from earlier ones, and by how many standard errors.
 
     `clumping` is how many bids are as informative as one would be, if prices were independent.

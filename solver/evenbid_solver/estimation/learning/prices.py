@@ -7,7 +7,7 @@ from typing import Any
 
 from evenbid_solver.estimation.learning.bins import KIND_SHIFT, UNANSWERED, WON_AT_MOST
 from evenbid_solver.estimation.learning.curves import Curves, expected_wins
-from evenbid_solver.estimation.learning.evidence import BLOCK_BIDS, Block, Pending, last_change, thin_out
+from evenbid_solver.estimation.learning.evidence import BLOCK_BIDS, BidCounts, Pending, last_change, thin_out
 from evenbid_solver.model.campaign import Source
 
 MEMORY_WINS = 10_000
@@ -39,8 +39,8 @@ class Prices:
         self._open: Counter[int] = Counter(dict(state.get("open", ())))
         self._open_bids = self._open.total()
         self._open_wins = _wins(self._open)
-        self._blocks = [Block.restore(block) for block in state.get("blocks", ())]
-        self._silent = Block.restore(state["silent"]) if state.get("silent") else None
+        self._blocks = [BidCounts.restore(block) for block in state.get("blocks", ())]
+        self._silent = BidCounts.restore(state["silent"]) if state.get("silent") else None
         self._closed_s: float = state.get("closed_s", 0.0)
         self._kept_from_s: float = state.get("kept_from_s", 0.0)
         self._stage, self._stage_from_s, self._stage_bids = state.get("search", (-1, 0.0, 0.0))
@@ -70,7 +70,7 @@ class Prices:
             if late is not None:
                 self._correct(late)
 
-    def _correct(self, late: Block) -> None:
+    def _correct(self, late: BidCounts) -> None:
         """Turn bids that were taken for losses into what their late notices say."""
         if late.end_s > self._closed_s:
             self._open.update(dict(zip(late.keys.tolist(), late.counts.tolist(), strict=True)))
@@ -78,7 +78,7 @@ class Prices:
         elif late.end_s > self._kept_from_s:
             for index, block in enumerate(self._blocks):
                 if late.end_s <= block.end_s:
-                    self._blocks[index] = Block.join([block, late])
+                    self._blocks[index] = BidCounts.join([block, late])
                     self._unfitted_wins += late.wins
                     break
 
@@ -91,13 +91,13 @@ class Prices:
             if self._open_bids < max(BLOCK_BIDS, 0.01 * self.bids):
                 continue
             if max(self._open_wins, self._open_bids * (self.wins + 20) / (self.bids + 100)) >= _BLOCK_WINS:
-                self._close(Block.join([Block.of(end_s, self._open)]), now_s, model)
+                self._close(BidCounts.join([BidCounts.of(end_s, self._open)]), now_s, model)
 
-    def _close(self, block: Block, now_s: float, model: Source) -> None:
+    def _close(self, block: BidCounts, now_s: float, model: Source) -> None:
         began_s, self._closed_s = self._closed_s, max(self._closed_s, block.end_s)
         self._open, self._open_bids, self._open_wins = Counter(), 0, 0
         if not block.wins and (block.keys >> KIND_SHIFT == UNANSWERED).any():
-            self._silent = Block.join([self._silent, block]) if self._silent else block
+            self._silent = BidCounts.join([self._silent, block]) if self._silent else block
             if self._stage < 0 and expected_wins(model, self._silent) >= _MISSING_WINS:
                 self._stage, self._stage_from_s, self._stage_bids = 0, now_s, 0.0
             elif self.reach > 1 and began_s >= self._stage_from_s:
@@ -111,7 +111,7 @@ class Prices:
             if missing > _MISSING_WINS:
                 self._silent.counts *= _MISSING_WINS / missing
                 self._kept_from_s = self._silent.end_s
-            block = Block.join([self._silent, block])
+            block = BidCounts.join([self._silent, block])
         self._silent, self._stage = None, -1
         if self.curves:
             block.score = self.curves.score(block)
@@ -142,7 +142,7 @@ class Prices:
         """`grouping` says which bands share a law, given the number of wins."""
         self._unfitted_bids = self._unfitted_wins = 0.0
         while self._blocks:
-            self.curves = Curves.fitted(self._source, Block.join(self._blocks), grouping(self.wins))
+            self.curves = Curves.fitted(self._source, BidCounts.join(self._blocks), grouping(self.wins))
             for block in self._blocks:
                 block.score = self.curves.score(block)
             split, z = last_change(self._blocks, self._clumping)
@@ -157,10 +157,12 @@ class Prices:
         if self.curves is None:
             return 0.0
         chance = sqrt(len(self.curves.below) / (self.wins + 16)) * (3.0 if is_trusted else 1.0)
-        gap = self.curves.gap(model, Block.join(self._blocks[-3:]))
+        gap = self.curves.gap(model, BidCounts.join(self._blocks[-3:]))
         if gap <= max(_LEAST_GAP, chance):
             return 0.0
-        return 0.0 if is_trusted and self.curves.explains_no_better(model, Block.join(self._blocks)) else gap
+        return (
+            0.0 if is_trusted and self.curves.explains_no_better(model, BidCounts.join(self._blocks)) else gap
+        )
 
     def state(self) -> dict[str, Any]:
         return {

@@ -10,7 +10,13 @@ from math import exp, floor, sqrt
 import numpy as np
 
 from evenbid_solver.evaluation.simulation.auctions import Auctions
-from evenbid_solver.evaluation.simulation.replay import EPISODE_RATE, Request, Rules, in_episodes, replay
+from evenbid_solver.evaluation.simulation.replay import (
+    EPISODE_RATE,
+    ReplayRequest,
+    Rules,
+    in_episodes,
+    replay,
+)
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.policy import Position
 
@@ -59,10 +65,10 @@ class Linear:
             self._sample = replace(self._sample, value=np.resize(values, len(self._sample)))
         self._tune()
 
-    def bid(self, request: Request, position: Position) -> float:
+    def bid(self, request: ReplayRequest, position: Position) -> float:
         return self._base_cpm * request.value / self._mean_value
 
-    def observe(self, request: Request, paid_cpm: float | None, to_beat_cpm: float | None) -> None:
+    def observe(self, request: ReplayRequest, paid_cpm: float | None, to_beat_cpm: float | None) -> None:
         self._seen += 1
         self._latest.append((request.value, to_beat_cpm))
 
@@ -73,7 +79,7 @@ class Constant(Linear):
     def _weights(self) -> np.ndarray:
         return np.ones(len(self._sample))
 
-    def bid(self, request: Request, position: Position) -> float:
+    def bid(self, request: ReplayRequest, position: Position) -> float:
         return self._base_cpm
 
 
@@ -86,10 +92,10 @@ class StatedLinear:
     def begin(self) -> None:
         pass
 
-    def bid(self, request: Request, position: Position) -> float:
+    def bid(self, request: ReplayRequest, position: Position) -> float:
         return floor(self._base_cpm * request.value / self._mean_value)
 
-    def observe(self, request: Request, paid_cpm: float | None, to_beat_cpm: float | None) -> None:
+    def observe(self, request: ReplayRequest, paid_cpm: float | None, to_beat_cpm: float | None) -> None:
         pass
 
 
@@ -136,7 +142,7 @@ class Pid(_Controlled):
         self._error = self._error_sum = 0.0
         self._factor = 1.0
 
-    def bid(self, request: Request, position: Position) -> float:
+    def bid(self, request: ReplayRequest, position: Position) -> float:
         elapsed = 1 - position.time_left_s / position.flight_s
         if elapsed * self._ROUNDS >= self._round + 1:
             self._round = int(elapsed * self._ROUNDS)
@@ -160,10 +166,10 @@ class DualDescent(_Controlled):
         self._step = self._gains[0] / sqrt(self._rules.auctions)
         self._share_cpm = self._rules.spend_per_auction_cpm
 
-    def bid(self, request: Request, position: Position) -> float:
+    def bid(self, request: ReplayRequest, position: Position) -> float:
         return exp(self._log_factor) * super().bid(request, position)
 
-    def observe(self, request: Request, paid_cpm: float | None, to_beat_cpm: float | None) -> None:
+    def observe(self, request: ReplayRequest, paid_cpm: float | None, to_beat_cpm: float | None) -> None:
         super().observe(request, paid_cpm, to_beat_cpm)
         self._log_factor = min(
             self._log_factor + self._step * (1 - (paid_cpm or 0.0) / self._share_cpm), 20.0

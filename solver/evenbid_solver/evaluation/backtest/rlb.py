@@ -4,7 +4,7 @@ from math import ceil
 
 import numpy as np
 
-from evenbid_solver.evaluation.simulation.replay import Request, Rules
+from evenbid_solver.evaluation.simulation.replay import ReplayRequest, Rules
 from evenbid_solver.model.law_specs import Histogram
 from evenbid_solver.model.laws import make_law
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
@@ -48,7 +48,7 @@ class Rlb:
         self._stretch = -1
         self._kept_cpm = 0.0
 
-    def bid(self, request: Request, position: Position) -> float:
+    def bid(self, request: ReplayRequest, position: Position) -> float:
         auctions_left = max(ceil(position.time_left_s * self._rate), 1)
         stretch, place = divmod(auctions_left - 1, self._auctions)
         left_cpm = position.budget_left * IMPRESSIONS_PER_CPM
@@ -58,5 +58,5 @@ class Rlb:
         units = min(max(int((left_cpm - self._kept_cpm) / self._unit_cpm + 1e-6), 0), self._units)
         return max(self._solution.bid(place + 1, units, request.value), 0) * self._unit_cpm
 
-    def observe(self, request: Request, paid_cpm: float | None, to_beat_cpm: float | None) -> None:
+    def observe(self, request: ReplayRequest, paid_cpm: float | None, to_beat_cpm: float | None) -> None:
         pass

@@ -11,13 +11,13 @@ from evenbid_solver.evaluation.backtest.scenario import Scenario
 from evenbid_solver.evaluation.backtest.scores import hindsight
 from evenbid_solver.evaluation.simulation.learned import LearningBidder
 from evenbid_solver.evaluation.simulation.play import Purchases
-from evenbid_solver.evaluation.simulation.replay import Bidder, replay
+from evenbid_solver.evaluation.simulation.replay import Strategy, replay
 from evenbid_solver.policy import solve_policy
 
 POLICIES = ("evenbid", "rlb", "dual_descent", "pid", "linear", "constant")
 
 
-def make_bidder(name: str, scenario: Scenario, linear_base_cpm: float | None = None) -> Bidder:
+def make_bidder(name: str, scenario: Scenario, linear_base_cpm: float | None = None) -> Strategy:
     """No bidder is handed the auctions that it will bid on."""
     rules = scenario.rules
     if name == "evenbid":

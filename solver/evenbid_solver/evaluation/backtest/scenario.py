@@ -6,7 +6,7 @@ from math import floor
 import numpy as np
 
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.evaluation.simulation.auctions import AuctionGenerator, Auctions, TrafficClock
+from evenbid_solver.evaluation.simulation.auctions import AuctionGenerator, Auctions, WallClock
 from evenbid_solver.evaluation.simulation.replay import EPISODE_RATE, Rules, in_episodes
 from evenbid_solver.io.reading import AuctionLog
 from evenbid_solver.model.campaign import Campaign, Source
@@ -253,7 +253,7 @@ def as_campaign(
     else:
         time_left_s = schedule.flight_s * (1 - (np.arange(len(auctions)) + 0.5) / len(auctions))
         auctions = replace(
-            auctions, time_s=TrafficClock(schedule).instants_s(time_left_s), time_left_s=time_left_s
+            auctions, time_s=WallClock(schedule).instants_s(time_left_s), time_left_s=time_left_s
         )
     if not len(auctions) or not schedule.flight_s:
         raise EvenbidError(f"no auction of the log falls in the flight and hours of campaign {campaign.id!r}")

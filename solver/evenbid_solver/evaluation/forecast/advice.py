@@ -9,7 +9,7 @@ from evenbid_solver.evaluation.simulation.paths import SPENT
 from evenbid_solver.evaluation.simulation.setting import as_linear, has_law, opening
 from evenbid_solver.evaluation.simulation.tau_leaping import leap
 from evenbid_solver.model.campaign import Campaign
-from evenbid_solver.model.market import Market, Segment, floor_bands
+from evenbid_solver.model.market import Market, MarketSegment, floor_bands
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.model.schedule import Schedule
 from evenbid_solver.numerics.fluid import spend_curve
@@ -124,7 +124,7 @@ def _binding_floors(campaign: Campaign, schedule: Schedule) -> Iterator[Advice]:
         opening(campaign, schedule),
     )
 
-    def beaten(segment: Segment) -> tuple[float, float]:
+    def beaten(segment: MarketSegment) -> tuple[float, float]:
         willing_cpm = policy.bid(position, segment.source, segment.conversion_rate).willingness_cpm
         under_cpm = min(willing_cpm, max(segment.floor, campaign.sources[segment.source].soft_floor))
         chances = segment.share * segment.law.cdf([willing_cpm, under_cpm * (1 - 1e-9)])

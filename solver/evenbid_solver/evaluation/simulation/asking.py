@@ -11,10 +11,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from evenbid_solver.evaluation.simulation.paths import CONVERSIONS, IMPRESSIONS, SPENT
-from evenbid_solver.evaluation.simulation.steps import Step
+from evenbid_solver.evaluation.simulation.steps import TimeStep
 from evenbid_solver.model.campaign import Campaign
 from evenbid_solver.model.laws import Floats
-from evenbid_solver.model.market import Segment
+from evenbid_solver.model.market import MarketSegment
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.model.schedule import Schedule
 from evenbid_solver.numerics.objective.size import fluid_count
@@ -34,7 +34,7 @@ class Bidders:
         policies: Sequence[Policy],
         campaign: Campaign,
         schedule: Schedule,
-        segments: Sequence[Segment],
+        segments: Sequence[MarketSegment],
         is_feedback: bool,
     ) -> None:
         self._policies, self._campaign, self._schedule = policies, campaign, schedule
@@ -53,7 +53,7 @@ class Bidders:
             self._scale = most_wins / max(fluid_count(campaign, "impressions"), most_wins)
         self._atom_share, self._takes_atom = 1.0, True
 
-    def ask(self, step: Step, totals: Floats, days_left: Floats) -> tuple[Floats, Floats]:
+    def ask(self, step: TimeStep, totals: Floats, days_left: Floats) -> tuple[Floats, Floats]:
         """Two bids for each run and segment, and the share of auctions that gets each.
 
         They differ where the policy can afford only part of an atom of the price law.
@@ -80,7 +80,7 @@ class Bidders:
         table = np.array(answers).T.reshape(4, len(self._policies), -1)
         return table[:2].clip(0), table[2:] * (table[:2] > 0)
 
-    def _accounts(self, step: Step, totals: Floats) -> Floats:
+    def _accounts(self, step: TimeStep, totals: Floats) -> Floats:
         """Spend, impressions and conversions, padded under a cost cap with purchases at just the cap."""
         campaign, accounts = self._campaign, totals[[SPENT, IMPRESSIONS, CONVERSIONS]] * self._scale
         spent, impressions, _ = accounts.mean(axis=1)

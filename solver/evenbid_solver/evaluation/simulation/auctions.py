@@ -13,7 +13,7 @@ from evenbid_solver.model.laws import Floats, make_law
 from evenbid_solver.model.schedule import Schedule, Span
 
 
-class Auction(NamedTuple):
+class SimulatedAuction(NamedTuple):
     """One auction. A bidder may see the first six fields before it bids."""
 
     time_s: float
@@ -42,7 +42,7 @@ class Auction(NamedTuple):
 
 @dataclass(frozen=True)
 class Auctions:
-    """Auctions in order of time, as one array for each field of `Auction`. An absent rate is NaN."""
+    """Auctions in order of time, as one array for each field of `SimulatedAuction`. An absent rate is NaN."""
 
     time_s: Floats
     time_left_s: Floats
@@ -59,16 +59,16 @@ class Auctions:
     def __len__(self) -> int:
         return len(self.time_s)
 
-    def __iter__(self) -> Iterator[Auction]:
-        columns = {name: getattr(self, name).tolist() for name in Auction._fields}
+    def __iter__(self) -> Iterator[SimulatedAuction]:
+        columns = {name: getattr(self, name).tolist() for name in SimulatedAuction._fields}
         columns["conversion_rate"] = [rate if rate == rate else None for rate in columns["conversion_rate"]]
-        return map(Auction._make, zip(*columns.values(), strict=True))
+        return map(SimulatedAuction._make, zip(*columns.values(), strict=True))
 
     def __getitem__(self, rows: slice | NDArray[np.bool_] | NDArray[np.intp]) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def clear(self, bids_cpm: ArrayLike) -> tuple[NDArray[np.bool_], Floats]:
-        """`Auction.clear` for all at once: which bids win, and what each pays (0 for a loss)."""
+        """`SimulatedAuction.clear` for all at once: which bids win, and what each pays (0 for a loss)."""
         bids = np.asarray(bids_cpm, dtype=float)
         won = (bids >= self.to_beat_cpm) & (bids > 0)
         return won, np.where(won, np.minimum(bids, self.most_paid_cpm), 0.0)
@@ -111,7 +111,7 @@ class AuctionGenerator:
 
     def flight(self, schedule: Schedule, rng: np.random.Generator, batch: int = 50_000) -> Iterator[Auctions]:
         """The flight's Poisson arrivals, following its traffic and hours, about `batch` at a time."""
-        clock = TrafficClock(schedule)
+        clock = WallClock(schedule)
         batches = int(self.rate * schedule.flight_s // batch) + 1
         step_s = schedule.flight_s / batches
         for later_batches in reversed(range(batches)):
@@ -124,7 +124,7 @@ class AuctionGenerator:
         time_left_s = (
             1 - np.sort(rng.random(rng.poisson(self.rate * schedule.flight_s)))
         ) * schedule.flight_s
-        return self.draw(rng, TrafficClock(schedule).instants_s(time_left_s), time_left_s)
+        return self.draw(rng, WallClock(schedule).instants_s(time_left_s), time_left_s)
 
     def draw(self, rng: np.random.Generator, time_s: Floats, time_left_s: Floats) -> Auctions:
         """One auction at each of these times."""
@@ -157,7 +157,7 @@ class AuctionGenerator:
         )
 
 
-class TrafficClock:
+class WallClock:
     """The inverse of `Schedule.time_left_s`, for arrays."""
 
     def __init__(self, schedule: Schedule) -> None:

@@ -6,7 +6,7 @@ from math import inf
 
 from evenbid_solver.estimation.learning.learner import Learner
 from evenbid_solver.estimation.learning.tally import Tally, TrafficClock, learns
-from evenbid_solver.evaluation.simulation.replay import Request
+from evenbid_solver.evaluation.simulation.replay import ReplayRequest
 from evenbid_solver.model.campaign import Campaign
 from evenbid_solver.policy import Policy, Position
 
@@ -37,7 +37,7 @@ class LearningBidder:
     def begin(self) -> None:
         pass
 
-    def bid(self, request: Request, position: Position) -> float:
+    def bid(self, request: ReplayRequest, position: Position) -> float:
         time_s, source, conversion_rate, floor_cpm, first_price, _ = request
         if not self._learns:
             return self._policy.bid(position, source, conversion_rate, floor_cpm, first_price).price_cpm
@@ -50,7 +50,7 @@ class LearningBidder:
         self._cell = tally.auction(time_s, source, conversion_rate, floor_cpm, first_price, price_cpm)
         return price_cpm
 
-    def observe(self, request: Request, paid_cpm: float | None, to_beat_cpm: float | None) -> None:
+    def observe(self, request: ReplayRequest, paid_cpm: float | None, to_beat_cpm: float | None) -> None:
         if paid_cpm is not None:
             self._tally.win(self._cell, request.source, request.time_s, paid_cpm, to_beat_cpm)
         elif to_beat_cpm is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from evenbid_solver.evaluation.simulation.auctions import Auctions
 from evenbid_solver.evaluation.simulation.learned import LearningBidder
 from evenbid_solver.evaluation.simulation.paths import Paths
-from evenbid_solver.evaluation.simulation.replay import Request
+from evenbid_solver.evaluation.simulation.replay import ReplayRequest
 from evenbid_solver.model.campaign import Campaign
 from evenbid_solver.model.laws import Floats
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
@@ -54,7 +54,7 @@ def play(
                     day_end_s, day_left = schedule.day(now_s)[1], daily_cap
                 position.budget_left = schedule.paced_budget_left(now_s, budget_left, day_left)
             if isinstance(policy, LearningBidder):
-                request = Request(now_s, source, conversion_rate, floor_cpm, first_price, auction.value)
+                request = ReplayRequest(now_s, source, conversion_rate, floor_cpm, first_price, auction.value)
                 bid_cpm = policy.bid(request, position)
             else:
                 bid_cpm = policy.bid(position, source, conversion_rate, floor_cpm, first_price).price_cpm

@@ -19,7 +19,7 @@ EPISODE_RATE = 50.0
 _CHUNK = 20_000
 
 
-class Request(NamedTuple):
+class ReplayRequest(NamedTuple):
     """All that a bidder sees before it bids."""
 
     time_s: float
@@ -30,16 +30,16 @@ class Request(NamedTuple):
     value: float
 
 
-class Bidder(Protocol):
+class Strategy(Protocol):
     """A strategy under test."""
 
     def begin(self) -> None:
         """An episode starts, with a fresh budget."""
 
-    def bid(self, request: Request, position: Position) -> float:
+    def bid(self, request: ReplayRequest, position: Position) -> float:
         """The bid in CPM, or 0 for none."""
 
-    def observe(self, request: Request, paid_cpm: float | None, to_beat_cpm: float | None) -> None:
+    def observe(self, request: ReplayRequest, paid_cpm: float | None, to_beat_cpm: float | None) -> None:
         """The last bid's outcome: what it paid if it won and, with full feedback, the least winning bid."""
 
 
@@ -79,7 +79,7 @@ def in_episodes(auctions: Auctions, rows: int) -> Auctions:
 
 
 def replay(
-    auctions: Auctions, rules: Rules, bidder: Bidder, progress: Callable[[int], None] = lambda rows: None
+    auctions: Auctions, rules: Rules, bidder: Strategy, progress: Callable[[int], None] = lambda rows: None
 ) -> Outcomes:
     """No bid passes `max_bid` or the money left, whatever the bidder asks."""
     outcomes = Outcomes(np.empty(len(auctions)), np.empty(len(auctions)))
@@ -103,7 +103,7 @@ def replay(
                 day_left = day_left_cpm / IMPRESSIONS_PER_CPM
                 position.budget_left = schedule.paced_budget_left(time_s, position.budget_left, day_left)
 
-            request = Request(time_s, source, conversion_rate, floor_cpm, first_price, auction.value)
+            request = ReplayRequest(time_s, source, conversion_rate, floor_cpm, first_price, auction.value)
             bid_cpm = min(bidder.bid(request, position), rules.max_bid, left_cpm, day_left_cpm)
             paid_cpm = auction.clear(bid_cpm)
             if paid_cpm is not None:

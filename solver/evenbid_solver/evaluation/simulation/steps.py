@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evenbid_solver.evaluation.simulation.auctions import TrafficClock
+from evenbid_solver.evaluation.simulation.auctions import WallClock
 from evenbid_solver.model.campaign import Campaign
 from evenbid_solver.model.laws import Floats
 from evenbid_solver.model.market import total_rate
@@ -15,7 +15,7 @@ _EVEN_STEPS = 100
 _SHORTEST_SHARE = 1e-6
 
 
-class Step(NamedTuple):
+class TimeStep(NamedTuple):
     """A stretch within one local day, over which bids stay the same."""
 
     day: int
@@ -30,7 +30,9 @@ def _geometric(longest_s: float, shortest_s: float, ratio: float) -> Floats:
     return np.asarray(longest_s / ratio ** np.arange(count + 1))
 
 
-def make_steps(campaign: Campaign, schedule: Schedule, marks_s: Floats, parts: int = 1) -> list[list[Step]]:
+def make_steps(
+    campaign: Campaign, schedule: Schedule, marks_s: Floats, parts: int = 1
+) -> list[list[TimeStep]]:
     """Steps, each in `parts` equal parts. They shrink where bids move fast: at both ends, and before a
     daily cap renews. None runs across a mark.
     """
@@ -46,7 +48,7 @@ def make_steps(campaign: Campaign, schedule: Schedule, marks_s: Floats, parts: i
             [schedule.time_left_s(mark_s) for mark_s in marks_s.tolist()],
         ]
     )
-    clock, steps = TrafficClock(schedule), []
+    clock, steps = WallClock(schedule), []
     for day in schedule.days():
         most_s, least_s = schedule.time_left_s(day.start_s), schedule.time_left_s(day.end_s)
         close_s = (most_s - least_s) * 1e-9 + flight_s * 1e-12
@@ -66,7 +68,7 @@ def make_steps(campaign: Campaign, schedule: Schedule, marks_s: Floats, parts: i
         starts_s = clock.instants_s(left_s[:-1] - close_s / 4 / parts).clip(day.start_s)
         ends_s = clock.instants_s(left_s[1:] + close_s / 4 / parts)
         columns = np.column_stack([starts_s, ends_s, left_s[:-1], -np.diff(left_s)]).reshape(-1, parts, 4)
-        steps += [[Step(day.ordinal, *part) for part in step] for step in columns.tolist()]
+        steps += [[TimeStep(day.ordinal, *part) for part in step] for step in columns.tolist()]
     return steps
 
 
@@ -81,7 +83,7 @@ class Holds:
         self.most_needed = 0.0
         """The least limit that would have stopped none of the bids asked for."""
 
-    def admit(self, step: Step, spent: float, day_left: float, cost: float, lost: float) -> float:
+    def admit(self, step: TimeStep, spent: float, day_left: float, cost: float, lost: float) -> float:
         """The share of a step's bids let through, if all would spend `cost` and lose bids worth `lost`."""
         ever_held = self._ever_held[-1]
         if step.day != self._day:

@@ -13,7 +13,7 @@ import numpy as np
 from evenbid_solver.evaluation.simulation.asking import Bidders
 from evenbid_solver.evaluation.simulation.paths import IMPRESSIONS, QUANTITIES, SPENT, Paths, marks_s
 from evenbid_solver.evaluation.simulation.setting import as_linear
-from evenbid_solver.evaluation.simulation.steps import Holds, Step, make_steps
+from evenbid_solver.evaluation.simulation.steps import Holds, TimeStep, make_steps
 from evenbid_solver.model.campaign import Campaign
 from evenbid_solver.model.laws import Floats
 from evenbid_solver.model.market import Market
@@ -81,7 +81,7 @@ class _Flight:
         self._totals = np.zeros((len(QUANTITIES), len(policies)))
         self._day, self._day_left = 0, np.zeros(len(policies))
 
-    def buy(self, step: Step, noise: Floats) -> Floats:
+    def buy(self, step: TimeStep, noise: Floats) -> Floats:
         """What a step buys, of shape (quantity, run, segment)."""
         campaign = self._campaign
         if step.day != self._day:

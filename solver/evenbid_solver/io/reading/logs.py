@@ -13,7 +13,7 @@ from evenbid_solver.io.reading import words
 from evenbid_solver.io.reading.auction_log import AuctionLog
 from evenbid_solver.io.reading.layout import plain_name
 from evenbid_solver.io.reading.log_columns import KNOWN_NAMES, choose_columns, holds_events
-from evenbid_solver.io.reading.notices import Notices
+from evenbid_solver.io.reading.notices import LoggedNotices
 from evenbid_solver.io.reading.numbers import NumberReader, refuse_first
 from evenbid_solver.io.reading.options import NO_OPTIONS, ReadOptions
 from evenbid_solver.io.reading.table import Batch, Table, open_table
@@ -67,7 +67,7 @@ class _Builder:
         self._options = options
         self._times = TimeColumn(options)
         self._labels = {"campaign": words.Labels(), "source": words.Labels()}
-        self._notices = Notices()
+        self._notices = LoggedNotices()
         self._buffers: dict[str, array[int]] = {}
         self._types: dict[str, np.dtype[Any]] = {}
         self._first_file: tuple[Path, set[str]] | None = None
@@ -93,7 +93,7 @@ class _Builder:
         self._read_words(batch, columns)
         _check_numbers(batch, columns)
         if "event" in batch:
-            columns["bid_id"] = Notices.keys(batch["bid_id"])
+            columns["bid_id"] = LoggedNotices.keys(batch["bid_id"])
         else:
             _settle_outcomes(batch, columns)
         if times := time_cells(batch):

@@ -16,7 +16,7 @@ _JOINED_ROWS = 1 << 18
 _NO_BID = hash("")
 
 
-class Notices:
+class LoggedNotices:
     """The wins, losses and conversions seen so far, in any file and any order."""
 
     def __init__(self) -> None:

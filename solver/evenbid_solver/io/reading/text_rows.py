@@ -15,7 +15,7 @@ BATCH_ROWS = 2048
 _TOTALS = re.compile(r"\W*(?:grand )?(?:totals?|sum|summe|gesamt)\W*", re.IGNORECASE)
 
 
-class Block(NamedTuple):
+class RowBlock(NamedTuple):
     """Whole rows, with their cells end to end, and the line on which each row starts."""
 
     cells: list[str]
@@ -32,9 +32,9 @@ class TextRows:
         self._first_name = layout.header[0].strip() if layout.header else "#"
         self._blank_row = re.compile(rf"\n[\s\x00\x1a{re.escape(layout.separator)}]*\n")
 
-    def __iter__(self) -> Iterator[Block]:
+    def __iter__(self) -> Iterator[RowBlock]:
         """Each block waits for the next, as the last may end in a row of totals."""
-        block, width = Block([], ()), self._layout.width
+        block, width = RowBlock([], ()), self._layout.width
         while lines := list(islice(self._lines, BATCH_ROWS)):
             following = self._split_at_once(lines) or self._split_by_row(lines)
             if following.lines:
@@ -43,11 +43,11 @@ class TextRows:
                 block = following
         labels = [cell for cell in block.cells[-width:] if _TOTALS.fullmatch(cell)]
         if labels and block.cells.count(labels[0]) == 1:
-            block = Block(block.cells[:-width], block.lines[:-1])
+            block = RowBlock(block.cells[:-width], block.lines[:-1])
         if block.lines:
             yield block
 
-    def _split_at_once(self, lines: list[str]) -> Block | None:
+    def _split_at_once(self, lines: list[str]) -> RowBlock | None:
         separator, text = self._layout.separator, "".join(["\n", *lines])
         odd = ['"', "\n#", "\n ", "```", "\ufeff", f"\n{self._first_name}"]
         odd += ["  ", " \n", "\t"] if separator == " " else []
@@ -61,9 +61,9 @@ class TextRows:
         first = self._lines_read + 1
         self._lines_read += len(lines)
         cells = text[1:-1].replace(f"{separator} ", separator).replace("\n", separator).split(separator)
-        return Block(cells, range(first, first + len(lines)))
+        return RowBlock(cells, range(first, first + len(lines)))
 
-    def _split_by_row(self, lines: list[str]) -> Block:
+    def _split_by_row(self, lines: list[str]) -> RowBlock:
         # A quoted cell may hold line breaks, and so run on past the block's last line.
         reader = split_rows(chain(lines, self._lines), self._layout.separator)
         cells: list[str] = []
@@ -82,7 +82,7 @@ class TextRows:
                 "or the cell is far too long; correct it"
             ) from None
         self._lines_read += reader.line_num
-        return Block(cells, starts)
+        return RowBlock(cells, starts)
 
     def _repeats_header(self, row: list[str]) -> bool:
         return row[0].strip(' \ufeff"') == self._first_name and list(map(plain_name, row)) == self._header

@@ -27,7 +27,7 @@ _TWIN_QUANTA = 1000
 
 
 @dataclass(frozen=True)
-class Grid:
+class BudgetGrid:
     """Rising nodes, and what V does in the cell above each."""
 
     nodes: Floats
@@ -89,7 +89,7 @@ def _clear_of(nodes: Floats, fixed: Floats) -> Floats:
     return nodes[is_clear]
 
 
-def make_grid(scales: Scales, auctions: float, top: float, fineness: float, detail: float) -> Grid:
+def make_grid(scales: Scales, auctions: float, top: float, fineness: float, detail: float) -> BudgetGrid:
     """A grid past `top` for up to `auctions` auctions. Spacing goes as 1/`fineness`, jumps as `detail`."""
     market, top = scales.market, 1.001 * top
     atoms, bargain = scales.atoms(auctions)
@@ -128,7 +128,7 @@ def make_grid(scales: Scales, auctions: float, top: float, fineness: float, deta
     nodes = np.unique(np.concatenate([fixed, twins, loose, [0, twin, 2 * twin] if is_discrete else []]))
 
     unfinished = [jumps[jumps % period == 0], sums[sums % period > 0] if sums[-1] < end else sums[:0]]
-    return Grid(
+    return BudgetGrid(
         nodes * quantum,
         is_flat=(np.diff(nodes) <= twin) | (is_discrete & (nodes[1:] <= sums[-1])),
         lattice=lattice * quantum if lattice >= _TWIN_QUANTA else 0.0,
@@ -167,7 +167,7 @@ def _climbs(crests: Floats, auctions: float, fineness: float, loose: Floats, fix
 
 def _grid_with_penalty(
     scales: Scales, auctions: float, top: float, fineness: float, offset: float, bargain: float
-) -> Grid:
+) -> BudgetGrid:
     """It goes far enough below 0 that its lower end, where bidding stops, is never felt."""
     market = scales.market
     assert market.penalty
@@ -188,4 +188,4 @@ def _grid_with_penalty(
         steps = np.linspace(-min(1.25 * max(unit, 1e-7 * bargain), 0.8 * bargain), 0, 6)
         fixed = (crests[:, None] + steps).ravel()
         nodes, jumps_end = np.union1d(_clear_of(nodes, fixed), fixed), float(crests[-1])
-    return Grid(nodes, np.zeros(len(nodes) - 1, dtype=bool), jumps_end=jumps_end)
+    return BudgetGrid(nodes, np.zeros(len(nodes) - 1, dtype=bool), jumps_end=jumps_end)

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from evenbid_solver.model.laws import Floats, Law
-from evenbid_solver.model.market import Segment
-from evenbid_solver.numerics.hjb.grid import Flags, Grid
+from evenbid_solver.model.market import MarketSegment
+from evenbid_solver.numerics.hjb.grid import BudgetGrid, Flags
 from evenbid_solver.numerics.hjb.profile import Indices, Profile, Stencil, below
 from evenbid_solver.numerics.hjb.scales import Scales
 from evenbid_solver.numerics.shading import best_response, sharpen
@@ -34,7 +34,7 @@ class View(NamedTuple):
     depths: Floats
 
 
-class Plan(NamedTuple):
+class BestBids(NamedTuple):
     """The best bid's gain at each node, with the weights that the Jacobian needs."""
 
     gain: Floats
@@ -42,10 +42,10 @@ class Plan(NamedTuple):
     top_bulge: Floats
 
 
-class Cells:
+class PaymentCells:
     """The payments that lead from each node into each cell under it."""
 
-    def __init__(self, grid: Grid, max_bid: float, dearest: float) -> None:
+    def __init__(self, grid: BudgetGrid, max_bid: float, dearest: float) -> None:
         self.grid, self.max_bid = grid, max_bid
         self.index = np.arange(len(grid.nodes))
         self.last = np.maximum(self.index - 1 - grid.reach(dearest), 0)
@@ -90,7 +90,7 @@ class SecondPrice:
     The best bid is the willingness to pay whatever the floor, so the floors only change the law.
     """
 
-    def __init__(self, cells: Cells, law: Law, value: float, floors: dict[float, float]) -> None:
+    def __init__(self, cells: PaymentCells, law: Law, value: float, floors: dict[float, float]) -> None:
         self.cells, self.law, self.value = cells, law, value
         self._floors = floors_cpm = np.array(sorted(floors))
         shares = np.array([floors[floor] for floor in floors_cpm])
@@ -116,7 +116,7 @@ class SecondPrice:
         share = self._share[passed]
         return share * chance, share * first + self._first[passed], share * second + self._second[passed]
 
-    def plan(self, view: View) -> Plan:
+    def plan(self, view: View) -> BestBids:
         cells, profile, grid = self.cells, view.profile, self.cells.grid
         depth, lo, inside = cells.willingness(profile, self.value)
         cell, at = cells.cell_at(depth), depth * len(lo) + cells.index
@@ -131,10 +131,10 @@ class SecondPrice:
         crossed.put(at, last_crossed)
         gain = self.value * end[0] - np.einsum("ki,ki->i", crossed, view.rises[:rows])
         if not self._has_bulge:
-            return Plan(gain, crossed, last_bulge)
+            return BestBids(gain, crossed, last_bulge)
         bulge = self._bulge[:rows] * whole
         bulge.put(at, last_bulge)
-        return Plan(gain - np.einsum("ki,ki->i", bulge, view.curvatures[:rows]), crossed, bulge[0])
+        return BestBids(gain - np.einsum("ki,ki->i", bulge, view.curvatures[:rows]), crossed, bulge[0])
 
 
 class FirstPrice:
@@ -144,14 +144,14 @@ class FirstPrice:
     best, and in the one where the fluid bid ends, by shading the willingness that the local slope implies.
     """
 
-    def __init__(self, cells: Cells, segment: Segment, most: float) -> None:
+    def __init__(self, cells: PaymentCells, segment: MarketSegment, most: float) -> None:
         self.cells, self.segment, self.value, self._most = cells, segment, segment.value, most
-        pays_its_bid = Segment(0, 1.0, 1.0, 0.0, segment.law, segment.floor, math.inf)
+        pays_its_bid = MarketSegment(0, 1.0, 1.0, 0.0, segment.law, segment.floor, math.inf)
         self._response = sharpen(*best_response(pays_its_bid, most))
         bids = np.minimum(cells.bids, most)
         self._chances = segment.law.cdf(bids) * (bids >= segment.floor)
 
-    def plan(self, view: View) -> Plan:
+    def plan(self, view: View) -> BestBids:
         cells, profile, grid, value = self.cells, view.profile, self.cells.grid, self.value
         deepest, lo, inside = cells.willingness(profile, value)
         rows = int(deepest.max()) + 1
@@ -186,30 +186,30 @@ class FirstPrice:
 
         crossed = chance * (view.depths[: depth.max() + 1] < depth)
         crossed.put(depth * len(values) + cells.index, chance * part.take(at))
-        return Plan(np.maximum(gain, 0), crossed, chance * bulge.take(at) * (depth == 0))
+        return BestBids(np.maximum(gain, 0), crossed, chance * bulge.take(at) * (depth == 0))
 
 
 class SoftFloor:
     """Section 3.3.2: the better of paying one's bid under the soft floor, and second price above it."""
 
-    def __init__(self, cells: Cells, segment: Segment) -> None:
+    def __init__(self, cells: PaymentCells, segment: MarketSegment) -> None:
         self.value = segment.value
         self._under = FirstPrice(cells, segment, segment.soft_floor)
         self._over = SecondPrice(cells, segment.law, segment.value, {segment.soft_floor: segment.share})
 
-    def plan(self, view: View) -> Plan:
+    def plan(self, view: View) -> BestBids:
         under, over = self._under.plan(view), self._over.plan(view)
         is_over = over.gain >= under.gain + 1e-12 * self.value * (over.crossed[0] == 0)
         crossed = np.zeros((max(len(under.crossed), len(over.crossed)), len(is_over)))
         crossed[: len(under.crossed)] = under.crossed * ~is_over
         crossed[: len(over.crossed)] += over.crossed * is_over
         bulge = np.where(is_over, over.top_bulge, under.top_bulge)
-        return Plan(np.where(is_over, over.gain, under.gain), crossed, bulge)
+        return BestBids(np.where(is_over, over.gain, under.gain), crossed, bulge)
 
 
 def group_segments(
-    segments: list[Segment],
-) -> tuple[dict[tuple[Law, float], dict[float, float]], list[Segment]]:
+    segments: list[MarketSegment],
+) -> tuple[dict[tuple[Law, float], dict[float, float]], list[MarketSegment]]:
     """Shares by floor for each law and value at second price; and the segments that shade."""
     second_price: dict[tuple[Law, float], dict[float, float]] = defaultdict(lambda: defaultdict(float))
     for segment in segments:
@@ -221,9 +221,9 @@ def group_segments(
 class Hamiltonian:
     """∂V/∂n on one grid."""
 
-    def __init__(self, scales: Scales, grid: Grid) -> None:
+    def __init__(self, scales: Scales, grid: BudgetGrid) -> None:
         self.stencil = Stencil(grid)
-        self.cells = cells = Cells(grid, scales.market.max_bid, scales.dearest)
+        self.cells = cells = PaymentCells(grid, scales.market.max_bid, scales.dearest)
         second_price, shaded = group_segments(scales.market.segments)
         self._parts: list[SecondPrice | FirstPrice | SoftFloor] = [
             *(SecondPrice(cells, law, value, floors) for (law, value), floors in second_price.items()),

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evenbid_solver.model.laws import Floats
-from evenbid_solver.numerics.hjb.grid import Grid
+from evenbid_solver.numerics.hjb.grid import BudgetGrid
 
 Indices = NDArray[np.intp]
 
@@ -20,7 +20,7 @@ class Stencil:
     They stop at a jump, except for a cell that lies between two: that one is compared with the cells beyond.
     """
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: BudgetGrid) -> None:
         self.grid = grid
         h, smooth = grid.widths, np.pad(~grid.is_flat, 2)
         # Node i lies between cells i − 1 and i, which are smooth[i + 1] and smooth[i + 2].

@@ -9,7 +9,7 @@ import numpy as np
 from evenbid_solver.model.laws import Floats
 from evenbid_solver.model.market import Market
 from evenbid_solver.numerics.fluid import value_bound
-from evenbid_solver.numerics.hjb.grid import Grid, make_grid
+from evenbid_solver.numerics.hjb.grid import BudgetGrid, make_grid
 from evenbid_solver.numerics.hjb.hamiltonian import Hamiltonian, group_segments
 from evenbid_solver.numerics.hjb.integrator import Trajectory, error_norm, march
 from evenbid_solver.numerics.hjb.profile import Indices
@@ -79,7 +79,7 @@ def sketch_surface(market: Market, auctions: float, budget_cpm: float) -> Surfac
     return _solve(scales, make_grid(scales, auctions, budget_cpm, 0.4, 0.1), auctions, 0.4).surface
 
 
-def _work(scales: Scales, grid: Grid) -> float:
+def _work(scales: Scales, grid: BudgetGrid) -> float:
     """Of one step on this grid; infinite if it is too large."""
     second_price, shaded = group_segments(scales.market.segments)
     nodes, kinds = len(grid.nodes), len(second_price) + len(shaded)
@@ -89,7 +89,7 @@ def _work(scales: Scales, grid: Grid) -> float:
     return kinds * (6e5 + 1500 * nodes) + 12 * (2 + kinds) * nodes * depth
 
 
-def _solve(scales: Scales, grid: Grid, auctions: float, fineness: float) -> _Pass:
+def _solve(scales: Scales, grid: BudgetGrid, auctions: float, fineness: float) -> _Pass:
     penalty = scales.market.penalty
     hamiltonian = Hamiltonian(scales, grid)
     start = -(penalty or 0.0) * np.minimum(grid.nodes, 0) ** 2

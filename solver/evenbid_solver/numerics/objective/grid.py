@@ -20,7 +20,7 @@ _MOST_BUDGET_STEPS = 2000
 
 
 @dataclass(frozen=True)
-class Grid:
+class ObjectiveGrid:
     """Budgets are 0, `step_cpm`, 2·`step_cpm` and so on, and counts are 0 to `counts` − 1."""
 
     auctions: Floats
@@ -31,7 +31,7 @@ class Grid:
     """Every payment is a whole number of steps, so what is left of a step is worth nothing."""
     bids_cpm: Floats
 
-    def halved(self) -> "Grid":
+    def halved(self) -> "ObjectiveGrid":
         """Half the budget steps, unless they are a lattice; and half the bids, unless they are few."""
         steps = self.budgets - 1 if self.on_lattice else self.budgets // 2
         step_cpm = self.step_cpm if self.on_lattice else self.step_cpm * (self.budgets - 1) / steps
@@ -39,7 +39,7 @@ class Grid:
         return replace(self, budgets=steps + 1, step_cpm=step_cpm, bids_cpm=bids_cpm)
 
 
-def make_grid(campaign: Campaign, market: Market) -> Grid:
+def make_grid(campaign: Campaign, market: Market) -> ObjectiveGrid:
     auctions = flight_auctions(campaign)
     budget_cpm = round(campaign.budget * IMPRESSIONS_PER_CPM, 9) or campaign.budget * IMPRESSIONS_PER_CPM
     impressions = fluid_count(campaign, "impressions")
@@ -67,7 +67,7 @@ def make_grid(campaign: Campaign, market: Market) -> Grid:
         np.clip(40 * math.sqrt(4e6 / (max(auctions, 300) * counts * (steps + 1))), _FEWEST_BIDS, 80)
     )
     bids_cpm = _spread_bids(market, prices, step_cpm, impressions / max(auctions, 1e-9), bid_count)
-    return Grid(_time_steps(auctions), counts, steps + 1, step_cpm, on_lattice, bids_cpm)
+    return ObjectiveGrid(_time_steps(auctions), counts, steps + 1, step_cpm, on_lattice, bids_cpm)
 
 
 def _common_divisor_cpm(prices_cpm: Floats, market: Market, top_cpm: float) -> float:

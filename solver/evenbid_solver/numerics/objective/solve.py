@@ -22,8 +22,8 @@ from numpy.typing import NDArray
 
 from evenbid_solver.model.campaign import Campaign, Objective
 from evenbid_solver.model.laws import Floats
-from evenbid_solver.model.market import Market, Segment
-from evenbid_solver.numerics.objective.grid import Grid, make_grid
+from evenbid_solver.model.market import Market, MarketSegment
+from evenbid_solver.numerics.objective.grid import ObjectiveGrid, make_grid
 from evenbid_solver.numerics.objective.size import check_size, linear_campaign
 
 SHORTFALL_WEIGHT = 1e-5
@@ -57,7 +57,9 @@ def solve_objective(campaign: Campaign) -> tuple[dict[str, Any], NDArray[np.floa
     return axes, log_costs
 
 
-def _march(objective: Objective, market: Market, grid: Grid) -> tuple[list[float], NDArray[np.float32]]:
+def _march(
+    objective: Objective, market: Market, grid: ObjectiveGrid
+) -> tuple[list[float], NDArray[np.float32]]:
     equation = _Equation(objective, market, grid)
     cost = np.repeat(_final_cost(objective, grid.counts)[:, None], grid.budgets, axis=1)
     times, slices = [0.0], [np.log(cost).astype(np.float32)]
@@ -76,7 +78,7 @@ def _final_cost(objective: Objective, counts: int) -> Floats:
     return np.append(objective.zero_cost, 1 / np.arange(1, counts))
 
 
-def _payment_weights(segment: Segment, bids: Floats, nodes: Floats) -> Floats:
+def _payment_weights(segment: MarketSegment, bids: Floats, nodes: Floats) -> Floats:
     """For each bid, the law of its payment, moved onto the nodes so that its mean is kept."""
     weights = np.zeros((len(bids), len(nodes)))
     chance = segment.outcome(bids)[0]
@@ -93,7 +95,7 @@ def _payment_weights(segment: Segment, bids: Floats, nodes: Floats) -> Floats:
     return np.where((chance[:, None] > 0) & (weights > 1e-9 * chance[:, None]), weights, 0.0)
 
 
-def _groups(segments: list[Segment], counts_conversions: bool, most: int) -> list[list[Segment]]:
+def _groups(segments: list[MarketSegment], counts_conversions: bool, most: int) -> list[list[MarketSegment]]:
     """Segments that share a bid. At second price that loses nothing if their wins count alike.
 
     Past `most` groups, neighbours share one too. That understates the value a little; served bids differ.
@@ -105,7 +107,7 @@ def _groups(segments: list[Segment], counts_conversions: bool, most: int) -> lis
         alike[shades, segment.conversion_rate * counts_conversions, rules].append(segment)
     if len(alike) <= most:
         return list(alike.values())
-    merged: dict[tuple[bool, int], list[Segment]] = defaultdict(list)
+    merged: dict[tuple[bool, int], list[MarketSegment]] = defaultdict(list)
     share_before = 0.0
     for key in sorted(alike):
         merged[key[0], int(share_before * most)] += alike[key]
@@ -116,7 +118,7 @@ def _groups(segments: list[Segment], counts_conversions: bool, most: int) -> lis
 class _Equation:
     """The right-hand side, on a grid."""
 
-    def __init__(self, objective: Objective, market: Market, grid: Grid) -> None:
+    def __init__(self, objective: Objective, market: Market, grid: ObjectiveGrid) -> None:
         self._has_goal = objective.goal is not None
         self._counts_conversions = objective.of == "conversions"
         bids = grid.bids_cpm
