@@ -10,7 +10,7 @@ from evenbid_service.campaigns.live import BiddingPlan, LiveCampaign
 from evenbid_service.campaigns.model_cache import ModelCache
 from evenbid_service.campaigns.stored import StoredCampaign, read_all
 from evenbid_service.config.service import ServiceConfig
-from evenbid_service.ledger import Ledger, Store
+from evenbid_service.ledger import CampaignStore, Ledger
 from evenbid_service.matching.matcher import Matcher
 from evenbid_service.reasons import Reason
 from evenbid_service.telemetry.layout import NO_BID_COLUMN, Counters
@@ -30,7 +30,7 @@ class CampaignCache:
     def __init__(
         self,
         config: ServiceConfig,
-        store: Store,
+        store: CampaignStore,
         ledger: Ledger,
         counters: Counters,
         state_dir: Path,

@@ -15,7 +15,7 @@ import numpy as np
 
 from evenbid_service.dashboard.documents import pack, unpack
 from evenbid_service.files import write_atomically
-from evenbid_service.ledger import Store
+from evenbid_service.ledger import DocumentStore
 from evenbid_service.telemetry import layout
 
 Counts = dict[str, dict[str, float]]
@@ -74,7 +74,7 @@ def _read_run(run_dir: Path) -> Counts:
 class PooledCounts:
     """One keeper's part in the pool. Calls block, and raise `StoreUnavailable`."""
 
-    def __init__(self, store: Store, state_dir: Path) -> None:
+    def __init__(self, store: DocumentStore, state_dir: Path) -> None:
         self._store, self._runs_dir = store, state_dir / "run"
         self._id = _identity(state_dir)
         own = unpack(store.documents([_key(self._id)]).get(_key(self._id)))

@@ -12,7 +12,7 @@ import orjson
 
 from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.config.service import ServedCampaign
-from evenbid_service.ledger import Store
+from evenbid_service.ledger import DocumentStore
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.estimation.learning.learner import Learner
 from evenbid_solver.estimation.learning.tally import learns
@@ -30,7 +30,7 @@ def _key(campaign_id: str) -> str:
 class Learners:
     """Calls block, and raise `StoreUnavailable`."""
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: DocumentStore) -> None:
         self.by_id: dict[str, Learner[ServedCampaign]] = {}
         self._store = store
         self._unsaved: set[str] = set()

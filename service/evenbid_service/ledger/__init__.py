@@ -7,7 +7,7 @@ from evenbid_service.ledger.account import Account
 from evenbid_service.ledger.notices import MAX_NANOS, Notice, NoticeKind, Outcome, Result
 from evenbid_service.ledger.opening import open_store
 from evenbid_service.ledger.records import Balance, CampaignRecord, DaySpend
-from evenbid_service.ledger.store import Conflict, Store, StoreUnavailable
+from evenbid_service.ledger.store import CampaignStore, Conflict, DocumentStore, Store, StoreUnavailable
 from evenbid_service.ledger.worker import Ledger
 
 __all__ = [
@@ -15,8 +15,10 @@ __all__ = [
     "Account",
     "Balance",
     "CampaignRecord",
+    "CampaignStore",
     "Conflict",
     "DaySpend",
+    "DocumentStore",
     "Ledger",
     "Notice",
     "NoticeKind",

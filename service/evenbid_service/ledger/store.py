@@ -1,4 +1,7 @@
-"""The contract that SQLite and Redis both fill."""
+"""The contract that SQLite and Redis both fill, as one protocol for each job.
+
+Calls block, are safe from any thread, and raise `StoreUnavailable`.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Protocol
@@ -27,15 +30,8 @@ class Conflict(EvenbidError):
         super().__init__(f"campaign {campaign_id!r} was changed meanwhile; read it again and retry")
 
 
-class Store(Protocol):
-    """The books. Calls block, are safe from any thread, and raise `StoreUnavailable`."""
-
-    name: str
-    """Where the store is, without credentials."""
-
-    def close(self) -> None: ...
-
-    # Identity
+class IdentityStore(Protocol):
+    """Whose books these are."""
 
     def join(self, secret_fingerprint: str, currency: str) -> None:
         """Record these in a new ledger; refuse them if they differ from an older one's."""
@@ -46,7 +42,9 @@ class Store(Protocol):
     def forget_secret(self) -> None:
         """Let the next service to join set the secret."""
 
-    # Campaigns
+
+class CampaignStore(Protocol):
+    """Campaigns' settings, by revision."""
 
     def put_campaign(self, record: CampaignRecord) -> CampaignRecord:
         """Store the next revision, if `record.revision` is the current one (0: none). Spend is kept."""
@@ -56,7 +54,12 @@ class Store(Protocol):
     def changed_campaigns(self, cursor: str | None = None) -> tuple[str, list[CampaignRecord]]:
         """The campaigns changed since the cursor (None: all of them), and the next cursor."""
 
-    # Money
+
+class MoneyStore(Protocol):
+    """Grants, notices and totals."""
+
+    name: str
+    """Where the store is, without credentials."""
 
     def transact(self, steps: Sequence[Step]) -> list[Answer]:
         """Apply steps for distinct campaigns, and return once they are durable."""
@@ -73,7 +76,9 @@ class Store(Protocol):
     def expire(self) -> None:
         """Delete lapsed grants and the records of bids past retention, unless done just now."""
 
-    # What the service keeps beside the books
+
+class DocumentStore(Protocol):
+    """What the service keeps beside the books: workers' reports, learned models and history."""
 
     def append_report(self, report: bytes) -> None:
         """Add to a stream that drops its oldest reports beyond `reports_kept`."""
@@ -87,7 +92,9 @@ class Store(Protocol):
 
     def document_keys(self) -> list[str]: ...
 
-    # Backup and repair
+
+class RecoveryStore(Protocol):
+    """Backup and repair."""
 
     def statements(self) -> Iterator[Statement]: ...
 
@@ -104,6 +111,10 @@ class Store(Protocol):
 
     def resume(self, *, forget_spend: bool = False) -> None:
         """Charge the lost spend again, or forget it, and let services bid from the store as it then is."""
+
+
+class Store(IdentityStore, CampaignStore, MoneyStore, DocumentStore, RecoveryStore, Protocol):
+    def close(self) -> None: ...
 
 
 def reports_kept(report: bytes) -> int:

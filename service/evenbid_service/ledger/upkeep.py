@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from evenbid_service.ledger.notices import Notice, Outcome
 from evenbid_service.ledger.spool import Spool
 from evenbid_service.ledger.steps import Step
-from evenbid_service.ledger.store import Store
+from evenbid_service.ledger.store import MoneyStore
 
 
-def settle_all(store: Store, notices: Iterable[Notice]) -> list[tuple[Notice, Outcome]]:
+def settle_all(store: MoneyStore, notices: Iterable[Notice]) -> list[tuple[Notice, Outcome]]:
     by_campaign: defaultdict[str, list[Notice]] = defaultdict(list)
     for notice in notices:
         by_campaign[notice.campaign].append(notice)
@@ -21,7 +21,7 @@ def settle_all(store: Store, notices: Iterable[Notice]) -> list[tuple[Notice, Ou
     ]
 
 
-def check_and_replay(store: Store, spool: Spool, *, troubled: bool) -> list[tuple[Notice, Outcome]]:
+def check_and_replay(store: MoneyStore, spool: Spool, *, troubled: bool) -> list[tuple[Notice, Outcome]]:
     """Prove that the store works, and settle the oldest of the spooled notices.
 
     A crash between settling and dropping replays them, and the store then knows them for repeats.

@@ -17,7 +17,7 @@ from evenbid_service.ledger.account import Account
 from evenbid_service.ledger.group_commit import NOTICES_PER_BATCH, GroupCommit
 from evenbid_service.ledger.notices import Notice, Outcome, Result
 from evenbid_service.ledger.spool import Spool
-from evenbid_service.ledger.store import EXPIRY_INTERVAL_S, Store, StoreUnavailable
+from evenbid_service.ledger.store import EXPIRY_INTERVAL_S, MoneyStore, StoreUnavailable
 from evenbid_service.ledger.upkeep import check_and_replay
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.model.money import format_nanos
@@ -38,7 +38,7 @@ class Ledger:
 
     def __init__(
         self,
-        store: Store,
+        store: MoneyStore,
         state_dir: Path,
         *,
         clock: Callable[[], float] = time.time,
