@@ -6,6 +6,7 @@ x-bidder: &bidder
   environment:
     EVENBID_SECRET: "${EVENBID_SECRET:?set EVENBID_SECRET, as with openssl rand -hex 32}"
     EVENBID_ADMIN_TOKEN: "${EVENBID_ADMIN_TOKEN:?set EVENBID_ADMIN_TOKEN, as with openssl rand -hex 32}"
+    EVENBID_VIEWER_TOKEN: "${EVENBID_VIEWER_TOKEN:-}"
     EVENBID_BID_KEY: "${EVENBID_BID_KEY:?set EVENBID_BID_KEY, as with openssl rand -hex 32}"
     EVENBID_LEDGER: "redis://:${REDIS_PASSWORD:?set REDIS_PASSWORD, as with openssl rand -hex 32}@redis:6379"
   depends_on:

@@ -21,6 +21,7 @@ ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 EVENBID = [sys.executable, "-m", "evenbid_service"]
 ADMIN_TOKEN = "test-admin-token"
+VIEWER_TOKEN = "test-viewer-token"
 SECRET = "test-secret"
 ADMIN = {"authorization": f"Bearer {ADMIN_TOKEN}"}
 
@@ -201,7 +202,7 @@ class InProcess(Client):
             (folder / "evenbid.toml").write_text(config)
             config = folder / "evenbid.toml"
         self.config, self.clock = load_for_serving(config), clock
-        credentials = Credentials(ADMIN_TOKEN, SECRET)
+        credentials = Credentials(ADMIN_TOKEN, SECRET, viewer_token=VIEWER_TOKEN)
         run_dir = self.state / "run" / os.urandom(4).hex()
         setup = Setup(self.config, credentials, self.state, run_dir, ledger_url, accept_unsafe_ledger=True)
         self.setup = admit(self.config, str(config), setup, clock)

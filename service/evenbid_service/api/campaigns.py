@@ -12,7 +12,7 @@ import orjson
 from fastapi import APIRouter, Depends, Header, HTTPException, Request, Response
 from pydantic import Field
 
-from evenbid_service.api.access import Worker, require_admin
+from evenbid_service.api.access import Worker, require_token
 from evenbid_service.api.errors import PROBLEMS
 from evenbid_service.campaigns.status import CampaignStatus, status_of
 from evenbid_service.campaigns.stored import StoredCampaign
@@ -26,7 +26,7 @@ from evenbid_solver.model.fields import Model
 from evenbid_solver.model.money import format_nanos
 
 router = APIRouter(
-    prefix="/v1/campaigns", tags=["campaigns"], dependencies=[Depends(require_admin)], responses=PROBLEMS
+    prefix="/v1/campaigns", tags=["campaigns"], dependencies=[Depends(require_token)], responses=PROBLEMS
 )
 
 

@@ -1,4 +1,4 @@
-"""What the page asks for, behind the admin token. These routes serve the page alone and may change."""
+"""What the page asks for, behind either token. These routes serve the page alone and may change."""
 
 import asyncio
 import gzip
@@ -7,7 +7,7 @@ from typing import Any
 import orjson
 from fastapi import APIRouter, Depends, HTTPException, Request, Response
 
-from evenbid_service.api.access import Worker, require_admin
+from evenbid_service.api.access import Worker, require_reader
 from evenbid_service.campaigns.live import LiveCampaign
 from evenbid_service.campaigns.model_cache import ModelCache
 from evenbid_service.campaigns.status import status_of, target_spent
@@ -22,7 +22,7 @@ from evenbid_solver.estimation.learning.tally import learns
 from evenbid_solver.model.money import to_amount
 from evenbid_solver.policy import Policy, Position, open_policy
 
-router = APIRouter(prefix="/dashboard/data", dependencies=[Depends(require_admin)], include_in_schema=False)
+router = APIRouter(prefix="/dashboard/data", dependencies=[Depends(require_reader)], include_in_schema=False)
 
 _TARGET_POINTS = 120
 _REASONS = {str(reason): words._asdict() for reason, words in REASONS.items()}

@@ -24,7 +24,8 @@ PROBLEMS: dict[int | str, dict[str, Any]] = {
     status: {"model": Problem, "description": description}
     for status, description in {
         400: "The body is not JSON",
-        401: "The admin token is missing or wrong",
+        401: "The token is missing or wrong",
+        403: "The viewer token changes nothing",
         404: "No such campaign",
         409: "The id is taken",
         413: "The body is too large",

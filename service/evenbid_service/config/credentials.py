@@ -1,4 +1,4 @@
-"""The admin token and the secret that signs notice URLs. Neither has a default."""
+"""The admin and viewer tokens, and the secret that signs notice URLs. None has a default."""
 
 import os
 import secrets
@@ -18,12 +18,21 @@ class Credentials:
 
     admin_token: str = field(repr=False)
     secret: str = field(repr=False)
+    viewer_token: str | None = field(default=None, repr=False, kw_only=True)
+    """Reads, and changes nothing. It comes from the environment alone."""
+
+    def __post_init__(self) -> None:
+        if self.viewer_token == self.admin_token:
+            raise EvenbidError(
+                "EVENBID_VIEWER_TOKEN is the admin token, so viewers could change budgets; give it another"
+            )
 
     @classmethod
     def load(cls, state_dir: Path) -> "Credentials":
         return cls(
             admin_token=_credential("EVENBID_ADMIN_TOKEN", state_dir / ADMIN_TOKEN_FILE),
             secret=_credential("EVENBID_SECRET", state_dir / "secret"),
+            viewer_token=os.environ.get("EVENBID_VIEWER_TOKEN", "").strip() or None,
         )
 
     @property
