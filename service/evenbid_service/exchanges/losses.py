@@ -1,0 +1,42 @@
+"""Why a bid lost, from the code in a loss notice or in Google's feedback."""
+
+from enum import StrEnum, auto
+
+
+class LossReason(StrEnum):
+    """A closed set, so that it can label a metric."""
+
+    UNKNOWN = auto()
+    """No code was given, or one of the exchange's own."""
+    OUTBID = auto()
+    UNDER_FLOOR = auto()
+    LOST_TO_DEAL = auto()
+    EXCHANGE_ERROR = auto()
+    """The exchange failed, or the impression was gone."""
+    BID_REJECTED = auto()
+    """The response was invalid, or its seat or deal was not admitted."""
+    CREATIVE_PENDING = auto()
+    CREATIVE_REJECTED = auto()
+
+    @property
+    def is_about_price(self) -> bool:
+        """Whether a higher bid could have won. Only such a loss says anything of the market's prices."""
+        return self in (LossReason.UNKNOWN, LossReason.OUTBID, LossReason.UNDER_FLOOR)
+
+
+_BY_CODE = {
+    **dict.fromkeys((1, 2), LossReason.EXCHANGE_ERROR),
+    **dict.fromkeys((3, 4, 5, 9, 104), LossReason.BID_REJECTED),
+    **dict.fromkeys((6, 7, 8, 10, *range(200, 300)), LossReason.CREATIVE_REJECTED),
+    **dict.fromkeys((100, 101), LossReason.UNDER_FLOOR),
+    102: LossReason.OUTBID,
+    103: LossReason.LOST_TO_DEAL,
+    201: LossReason.CREATIVE_PENDING,
+}
+
+
+def read_loss_reason(text: str) -> LossReason:
+    """From what an exchange wrote for `${AUCTION_LOSS}`: a code from OpenRTB's list of loss reasons."""
+    text = text.strip()
+    is_code = text.isascii() and text.isdecimal() and len(text) < 10
+    return _BY_CODE.get(int(text), LossReason.UNKNOWN) if is_code else LossReason.UNKNOWN
