@@ -60,9 +60,15 @@ def _compile(wanted: inspect.Type, stand_ins: Mapping[type, Callable[[Any, str],
             mend = _single(_text(wanted, "json" in marks))
         case inspect.IntType() | inspect.FloatType():
             mend = _single(_number(wanted, "flag" in marks))
+        case inspect.AnyType():
+            mend = _unchanged
         case _:
             raise TypeError(f"no mender for {wanted}")
     return _or_else(mend, lambda _value, _problem: None) if "droppable" in marks else mend
+
+
+def _unchanged(value: Any) -> Any:
+    return value
 
 
 def _or_else(mend: Mender, stand_in: Callable[[Any, str], Any]) -> Mender:

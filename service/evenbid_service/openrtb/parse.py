@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from evenbid_service.openrtb.coerce import Unreadable, mender_for
-from evenbid_service.openrtb.request import BidRequest, Deal, Imp, SkippedImp
+from evenbid_service.openrtb.request import BidRequest, Deal, Imp, Regs, SkippedImp, UnreadableRegs
 
 MAX_DEPTH = 64
 MAX_CONTAINERS = 10_000
@@ -31,7 +31,7 @@ def _skipped(value: Any, problem: str) -> SkippedImp:
 
 
 _decode_clean = msgspec.json.Decoder(BidRequest).decode
-_mend = mender_for(BidRequest, {Imp: _skipped})
+_mend = mender_for(BidRequest, {Imp: _skipped, Regs: lambda _value, _problem: UnreadableRegs()})
 
 
 def parse_request(body: bytes) -> BidRequest:

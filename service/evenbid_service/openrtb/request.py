@@ -4,7 +4,7 @@ The types are the whole of the parser's knowledge: mending.py reads them to put 
 A number that is absent is 0 unless the difference matters.
 """
 
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 
 from msgspec import Meta, Struct, field
 
@@ -20,6 +20,8 @@ Droppable = Annotated[T, Meta(extra={"droppable": True})]
 """Restricts nothing, or can be declined alone: if unreadable, it counts as absent."""
 Extension = Annotated[T, Meta(extra={"extension": True})]
 """Anyone's to fill: only an object is looked into."""
+AsSent = Any
+"""An id or a privacy signal: any JSON, None if absent. Only the privacy gate reads it."""
 
 
 class Size(Struct, gc=False):
@@ -50,6 +52,7 @@ class Banner(Medium):
     wmax: Int = 0
     hmax: Int = 0
     btype: Few[Int] = ()
+    pos: Droppable[Int] = 0
     mimes: tuple[str, ...] = ()
 
 
@@ -74,6 +77,7 @@ class Player(Medium):
     """OpenRTB 2.1's name for `protocols`."""
     w: Int = 0
     h: Int = 0
+    pos: Droppable[Int] = 0
     linearity: Int = 0
     skip: Flag | None = None
     minbitrate: Number = 0.0
@@ -116,6 +120,13 @@ class Quantity(Struct, gc=False):
     multiplier: Annotated[float, Meta(ge=1e-6, le=1e9)] = 1.0
 
 
+class Metric(Struct, gc=False):
+    """The seller's forecast for an impression, such as its chance of being seen."""
+
+    type: Droppable[str] = ""
+    value: Droppable[Number | None] = None
+
+
 class ImpExt(Struct, gc=False):
     """The extensions of an impression that evenbid reads."""
 
@@ -139,6 +150,7 @@ class Imp(Struct, gc=False):
     secure: Flag = 0
     instl: Droppable[Flag] = 0
     exp: Droppable[Number] = 0.0
+    metric: Droppable[Few[Droppable[Metric]]] = ()
     # These three belong elsewhere, but are sent here too, and mean the same.
     badv: tuple[str, ...] = ()
     bcat: tuple[str, ...] = ()
@@ -151,18 +163,43 @@ class SkippedImp(Imp):
     problem: str = ""
 
 
+class Content(Struct, gc=False):
+    """The article, programme or track that the ad appears with."""
+
+    cat: Droppable[tuple[str, ...]] = ()
+    cattax: Droppable[Int] = 0
+    language: Droppable[str] = ""
+    langb: Droppable[str] = ""
+
+
 class Place(Struct, gc=False):
     """A site, an app or a public screen."""
 
     domain: Droppable[str] = ""
     page: Droppable[str] = ""
     bundle: Droppable[str] = ""
+    storeurl: Droppable[str] = ""
+    cat: Droppable[tuple[str, ...]] = ()
+    sectioncat: Droppable[tuple[str, ...]] = ()
+    pagecat: Droppable[tuple[str, ...]] = ()
+    cattax: Droppable[Int] = 0
+    content: Droppable[Content | None] = None
 
 
 class Geo(Struct, gc=False):
     """A location."""
 
     country: Droppable[str] = ""
+    region: Droppable[str] = ""
+    city: Droppable[str] = ""
+    metro: Droppable[str] = ""
+    zip: Droppable[str] = ""
+
+
+class DeviceExt(Struct, gc=False):
+    """`atts` is the answer to Apple's tracking prompt."""
+
+    atts: AsSent = None
 
 
 class Device(Struct, gc=False):
@@ -172,6 +209,14 @@ class Device(Struct, gc=False):
     devicetype: Droppable[Int] = 0
     w: Droppable[Int] = 0
     h: Droppable[Int] = 0
+    ua: Droppable[str] = ""
+    os: Droppable[str] = ""
+    language: Droppable[str] = ""
+    langb: Droppable[str] = ""
+    ifa: AsSent = None
+    lmt: AsSent = None
+    dnt: AsSent = None
+    ext: Extension[DeviceExt | None] = None
 
 
 class Segment(Struct, gc=False):
@@ -183,14 +228,54 @@ class Segment(Struct, gc=False):
 class Data(Struct, gc=False):
     """One provider's segments."""
 
+    id: Droppable[str] = ""
+    name: Droppable[str] = ""
     segment: tuple[Droppable[Segment], ...] = ()
 
 
+class UserExt(Struct, gc=False):
+    """Where OpenRTB 2.5 puts the consent string."""
+
+    consent: AsSent = None
+
+
 class User(Struct, gc=False):
-    """The audience. Identifiers are never read."""
+    """The audience. Its ids and segments are read through the privacy gate."""
 
     geo: Droppable[Geo | None] = None
-    data: tuple[Droppable[Data], ...] = ()
+    data: Droppable[tuple[Droppable[Data], ...]] = ()
+    id: AsSent = None
+    buyeruid: AsSent = None
+    consent: AsSent = None
+    ext: Extension[UserExt | None] = None
+
+
+class RegsExt(Struct, gc=False):
+    """The signals in their OpenRTB 2.5 places, Global Privacy Control, and AppLovin's two flags."""
+
+    coppa: AsSent = None
+    gdpr: AsSent = None
+    us_privacy: AsSent = None
+    gpp: AsSent = None
+    gpp_sid: AsSent = None
+    gpc: AsSent = None
+    ccpa: AsSent = None
+    consent: AsSent = None
+
+
+class Regs(Struct, gc=False):
+    """The laws that apply to a request, and the user's choices under them."""
+
+    coppa: AsSent = None
+    gdpr: AsSent = None
+    us_privacy: AsSent = None
+    gpp: AsSent = None
+    gpp_sid: AsSent = None
+    ext: RegsExt | None = None
+
+
+class UnreadableRegs(Regs):
+    """Stands in for a `regs` that cannot be read, which may have held an opt-out."""
 
 
 class BidRequest(Struct, gc=False):
@@ -203,6 +288,7 @@ class BidRequest(Struct, gc=False):
     dooh: Droppable[Place | None] = None
     device: Droppable[Device | None] = None
     user: Droppable[User | None] = None
+    regs: Regs | None = None
     test_code: Flag = field(default=0, name="test")
     at: Int = 0
     tmax: Droppable[Number] = 0.0
