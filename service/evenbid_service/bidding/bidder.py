@@ -1,7 +1,6 @@
 """The steps that every bid takes, by either route: price it, hold its money, sign it, count it."""
 
 import itertools
-import secrets
 from collections.abc import Callable
 from time import monotonic
 from typing import Protocol, TypeVar
@@ -63,7 +62,7 @@ class Bidder:
         self._log = auction_log
         self._no_bid_counts = no_bid_counts
         self._draw = draw
-        self._bid_ids = itertools.count(secrets.randbits(62))
+        self._bid_ids = itertools.count(int(draw() * 2**53) << 9)
 
     def quote(self, lot: Lot, now_s: float) -> Bid:
         if lot.fixed_price_cpm is None:

@@ -10,9 +10,10 @@ from evenbid_service.campaigns.model_cache import ModelCache
 from evenbid_service.campaigns.stored import StoredCampaign, read_all
 from evenbid_service.config.service import ServedCampaign
 from evenbid_service.keeper.learners import Learners
-from evenbid_service.keeper.solving import Solving
+from evenbid_service.keeper.solving import OnSolved, Solving
 from evenbid_service.ledger import Store
 from evenbid_service.setup import Setup
+from evenbid_solver.model.campaign import Campaign
 from evenbid_solver.tables import prune, publish
 
 log = logging.getLogger(__name__)
@@ -22,17 +23,27 @@ _CHECK_TABLES_EVERY_S = 300.0
 
 
 class Keeper:
-    """`step` blocks, and raises `StoreUnavailable`; the next call goes on from where it was."""
+    """`step` blocks, and raises `StoreUnavailable`; the next call goes on from where it was.
 
-    def __init__(self, setup: Setup, store: Store, clock: Callable[[], float] = time.time) -> None:
+    Tables are solved in a thread, unless `ask_for_table` is given.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        store: Store,
+        clock: Callable[[], float] = time.time,
+        ask_for_table: Callable[[Campaign, OnSolved], None] | None = None,
+    ) -> None:
         self.campaigns: dict[str, StoredCampaign] = {}
         self.learners = Learners(store)
         self._store, self._clock, self._state_dir = store, clock, setup.state_dir
         self._model_cache = ModelCache(setup.state_dir)
         self._news: SimpleQueue[tuple[str, str]] = SimpleQueue()
-        self._solving = Solving(setup.state_dir, self._news.put)
+        self._ask_for_table = ask_for_table or Solving(setup.state_dir).ask
+        self._monotonic = time.monotonic if clock is time.time else clock
         self._cursor: str | None = None
-        self._saved_s = self._checked_s = time.monotonic()
+        self._saved_s = self._checked_s = self._monotonic()
 
     def step(self) -> None:
         self._follow_campaigns()
@@ -41,11 +52,11 @@ class Keeper:
             self._put_into_use(campaign_id)
         if news := dict(self._news.get() for _ in range(self._news.qsize())):
             self._model_cache.announce(news)
-        if time.monotonic() - self._saved_s > _SAVE_EVERY_S:
+        if self._monotonic() - self._saved_s > _SAVE_EVERY_S:
             self.learners.save()
-            self._saved_s = time.monotonic()
-        if time.monotonic() - self._checked_s > _CHECK_TABLES_EVERY_S:
-            self._checked_s = time.monotonic()
+            self._saved_s = self._monotonic()
+        if self._monotonic() - self._checked_s > _CHECK_TABLES_EVERY_S:
+            self._checked_s = self._monotonic()
             self._check_tables()
 
     def _follow_campaigns(self) -> None:
@@ -72,7 +83,7 @@ class Keeper:
                 log.exception("a learned model could not be put into use", extra={"campaign": campaign_id})
                 return
             self._news.put((campaign_id, secrets.token_hex(6)))
-        self._solving.ask(model)
+        self._ask_for_table(model, self._news.put)
 
     def _check_tables(self) -> None:
         """Remove the tables of outdated models, and mend any that have been lost or damaged."""

@@ -57,7 +57,7 @@ class Ledger:
             monotonic = partial(time.clock_gettime, time.CLOCK_BOOTTIME)
         self._monotonic = monotonic
         self._accounts: dict[str, Account] = {}
-        self._active: set[Account] = set()
+        self._active: dict[Account, None] = {}
         self._called: dict[Account, None] = {}
         self._urgent: dict[Account, None] = {}
         self._notices: deque[Queued] = deque()
@@ -152,7 +152,7 @@ class Ledger:
         return len(queued)
 
     async def _transact(self, by_account: dict[Account, list[Queued]]) -> None:
-        self._active.update(by_account)
+        self._active |= dict.fromkeys(by_account)
         steps = [account.prepare() for account in by_account]
         for step, queued in zip(steps, by_account.values(), strict=True):
             step.notices = [notice for notice, _ in queued]
@@ -169,7 +169,7 @@ class Ledger:
                     future.set_result(outcome)
             self._strike_off(account)
             account.receive(answer)
-        self._active.update(by_account)
+        self._active |= dict.fromkeys(by_account)
 
     def _strike_off(self, account: Account) -> None:
         self._called.pop(account, None)
@@ -193,7 +193,7 @@ class Ledger:
 
     def _tick(self) -> None:
         now_s = self._monotonic()
-        self._active.difference_update([account for account in self._active if account.is_idle(now_s)])
+        self._active = {account: None for account in self._active if not account.is_idle(now_s)}
         self.period_s = min(max(len(self._active) / _RENEWALS_PER_S, _PERIOD_S), _LONGEST_PERIOD_S)
 
     async def _tick_forever(self) -> None:
