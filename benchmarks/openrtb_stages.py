@@ -9,7 +9,8 @@ import time
 
 import orjson
 
-from evenbid_service.bidding.response import render_bid, render_response, reply_price
+from evenbid_service.bidding.pricing import reply_price
+from evenbid_service.bidding.response import render_bid, render_response
 from evenbid_service.config.service import ServedCampaign
 from evenbid_service.exchanges.settings import Exchange
 from evenbid_service.matching.matcher import Matcher

@@ -6,21 +6,25 @@ import random
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 
 import orjson
 
-from evenbid_service.bidding.bidder import Bidder
 from evenbid_service.bidding.channel import NOTICE_PATH, Channel
-from evenbid_service.bidding.direct import DirectBids
-from evenbid_service.bidding.exchange import ExchangeBids
+from evenbid_service.bidding.direct import DirectChannel
+from evenbid_service.bidding.exchange import ExchangeChannel
+from evenbid_service.bidding.pipeline import Pipeline
+from evenbid_service.bidding.recording import Recorder
 from evenbid_service.campaigns.cache import CampaignCache
 from evenbid_service.campaigns.catalog import Catalog
 from evenbid_service.config.checks import bid_key
 from evenbid_service.config.service import ServiceConfig
 from evenbid_service.http.front import HotRouter, Route
-from evenbid_service.http.messages import HTTPError
+from evenbid_service.http.messages import HTTPError, Reply, Request
+from evenbid_service.http.shedding import Backlog
 from evenbid_service.ledger import Ledger, Notice, Outcome, StoreUnavailable
 from evenbid_service.notices.settle import NoticeHandler
+from evenbid_service.reasons import Reason
 from evenbid_service.setup import Setup
 from evenbid_service.telemetry.auction_log import AuctionLogWriter
 from evenbid_service.telemetry.layout import OUTCOME_COLUMN, Counters
@@ -54,7 +58,9 @@ class Runtime:
         )
         self._signer = Signer(setup.credentials.secret)
         self._auction_log = AuctionLogWriter(setup.state_dir)
-        self._bidder = Bidder(self._signer, self._auction_log, self._counters.no_bids, clock, draw)
+        self._recorder = Recorder(self._auction_log, self._counters.no_bids, draw, int(draw() * 2**53) << 9)
+        self._pipeline = Pipeline(self._signer, self._recorder, clock, draw)
+        self._backlog = Backlog()
         self.front = HotRouter()
         self._has_campaigns = False
         self._route(setup.config)
@@ -104,20 +110,32 @@ class Runtime:
         """A spooled notice is counted a second time, under what the ledger made of it."""
         self._counters.service(notice.kind)[OUTCOME_COLUMN[outcome.result]] += 1
 
+    async def _bid(self, channel: Channel, request: Request) -> Reply:
+        if self._backlog.is_too_long():
+            return self._recorder.refuse(Reason.OVERLOADED)
+        return await self._pipeline.run(channel, self._pipeline.begin(request))
+
     def _route(self, config: ServiceConfig) -> None:
-        bidder, cache, row = self._bidder, self.campaigns, self._counters.service
+        campaigns, row = self.campaigns, self._counters.service
         key, public_url = bid_key(config), config.service.public_url
-        direct = DirectBids(bidder, cache, Channel(None, key, public_url))
-        routes = {"/v1/bid": Route(direct.answer, ("POST",), row("bid"))}
+        direct = partial(self._bid, DirectChannel(campaigns, public_url))
+        routes = {"/v1/bid": Route(direct, ("POST",), row("bid"), key=key)}
         exchanges = {exchange.id: exchange for exchange in config.exchanges}
         for exchange in config.exchanges:
-            bids = ExchangeBids(bidder, cache, exchange, Channel(exchange, key, public_url))
+            bid = partial(self._bid, ExchangeChannel(campaigns, exchange, public_url))
             routes[f"/openrtb2/{exchange.id}"] = Route(
-                bids.answer, ("POST",), row("openrtb"), HTTPError.as_header
+                bid, ("POST",), row("openrtb"), HTTPError.as_header, exchange.request_key or key
             )
         for kind in KINDS:
             notices = NoticeHandler(
-                kind, self._signer, self.ledger, cache, exchanges, self._auction_log, row(kind), self.clock
+                kind,
+                self._signer,
+                self.ledger,
+                campaigns,
+                exchanges,
+                self._auction_log,
+                row(kind),
+                self.clock,
             )
             routes[NOTICE_PATH + kind] = Route(notices.answer, ("GET", "POST"), row("notice"))
         self.front.open(routes, config.service.cors_origins)

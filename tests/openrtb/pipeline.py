@@ -2,7 +2,8 @@
 
 import json
 
-from evenbid_service.bidding.response import render_bid, render_response, reply_price
+from evenbid_service.bidding.pricing import reply_price
+from evenbid_service.bidding.response import render_bid, render_response
 from evenbid_service.config.service import ServiceConfig
 from evenbid_service.matching.matcher import Matcher
 from evenbid_service.openrtb.parse import parse_request

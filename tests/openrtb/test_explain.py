@@ -1,11 +1,18 @@
 import json
+import random
+from collections import Counter
 
 import pytest
 from typer.testing import CliRunner
 
+from evenbid_service.bidding.dry_run import DryRun
+from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.cli.app import app
+from evenbid_service.config.service import load_service_config
+from evenbid_service.testing import Sandbox
 from evenbid_solver.errors import EvenbidError
 from tests.harness import ROOT, Clock, InProcess, evenbid
+from tests.openrtb.generate import random_campaign, random_request
 from tests.openrtb.pipeline import RATES, banner_request, bids_of, creative
 from tests.openrtb.served import config_text, post, rich_campaign
 
@@ -96,3 +103,48 @@ def test_a_senders_text_stays_text(explain):
 def test_bad_input_is_named(explain, request_, flags, message):
     with pytest.raises(EvenbidError, match=message):
         explain(config_text(rich_campaign()), request_, *flags)
+
+
+def sandbox(tmp_path, config):
+    (tmp_path / "evenbid.toml").write_text(config)
+    return Sandbox(tmp_path / "evenbid.toml", tmp_path / "state")
+
+
+@pytest.mark.parametrize("request_id", ["{}", "always the same"])
+def test_tied_campaigns_share_the_wins(tmp_path, request_id):
+    with sandbox(tmp_path, config_text(*(rich_campaign(id=name) for name in "abc"))) as service:
+        requests = (banner_request() | {"id": request_id.format(n)} for n in range(300))
+        replies = (service.request("POST", "/openrtb2/default", request) for request in requests)
+        wins = Counter(bids_of(reply.json())[0]["cid"] for reply in replies)
+    assert wins.keys() == set("abc") and min(wins.values()) > 75
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_explain_and_the_service_agree(tmp_path, seed):
+    rng, campaigns = random.Random(seed), []
+    for number in range(6):
+        drawn = random_campaign(rng, number) | {"budget": 10**6, "learn": False, "policy": "fluid"}
+        drawn["max_bid"] = rng.choice([2, 5, 5])
+        for source in drawn["source"]:
+            source |= {"rate": 1, "price": {"law": "exponential", "mean": 2.0}}
+        campaigns += [drawn, drawn | {"id": f"twin-{number}"}][: rng.randint(1, 2)]
+    seen = Counter()
+    with sandbox(tmp_path, config_text(*campaigns, currency_rates=RATES)) as service:
+        config = load_service_config(tmp_path / "evenbid.toml")
+        stored = [StoredCampaign(definition=campaign) for campaign in config.campaigns]
+        for number in range(80):
+            service.advance_to(service.now_s + 1)
+            body = json.dumps(random_request(rng) | {"id": str(number)}).encode()
+            dry_run = DryRun(config, config.exchanges[0], stored, None, tmp_path / "state", service.now_s)
+            said = [
+                (imp_id, verdict) for imp_id, verdicts in dry_run.explain(body)[1] for verdict in verdicts
+            ]
+            reply = service.request("POST", "/openrtb2/default", body)
+            sent = bids_of(reply.json()) if reply.status == 200 else []
+            assert sorted((b["impid"], b["cid"], b["price"], b.get("dealid", "")) for b in sent) == sorted(
+                (imp_id, v.campaign, v.bid.price, v.bid.deal or "") for imp_id, v in said if v.bid
+            )
+            reasons = {verdict.reason for _, verdict in said}
+            assert sent or reply.headers["x-no-bid-reason"] in reasons
+            seen.update(reasons)
+    assert min(seen[None], seen["outbid_internally"], seen["blocked"]) > 3

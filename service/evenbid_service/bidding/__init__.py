@@ -1,1 +1,1 @@
-"""From a request to a price, a hold and a signed bid."""
+"""From a request to a signed bid. `pipeline.py` shows the stages in order."""

@@ -1,22 +1,23 @@
-"""What is fixed for all requests that come by one route: the key, and the form of the notice URLs."""
+"""A route's part in a bid: how it is parsed, matched and rendered, and the form of its notice URLs."""
 
 import re
+from abc import ABC, abstractmethod
 from functools import lru_cache
 
+from evenbid_service.bidding.auction import Auction
 from evenbid_service.exchanges.settings import Exchange
-from evenbid_service.http.messages import HTTPError, Request
+from evenbid_service.http.messages import HTTPError, Reply, Request
 from evenbid_service.tokens import CHARGE_ON_WIN, KINDS, LOSS_IS_FINAL, pack_names
 
 NOTICE_PATH = "/v1/notice/"
 _HOST = re.compile(rb"[A-Za-z0-9._:\[\]-]{1,255}")
 
 
-class Channel:
+class Channel(ABC):
     """An exchange, or with None the direct API, whose losses are final."""
 
-    def __init__(self, exchange: Exchange | None, bid_key: str | None, public_url: str | None) -> None:
+    def __init__(self, exchange: Exchange | None, public_url: str | None) -> None:
         terms = exchange or Exchange(id="direct", losses_are_final=True)
-        self.key = (terms.request_key or bid_key or "").encode()
         self.name = pack_names(exchange.id if exchange else "")
         self.window_s = terms.notice_window_s or 0.0
         self.flags = CHARGE_ON_WIN * (terms.charge_on == "win") | LOSS_IS_FINAL * terms.losses_are_final
@@ -25,6 +26,18 @@ class Channel:
             self.url_end = f"&min={exchange.min_to_win_macro}{self.url_end}"
         self.is_https = bool(public_url and public_url.startswith("https:"))
         self._public_starts = _url_starts(public_url) if public_url else None
+
+    @abstractmethod
+    def parse(self, auction: Auction) -> None:
+        """Read the body. Raises `HTTPError` if it is malformed."""
+
+    @abstractmethod
+    def match(self, auction: Auction) -> None:
+        """Find each impression's candidates."""
+
+    @abstractmethod
+    def render(self, auction: Auction) -> Reply:
+        """The reply to an auction that has bids."""
 
     def url_starts(self, request: Request) -> tuple[str, ...]:
         """Each kind's URL up to its token, in the order of `KINDS`."""

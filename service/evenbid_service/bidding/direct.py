@@ -1,21 +1,22 @@
 """`POST /v1/bid`, for a caller that has done its own matching."""
 
-from time import monotonic
 from typing import Annotated
 
 import msgspec
 import orjson
 
-from evenbid_service.bidding.bidder import MAX_WAIT_S, Bidder
+from evenbid_service.bidding.auction import Auction
 from evenbid_service.bidding.channel import Channel
 from evenbid_service.campaigns.cache import CampaignCache
-from evenbid_service.campaigns.live import LiveCampaign
-from evenbid_service.http.access import require_key
-from evenbid_service.http.messages import JSON, HTTPError, Reply, Request
-from evenbid_service.openrtb.floors import round_down, round_up
+from evenbid_service.config.creative import Creative
+from evenbid_service.http.messages import JSON, HTTPError, Reply
+from evenbid_service.matching.ad import Ad
+from evenbid_service.matching.candidate import Candidate
+from evenbid_service.openrtb.floors import round_up
 from evenbid_service.openrtb.parse import BadRequest, check_nesting
+from evenbid_service.openrtb.request import Imp
 from evenbid_service.reasons import Reason
-from evenbid_solver.model.campaign import Auction
+from evenbid_solver.model.campaign import Auction as AuctionKind
 
 
 class DirectRequest(msgspec.Struct, gc=False):
@@ -24,7 +25,7 @@ class DirectRequest(msgspec.Struct, gc=False):
     campaign: str
     source: str | None = None
     floor: Annotated[float, msgspec.Meta(ge=0, le=1e15, description="CPM")] | None = None
-    auction: Auction | None = None
+    auction: AuctionKind | None = None
     conversion_rate: Annotated[float, msgspec.Meta(ge=0, le=1)] | None = None
 
 
@@ -39,72 +40,50 @@ class DirectBid(msgspec.Struct):
     conversion_url: str
 
 
-class _DirectLot(msgspec.Struct, gc=False):
-    campaign: LiveCampaign
-    source: int
-    conversion_rate: float | None
-    floor_cpm: float
-    first_price: bool
-    fixed_price_cpm: float | None = None
-    multiplier: float = 1.0
-    rate: float = 1.0
-
-
 _decode = msgspec.json.Decoder(DirectRequest, strict=False).decode
+# The caller has its own impression and creative.
+_NO_IMP = Imp(id="")
+_NO_AD = Ad(Creative.model_construct(id=""), "")
 
 
-def _parse(body: bytes) -> DirectRequest:
-    try:
-        check_nesting(body)
-        return _decode(body.removeprefix(b"\xef\xbb\xbf"))
-    except (BadRequest, msgspec.DecodeError, UnicodeError) as error:
-        raise HTTPError(400, str(error)[:200]) from None
+class DirectChannel(Channel):
+    """The request names its campaign and source, so parsing it leaves nothing to match."""
 
+    def __init__(self, campaigns: CampaignCache, public_url: str | None) -> None:
+        super().__init__(None, public_url)
+        self._campaigns = campaigns
 
-class DirectBids:
-    """The handler of `/v1/bid`."""
+    def parse(self, auction: Auction) -> None:
+        try:
+            check_nesting(auction.http.body)
+            asked = _decode(auction.http.body.removeprefix(b"\xef\xbb\xbf"))
+        except (BadRequest, msgspec.DecodeError, UnicodeError) as error:
+            raise HTTPError(400, str(error)[:200]) from None
+        auction.url_starts = self.url_starts(auction.http)
+        if (live := self._campaigns.by_id.get(asked.campaign)) is None:
+            auction.reason = Reason.UNKNOWN_CAMPAIGN
+        elif (index := 0 if asked.source is None else live.source_index.get(asked.source)) is None:
+            auction.reason = Reason.UNKNOWN_SOURCE
+        else:
+            source = live.definition.sources[index]
+            floor_cpm = round_up(max(asked.floor or 0.0, source.floor))
+            first_price = (asked.auction or source.auction) == "first_price"
+            terms = first_price, floor_cpm, None, "", 1.0, floor_cpm, 1.0, asked.conversion_rate
+            auction.matched = [
+                (_NO_IMP, [Candidate(live, index, _NO_AD, "", None, None, *terms)], Reason.NO_MATCH)
+            ]
 
-    def __init__(self, bidder: Bidder, cache: CampaignCache, channel: Channel) -> None:
-        self._bidder, self._cache, self._channel = bidder, cache, channel
+    def match(self, auction: Auction) -> None:
+        pass
 
-    async def answer(self, request: Request) -> Reply:
-        bidder, channel = self._bidder, self._channel
-        if channel.key:
-            require_key(request, channel.key)
-        if bidder.backlog.is_too_long():
-            return bidder.no_bid(Reason.OVERLOADED)
-        asked = _parse(request.body)
-        win_start, _, loss_start, conversion_start = channel.url_starts(request)
-        live = self._cache.by_id.get(asked.campaign)
-        if live is None:
-            return bidder.no_bid(Reason.UNKNOWN_CAMPAIGN)
-        index = 0 if asked.source is None else live.source_index.get(asked.source)
-        if index is None:
-            return bidder.no_bid(Reason.UNKNOWN_SOURCE)
-        source = live.definition.sources[index]
-        floor_cpm = round_up(max(asked.floor or 0.0, source.floor))
-        first_price = (asked.auction or source.auction) == "first_price"
-        lot = _DirectLot(live, index, asked.conversion_rate, floor_cpm, first_price)
-
-        deadline_s = monotonic() + MAX_WAIT_S
-        if not live.account.fresh:
-            await live.account.refresh(MAX_WAIT_S / 2)
-        now_s = bidder.clock()
-        bid = bidder.quote(lot, now_s)
-        reason = bid.reason or Reason.BELOW_FLOOR
-        if (price := round_down(bid.price_cpm)) and price >= floor_cpm:
-            signed = await bidder.place(lot, bid, price, channel, now_s, live.window_s, deadline_s, False)
-            if not isinstance(signed, Reason):
-                bid_id, (win, _, loss, conversion) = signed
-                reply = {
-                    "id": bid_id,
-                    "price": price,
-                    "policy": bid.policy,
-                    "win_url": win_start + win + channel.url_end,
-                    "loss_url": loss_start + loss + channel.url_end,
-                    "conversion_url": conversion_start + conversion,
-                }
-                return Reply(200, JSON, orjson.dumps(reply))
-            reason = signed
-        bidder.decline(lot, reason, now_s, False)
-        return bidder.no_bid(reason)
+    def render(self, auction: Auction) -> Reply:
+        quote, starts = auction.bids[0], auction.url_starts
+        reply = {
+            "id": str(quote.bid_id),
+            "price": quote.price,
+            "policy": quote.bid.policy,
+            "win_url": starts[0] + quote.tokens[0] + self.url_end,
+            "loss_url": starts[2] + quote.tokens[2] + self.url_end,
+            "conversion_url": starts[3] + quote.tokens[3],
+        }
+        return Reply(200, JSON, orjson.dumps(reply))

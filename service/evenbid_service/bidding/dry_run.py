@@ -1,30 +1,31 @@
-"""A dry run of one bid request, with the service's own matcher and pricing. Nothing is held or charged."""
+"""`explain`: the pipeline run once on settled books, with scratch counters. Nothing is held or charged."""
 
-from collections import Counter
-from contextlib import closing
-from dataclasses import dataclass, field
+import asyncio
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import cast
 
-from rich.text import Text
-
-from evenbid_service.bidding.response import reply_price
-from evenbid_service.campaigns.file_sync import merged
+from evenbid_service.bidding.auction import Auction, Quote
+from evenbid_service.bidding.exchange import ExchangeChannel
+from evenbid_service.bidding.pipeline import Pipeline
+from evenbid_service.bidding.recording import Recorder
 from evenbid_service.campaigns.live import BiddingPlan, LiveCampaign
 from evenbid_service.campaigns.model_cache import ModelCache
 from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.config.service import ServiceConfig
-from evenbid_service.console import stderr
 from evenbid_service.exchanges.settings import Exchange
-from evenbid_service.ledger import Account, open_store
-from evenbid_service.ledger.opening import embedded_path
-from evenbid_service.matching.candidate import Candidate
+from evenbid_service.http.messages import Request
+from evenbid_service.ledger import Account, Store
+from evenbid_service.ledger.records import Book
 from evenbid_service.matching.explaining import stops_of
 from evenbid_service.matching.matcher import Matcher
-from evenbid_service.openrtb.request import BidRequest
+from evenbid_service.openrtb.request import Imp
 from evenbid_service.reasons import Reason
-from evenbid_solver.policy import open_policy
-from evenbid_solver.tables import publish
+from evenbid_service.telemetry.auction_log import AuctionLogWriter
+from evenbid_service.telemetry.layout import WIDTH
+from evenbid_service.tokens import Signer
+from evenbid_solver.model.campaign import Campaign
+from evenbid_solver.policy import feedback_policy, open_policy
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,137 +53,122 @@ class Verdict:
     rule: str | None = None
 
 
-@dataclass(slots=True)
-class SettledCampaign:
-    """A campaign with its settled spend. It answers for an `Account` with no bids in flight."""
+class _SettledAccount(Account):
+    """A campaign's settled spend, with no bids in flight. It is its own sender, and never asks the store."""
 
-    stored: StoredCampaign
-    spent_nanos: int = 0
-    impressions: int = 0
-    conversions: int = 0
-    spent_by_day_nanos: Counter[int] = field(default_factory=Counter)
+    trouble: str | None = None
+    period_s = 1.0
+    fresh = True
 
-    def day_spent_nanos(self, day: int) -> int:
-        return self.spent_by_day_nanos[day]
+    def __init__(self, stored: StoredCampaign, store: Store | None) -> None:
+        super().__init__(stored.definition.id, self, lambda: 0.0)
+        self._book = book = Book()
+        book.adopt(stored.record(0))
+        if store is not None:
+            balance = store.balances([self.campaign_id])[self.campaign_id]
+            self.spent_nanos = book.spent_nanos = balance.spent_nanos
+            self.impressions, self.conversions = int(balance.impressions), balance.conversions
+            for spend in store.spend_by_day(self.campaign_id):
+                book.spent_by_recent_day[spend.day] = self.day_spent_nanos(spend.day) + spend.spent_nanos
 
-    def pending_nanos(self) -> int:
+    def call(self, account: Account, *, urgent: bool = False) -> None:
+        pass
+
+    def hold(self, hold_nanos: int, expected_nanos: int, window_s: float, day: int) -> int:
+        self.refusal = self._book.refusal(hold_nanos, day)
+        return int(hold_nanos <= self._book.free_nanos(day, self.day_spent_nanos(day)))
+
+    async def hold_soon(self, *_: object, **__: object) -> int:
         return 0
 
 
-def read_standings(
-    config: ServiceConfig, where: str, state_dir: Path, ledger_url: str | None
-) -> list[SettledCampaign]:
-    """The campaigns as a service that loaded this file would have them. With no ledger, none has spent."""
-    stored = {campaign.id: StoredCampaign(definition=campaign) for campaign in config.campaigns}
-    if not ledger_url and not cast(Path, embedded_path(None, state_dir)).exists():
-        return [SettledCampaign(campaign) for campaign in stored.values()]
-    with closing(open_store(ledger_url, state_dir, accept_unsafe=True)) as store:
-        for record in store.changed_campaigns(None)[1]:
-            kept = StoredCampaign.read(record)
-            if record.id in stored:
-                stored[record.id] = merged(stored[record.id].definition, where, kept)
-            elif kept.status != "archived":
-                stored[record.id] = kept
-        standings = {campaign_id: SettledCampaign(campaign) for campaign_id, campaign in stored.items()}
-        for campaign_id, balance in store.balances(stored).items():
-            standing = standings[campaign_id]
-            standing.spent_nanos, standing.conversions = balance.spent_nanos, balance.conversions
-            standing.impressions = int(balance.impressions)
-            for spend in store.spend_by_day(campaign_id):
-                standing.spent_by_day_nanos[spend.day] += spend.spent_nanos
-    return list(standings.values())
+class DryRun(ExchangeChannel):
+    """One exchange's view of the campaigns at one instant. It blocks, so a service calls it in a thread.
 
-
-class DryRun:
-    """One exchange's view of the campaigns at one instant."""
+    With no store, nothing has been spent. `solve` is given each matched campaign's model before it is priced.
+    """
 
     def __init__(
         self,
         config: ServiceConfig,
         exchange: Exchange,
-        standings: list[SettledCampaign],
+        campaigns: list[StoredCampaign],
+        store: Store | None,
         state_dir: Path,
         now_s: float,
+        solve: Callable[[Campaign], object] = lambda _: None,
     ) -> None:
-        self._config, self._exchange, self._standings = config, exchange, standings
-        self._state_dir, self._now_s = state_dir, now_s
-        self._https_notices = (config.service.public_url or "").startswith("https:")
-        self._matcher: Matcher[SettledCampaign] = Matcher(config.currency, config.currency_rates)
-        for standing in standings:
-            self._matcher.put(standing.stored.definition, standing)
+        super().__init__(self, exchange, config.service.public_url)
+        self.matcher: Matcher[LiveCampaign] = Matcher(config.currency, config.currency_rates)
+        self._config, self._stored, self._state_dir, self._solve = config, campaigns, state_dir, solve
+        counts = memoryview(bytearray(8 * WIDTH)).cast("q")
+        for stored in campaigns:
+            plan = BiddingPlan(feedback_policy(stored.definition), [])
+            live = LiveCampaign(stored, plan, _SettledAccount(stored, store), counts, now_s)
+            live.tally = None
+            self.matcher.put(stored.definition, live)
+        recorder = Recorder(AuctionLogWriter(state_dir), counts, lambda: 1.0, 0)
+        self._pipeline = Pipeline(Signer(""), recorder, lambda: now_s, lambda: 1.0)
 
-    def verdicts(self, request: BidRequest) -> list[tuple[str, list[Verdict]]]:
-        """Each impression's id, with a verdict for each source of each campaign."""
-        results = []
-        too_late = 0 < request.tmax / 1000 <= (self._exchange.round_trip_s or 0.0)
-        for imp, candidates, _ in self._matcher.candidates(request, self._exchange, self._https_notices):
-            priced = self._contest(candidates)
-            verdicts = []
-            for campaign in (standing.stored.definition for standing in self._standings):
-                stops = stops_of(self._config, campaign, request, imp, self._exchange, self._https_notices)
-                for source, stop in zip(campaign.sources, stops, strict=True):
-                    verdict = Verdict(campaign.id, source.id)
-                    if too_late:
-                        verdict.reason, verdict.rule = Reason.TOO_LATE, "tmax is within the round_trip"
-                    elif (campaign.id, source.id) in priced:
-                        verdict = priced[campaign.id, source.id]
-                    elif stop is not None:
-                        verdict.reason, verdict.rule, verdict.creative = stop
-                    else:
-                        verdict.reason, verdict.rule = Reason.NO_MATCH, "another source takes it first"
-                    verdicts.append(verdict)
-            results.append((imp.id, verdicts))
-        return results
+    def match(self, auction: Auction) -> None:
+        super().match(auction)
+        for live in {each.campaign for _, candidates, _ in auction.matched for each in candidates}:
+            model, _ = ModelCache(self._state_dir).model(live.definition)
+            self._solve(model)
+            live.follow(BiddingPlan(open_policy(model, self._state_dir), []))
 
-    def _contest(self, candidates: list[Candidate[SettledCampaign]]) -> dict[tuple[str, str], Verdict]:
-        """The open auction and each deal go to the highest price."""
-        verdicts = [self._price(candidate) for candidate in candidates]
-        winners: dict[str | None, str] = {}
-        for verdict in sorted(verdicts, key=lambda verdict: -verdict.bid.price if verdict.bid else 0.0):
-            if (bid := verdict.bid) is None:
-                continue
-            if bid.deal in winners:
-                verdict.bid, verdict.reason = None, Reason.OUTBID_INTERNALLY
-                verdict.rule = f"would bid {bid.price:g} {bid.currency}, but {winners[bid.deal]} bids no less"
-            winners.setdefault(bid.deal, verdict.campaign)
-        return {(verdict.campaign, verdict.source): verdict for verdict in verdicts}
+    def explain(self, body: bytes) -> tuple[Auction, list[tuple[str, list[Verdict]]]]:
+        """Each impression's id, with a verdict for each source of each campaign. Raises `HTTPError`."""
+        auction = self._pipeline.begin(Request("POST", b"", {b"host": b"localhost"}, body))
+        asyncio.run(self._pipeline.run(self, auction))
+        return auction, [(imp.id, list(self._verdicts(auction, imp))) for imp in auction.request.imp]
 
-    def _price(self, candidate: Candidate[SettledCampaign]) -> Verdict:
-        standing, now_s = candidate.campaign, self._now_s
-        campaign = standing.stored.definition
-        source = campaign.sources[candidate.source]
-        model, _ = ModelCache(self._state_dir).model(campaign)
-        with stderr.status(Text(f"Solving {campaign.id}")):
-            publish(model, self._state_dir)
-        plan = BiddingPlan(open_policy(model, self._state_dir), [])
-        live = LiveCampaign(standing.stored, plan, cast(Account, standing), memoryview(b""), now_s)
-        is_fixed = candidate.fixed_price_cpm is not None
-        first_price = candidate.first_price and not is_fixed
-        bid = live.quote(
-            now_s, candidate.source, candidate.conversion_rate, candidate.floor_cpm, first_price, draw=1.0
-        )
-        floor_cpm = max(candidate.floor_cpm, source.floor)
-        verdict = Verdict(campaign.id, source.id, candidate.creative.id)
-        if price := reply_price(candidate, bid.price_cpm):
-            auction = "fixed_price" if is_fixed else "first_price" if first_price else "second_price"
+    def _verdicts(self, auction: Auction, imp: Imp) -> Iterator[Verdict]:
+        quotes = {
+            (quote.candidate.campaign.definition.id, quote.candidate.source): quote
+            for quote in auction.quotes
+            if quote.imp is imp
+        }
+        for campaign in (stored.definition for stored in self._stored):
+            stops = stops_of(self._config, campaign, auction.request, imp, self.exchange, self.is_https)
+            for index, (source, stop) in enumerate(zip(campaign.sources, stops, strict=True)):
+                verdict = Verdict(campaign.id, source.id)
+                if auction.reason:
+                    verdict.reason, verdict.rule = auction.reason, _RULES.get(auction.reason)
+                elif quote := quotes.get((campaign.id, index)):
+                    self._tell(verdict, quote, source.floor)
+                elif stop is not None:
+                    verdict.reason, verdict.rule, verdict.creative = stop
+                else:
+                    verdict.reason, verdict.rule = Reason.NO_MATCH, "another source takes it first"
+                yield verdict
+
+    def _tell(self, verdict: Verdict, quote: Quote, source_floor_cpm: float) -> None:
+        candidate, bid = quote.candidate, quote.bid
+        floor_cpm = max(candidate.floor_cpm, source_floor_cpm)
+        verdict.creative, verdict.reason = candidate.creative.id, quote.reason or None
+        verdict.rule = _RULES.get(quote.reason)
+        if quote.outbid_by is not None:
+            winner = quote.outbid_by.definition.id
+            verdict.rule = f"would bid {quote.price:g} {candidate.currency}, but {winner} bids no less"
+        elif quote.reason == Reason.BELOW_FLOOR:
+            verdict.rule = f"floor {floor_cpm:g}, willingness {bid.willingness_cpm:g} {self._config.currency}"
+        elif not quote.reason:
+            kind = "first_price" if candidate.first_price else "second_price"
+            kind = kind if candidate.fixed_price_cpm is None else "fixed_price"
             verdict.bid = WouldBid(
-                price,
+                quote.price,
                 candidate.currency,
-                auction,
+                kind,
                 candidate.deal_id,
                 floor_cpm,
                 bid.willingness_cpm,
                 bid.policy,
             )
-            return verdict
-        verdict.reason = bid.reason or Reason.BELOW_FLOOR
-        verdict.rule = _CAMPAIGN_KEYS.get(verdict.reason)
-        if verdict.reason == Reason.BELOW_FLOOR:
-            verdict.rule = f"floor {floor_cpm:g}, willingness {bid.willingness_cpm:g} {self._config.currency}"
-        return verdict
 
 
-_CAMPAIGN_KEYS: dict[str, str] = {
+_RULES: dict[str, str] = {
+    Reason.TOO_LATE: "tmax is within the round_trip",
     Reason.PAUSED: "status",
     Reason.ARCHIVED: "status",
     Reason.NOT_STARTED: "start (try --at)",

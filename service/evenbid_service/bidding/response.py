@@ -7,23 +7,9 @@ from urllib.parse import quote
 import orjson
 
 from evenbid_service.matching.candidate import Candidate
-from evenbid_service.openrtb.floors import round_down
 from evenbid_service.openrtb.request import BidRequest, Imp
 
 RenderedBid = dict[str, Any]
-
-
-def reply_price(candidate: Candidate[Any], price_cpm: float) -> float:
-    """The price to send, in the reply's currency: never under the floor, nor worth more than `price_cpm`.
-
-    0 if there is no such price.
-    """
-    if price_cpm < candidate.floor_cpm:
-        return 0.0
-    if candidate.fixed_price_cpm is not None:
-        return candidate.reply_floor
-    price = round_down(price_cpm / candidate.rate)
-    return price if price > candidate.reply_floor else candidate.reply_floor
 
 
 def render_bid(

@@ -2,19 +2,24 @@
 
 import sys
 import time
+from contextlib import closing, nullcontext
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
+from rich.text import Text
 
-from evenbid_service.cli.options import DEFAULT_STATE_DIR, ConfigPath, JsonFlag, StateDir
-from evenbid_service.console import print_json, stdout
+from evenbid_service.cli.options import DEFAULT_STATE_DIR, ConfigPath, JsonFlag, StateDir, load
+from evenbid_service.console import print_json, stderr, stdout
 from evenbid_solver.errors import EvenbidError
 
 if TYPE_CHECKING:
     from evenbid_service.bidding.dry_run import Verdict
-    from evenbid_service.openrtb.request import BidRequest
+    from evenbid_service.campaigns.stored import StoredCampaign
+    from evenbid_service.config.service import ServiceConfig
+    from evenbid_service.ledger import Store
+    from evenbid_solver.model.campaign import Campaign
 
 
 def explain(
@@ -40,22 +45,41 @@ def explain(
     as_json: JsonFlag = False,
 ) -> None:
     """Say what each campaign would bid on each impression of a request, or which rule stops it."""
-    from evenbid_service.bidding.dry_run import DryRun, read_standings
-    from evenbid_service.config.service import load_service_config
+    from evenbid_service.bidding.dry_run import DryRun
+    from evenbid_service.http.body import GZIP_MAGIC, MAX_BODY_BYTES, gunzip, too_large
+    from evenbid_service.http.messages import HTTPError
+    from evenbid_service.ledger.opening import embedded_path, open_store
+    from evenbid_solver.tables import publish
 
-    loaded, asked, now_s = load_service_config(config), _read_request(request), _instant_s(at)
+    def solve(model: "Campaign") -> None:
+        with stderr.status(Text(f"Solving {model.id}")):
+            publish(model, state)
+
+    loaded, now_s = load(config), _instant_s(at)
+    with sys.stdin.buffer if str(request) == "-" else request.open("rb") as file:
+        body = file.read(MAX_BODY_BYTES + 1)
     senders = {sender.id: sender for sender in loaded.exchanges}
     sender = senders.get(exchange or loaded.exchanges[0].id)
     if sender is None:
         raise EvenbidError(f"no exchange {exchange!r}; the configuration has: {', '.join(senders)}")
-    standings = read_standings(loaded, str(config), state, ledger)
-    known = [standing.stored.definition.id for standing in standings]
-    if campaign is not None and campaign not in known:
-        raise EvenbidError(f"no campaign {campaign!r}; there are: {', '.join(known[:20]) or 'none'}")
+    has_ledger = ledger or cast(Path, embedded_path(None, state)).exists()
+    with closing(open_store(ledger, state, accept_unsafe=True)) if has_ledger else nullcontext() as store:
+        campaigns = _as_served(loaded, str(config), store)
+        known = [stored.definition.id for stored in campaigns]
+        if campaign is not None and campaign not in known:
+            raise EvenbidError(f"no campaign {campaign!r}; there are: {', '.join(known[:20]) or 'none'}")
+        try:
+            if len(body) > MAX_BODY_BYTES:
+                raise too_large()
+            dry_run = DryRun(loaded, sender, campaigns, store, state, now_s, solve)
+            auction, found = dry_run.explain(gunzip(body) if body.startswith(GZIP_MAGIC) else body)
+        except HTTPError as error:
+            raise EvenbidError(f"{request}: the service would refuse this request: {error}") from None
 
+    asked = auction.request
     impressions = [
         (imp_id, [verdict for verdict in verdicts if campaign in (None, verdict.campaign)])
-        for imp_id, verdicts in DryRun(loaded, sender, standings, state, now_s).verdicts(asked)
+        for imp_id, verdicts in found
     ]
     if as_json:
         listed = [{"id": imp_id, "campaigns": verdicts} for imp_id, verdicts in impressions]
@@ -71,19 +95,19 @@ def explain(
             _say(f"  {name:{width}}  {_sentence(verdict)}", "green" if verdict.bid else None)
 
 
-def _read_request(path: Path) -> "BidRequest":
-    from evenbid_service.http.body import GZIP_MAGIC, MAX_BODY_BYTES, gunzip, too_large
-    from evenbid_service.http.messages import HTTPError
-    from evenbid_service.openrtb.parse import BadRequest, parse_request
+def _as_served(config: "ServiceConfig", where: str, store: "Store | None") -> "list[StoredCampaign]":
+    """The campaigns as a service that loaded this file would have them."""
+    from evenbid_service.campaigns.file_sync import merged
+    from evenbid_service.campaigns.stored import StoredCampaign
 
-    with sys.stdin.buffer if str(path) == "-" else path.open("rb") as file:
-        body = file.read(MAX_BODY_BYTES + 1)
-    try:
-        if len(body) > MAX_BODY_BYTES:
-            raise too_large()
-        return parse_request(gunzip(body) if body.startswith(GZIP_MAGIC) else body)
-    except (BadRequest, HTTPError) as error:
-        raise EvenbidError(f"{path}: the service would refuse this request: {error}") from None
+    stored = {campaign.id: StoredCampaign(definition=campaign) for campaign in config.campaigns}
+    for record in store.changed_campaigns(None)[1] if store else ():
+        kept = StoredCampaign.read(record)
+        if record.id in stored:
+            stored[record.id] = merged(stored[record.id].definition, where, kept)
+        elif kept.status != "archived":
+            stored[record.id] = kept
+    return list(stored.values())
 
 
 def _instant_s(text: str | None) -> float:

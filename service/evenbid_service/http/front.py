@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from evenbid_service.http.access import PREFLIGHT, cors_headers
+from evenbid_service.http.access import PREFLIGHT, cors_headers, require_key
 from evenbid_service.http.body import GZIP_MAGIC, gunzip, gzip_if_accepted, read_body
 from evenbid_service.http.messages import Handler, HTTPError, Reply, Request
 from evenbid_service.telemetry.layout import count_reply
@@ -24,6 +24,7 @@ class Route:
     methods: tuple[str, ...]
     counts: memoryview
     refuse: Callable[[HTTPError], Reply] = HTTPError.as_json
+    key: str | None = None
 
 
 class HotRouter:
@@ -62,6 +63,8 @@ class HotRouter:
             if request.method not in route.methods:
                 reply = _other_method(route, request)
             else:
+                if route.key:
+                    require_key(request, route.key.encode())
                 if request.body[:2] == GZIP_MAGIC:
                     request.body = gunzip(request.body)
                 reply = await route.handler(request)
