@@ -1,6 +1,13 @@
-"""Numbers as people read them."""
+"""Numbers and lists as people read them."""
 
 import math
+from collections.abc import Iterable
+
+
+def listed(names: Iterable[str], most: int = 10) -> str:
+    """Names in quotes, cut short if they are many."""
+    quoted = list(map(repr, names))
+    return ", ".join(quoted[:most]) + (f" and {len(quoted) - most:,} more" if len(quoted) > most else "")
 
 
 def number(value: float, digits: int = 4) -> str:

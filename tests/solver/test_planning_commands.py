@@ -115,7 +115,7 @@ def test_check_warns_of_the_window_unless_losses_are_final(run):
     config = (CAMPAIGN + SOURCE).replace('"2d"', '"100s"').replace("0.001", "2")
     assert "will cost about" in json.loads(run("check", "--json", config=config))["warnings"][0]
     exchange = '[[exchange]]\nid = "x"\nlosses_are_final = true\n'
-    assert json.loads(run("check", "--json", config=config + exchange))["warnings"] == []
+    assert "will cost about" not in run("check", "--json", config=config + exchange)
 
 
 def test_figures_stay_in_their_folder(run, tmp_path):

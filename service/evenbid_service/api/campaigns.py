@@ -16,6 +16,7 @@ from evenbid_service.api.access import Worker, require_token
 from evenbid_service.api.errors import PROBLEMS
 from evenbid_service.campaigns.status import CampaignStatus, status_of
 from evenbid_service.campaigns.stored import StoredCampaign
+from evenbid_service.config.campaign_warnings import campaign_warnings
 from evenbid_service.config.service import ServedCampaign, require_servable
 from evenbid_service.openrtb.parse import BadRequest, check_nesting
 from evenbid_service.runtime import Runtime
@@ -34,6 +35,7 @@ class CampaignDetail(CampaignStatus):
     """A campaign's standing, and its definition."""
 
     definition: dict[str, Any] = Field(description="The keys of a `[[campaign]]`, as they are in force.")
+    warnings: list[str] = Field(description="Why it may buy nothing or pay too much, as `check` says.")
 
 
 class TopUp(Model):
@@ -84,7 +86,11 @@ def _detail(runtime: Runtime, stored: StoredCampaign) -> CampaignDetail:
     campaign = stored.definition
     balance = runtime.store.balances([campaign.id])[campaign.id]
     status = status_of(stored, balance, runtime.setup.config.currency, runtime.clock())
-    return CampaignDetail(**dict(status), definition=campaign.model_dump(mode="json", exclude_none=True))
+    return CampaignDetail(
+        **dict(status),
+        definition=campaign.model_dump(mode="json", exclude_none=True),
+        warnings=campaign_warnings(campaign, runtime.setup.config),
+    )
 
 
 async def _apply(runtime: Runtime, change: Callable[[], StoredCampaign]) -> CampaignDetail:

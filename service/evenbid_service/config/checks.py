@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+from evenbid_service.config.campaign_warnings import campaign_warnings
 from evenbid_service.config.service import ServiceConfig, load_service_config, require_servable
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.evaluation.forecast.window import holding_window_s, start_up_warnings
@@ -44,6 +45,8 @@ def require_keys(config: ServiceConfig, host: str) -> None:
 
 
 def serving_warnings(config: ServiceConfig) -> Iterator[str]:
+    for campaign in config.campaigns:
+        yield from campaign_warnings(campaign, config)
     now_s = time.time()
     yield from start_up_warnings(
         (campaign, Schedule(campaign, *campaign.flight(now_s)), holding_window_s(campaign, config))
