@@ -134,6 +134,9 @@ class Campaign(Model):
     duration_s: Seconds | None = Field(None, alias="duration")
     max_bid: Annotated[float, Field(gt=0, le=1e9)]
     notice_window_s: Seconds = Field(60.0, alias="notice_window")
+    full_hold_s: Seconds | None = Field(None, alias="full_hold")
+    """How long a bid is held at its full price, before a reserve stands in. None is its whole window."""
+    conversion_window_s: Seconds = Field(30 * 86400.0, alias="conversion_window")
     max_overspend: NonNegative = 0.0
     overspend_penalty: Annotated[float, Field(gt=0)] | None = None
     learn: bool = True

@@ -20,6 +20,8 @@ class Position:
     conversions: int = 0
     takes_atom: Callable[[float], bool] | None = None
     """For forecasts: given the share of an atom that the budget affords, says whether this bid takes it."""
+    conversions_to_come: float = 0.0
+    """Those still expected of the wins so far."""
 
 
 class Bid(NamedTuple):
