@@ -1,6 +1,7 @@
 """A campaign as one worker bids for it."""
 
 from dataclasses import dataclass
+from math import inf
 
 from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.config.service import ServedCampaign
@@ -11,7 +12,8 @@ from evenbid_service.tokens import pack_names
 from evenbid_solver.estimation.learning.tally import Tally, learns
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM, NANOS_PER_UNIT, to_nanos
 from evenbid_solver.model.schedule import Schedule
-from evenbid_solver.policy import Bid, Policy, Position
+from evenbid_solver.policy import Bid, Policy
+from evenbid_solver.policy.pacer import Pacer
 
 REFUSED = {reason: Bid(0.0, 0.0, 0.0, "", reason) for reason in Reason}
 NO_UNSENT_QUOTE: tuple[tuple[object, ...], Bid] = ((), Bid(0.0, 0.0, 0.0, ""))
@@ -42,15 +44,7 @@ class LiveCampaign:
 
     __slots__ = (
         *("account", "counts", "definition", "names", "policy", "schedule", "source_index", "stored"),
-        *(
-            "bid_cpm_sum",
-            "tally",
-            "unsent_quote",
-            "window_s",
-            "_budget_nanos",
-            "_daily_cap_nanos",
-            "_position",
-        ),
+        *("bid_cpm_sum", "pacer", "tally", "unsent_quote", "window_s", "_budget_nanos", "_daily_cap_nanos"),
     )
 
     def __init__(
@@ -69,7 +63,7 @@ class LiveCampaign:
         self.tally = Tally(campaign, self.schedule) if learns(campaign) else None
         self._budget_nanos = to_nanos(campaign.budget)
         self._daily_cap_nanos = to_nanos(campaign.daily_cap or 0)
-        self._position = Position(0.0, 0.0, self.schedule.flight_s, campaign.budget)
+        self.pacer = Pacer.of(campaign, self.schedule)
         self.follow(plan)
 
     def follow(self, plan: BiddingPlan) -> None:
@@ -91,27 +85,19 @@ class LiveCampaign:
         """The policy's bid from the budget left. A `draw` of 1 turns exploration off."""
         if closed := closed_reason(self.stored, self.schedule, now_s):
             return REFUSED[closed]
-        account, position = self.account, self._position
+        account, pacer = self.account, self.pacer
         # Holds only gate. The policy is told the expected cost of the bids that may yet turn out won.
-        pending_nanos = account.pending_nanos()
-        position.time_left_s = self.schedule.time_left_s(now_s)
-        position.spent = account.spent_nanos / NANOS_PER_UNIT
-        position.impressions, position.conversions = account.impressions, account.conversions
-        position.budget_left = (self._budget_nanos - account.spent_nanos - pending_nanos) / NANOS_PER_UNIT
-        affordable = position.budget_left
+        pending_nanos, day_left = account.pending_nanos(), inf
+        budget_left = (self._budget_nanos - account.spent_nanos - pending_nanos) / NANOS_PER_UNIT
         if self._daily_cap_nanos:
             day_spent_nanos = account.day_spent_nanos(self.schedule.day(now_s)[0])
             day_left = (self._daily_cap_nanos - day_spent_nanos - pending_nanos) / NANOS_PER_UNIT
-            if day_left <= 0 or day_left * IMPRESSIONS_PER_CPM < floor_cpm:
-                return REFUSED[Reason.DAILY_CAP]
-            position.budget_left = self.schedule.paced_budget_left(now_s, position.budget_left, day_left)
-            affordable = min(position.budget_left, day_left)
-
-        bid = self.policy.bid(position, source, conversion_rate, floor_cpm, first_price)
-
-        if self._daily_cap_nanos and bid.price_cpm > day_left * IMPRESSIONS_PER_CPM:
-            bid = bid._replace(price_cpm=day_left * IMPRESSIONS_PER_CPM)
+        position = pacer.update(now_s, self.schedule.time_left_s(now_s), budget_left, day_left)
+        position.spent = account.spent_nanos / NANOS_PER_UNIT
+        position.impressions, position.conversions = account.impressions, account.conversions
+        bid = pacer.bid(self.policy, source, conversion_rate, floor_cpm, first_price)
         if self.tally is not None:
+            affordable = pacer.most_cpm / IMPRESSIONS_PER_CPM
             price_cpm = self.tally.explore(bid, draw, source, floor_cpm, first_price, affordable)
             if price_cpm != bid.price_cpm:
                 bid = bid._replace(price_cpm=price_cpm, reason="")

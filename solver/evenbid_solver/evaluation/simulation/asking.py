@@ -18,8 +18,8 @@ from evenbid_solver.model.market import MarketSegment
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.model.schedule import Schedule
 from evenbid_solver.numerics.objective.size import fluid_count
-from evenbid_solver.policy import Policy, Position
-from evenbid_solver.policy.pricing import affordable_cpm
+from evenbid_solver.policy import Policy
+from evenbid_solver.policy.pacer import Pacer
 
 _STEPS_TO_CORRECT_A_CAP = 15
 _MOST_FEEDBACK_WINS = 10_000
@@ -59,26 +59,25 @@ class Bidders:
         They differ where the policy can afford only part of an atom of the price law.
         """
         campaign, schedule = self._campaign, self._schedule
-        position = Position(step.time_left_s, 0.0, schedule.flight_s, campaign.budget * self._scale)
+        pacer = Pacer.of(campaign, schedule)
+        position = pacer.position
+        position.budget *= self._scale
         position.takes_atom = self._on_atom
         states = np.vstack([campaign.budget - totals[SPENT], days_left, self._accounts(step, totals)])
         answers = []
         for policy, state in zip(self._policies, states.T.tolist(), strict=True):
             budget_left, day_left, position.spent, position.impressions, position.conversions = state
-            most_cpm = math.inf
-            if campaign.daily_cap:
-                budget_left = schedule.paced_budget_left(step.start_s, budget_left, day_left)
-                most_cpm = affordable_cpm(day_left)
-            position.budget_left = budget_left * self._scale
+            pacer.update(step.start_s, step.time_left_s, budget_left, day_left)
+            position.budget_left *= self._scale
             for request in self._requests:
                 self._atom_share, self._takes_atom = 1.0, True
-                high_cpm = low_cpm = policy.bid(position, *request).price_cpm
+                high_cpm = low_cpm = pacer.bid(policy, *request).price_cpm
                 if (share := self._atom_share) < 1:
                     self._takes_atom = False
-                    low_cpm = policy.bid(position, *request).price_cpm
-                answers.append((min(high_cpm, most_cpm), min(low_cpm, most_cpm), share, 1 - share))
+                    low_cpm = pacer.bid(policy, *request).price_cpm
+                answers.append((high_cpm, low_cpm, share, 1 - share))
         table = np.array(answers).T.reshape(4, len(self._policies), -1)
-        return table[:2].clip(0), table[2:] * (table[:2] > 0)
+        return table[:2], table[2:] * (table[:2] > 0)
 
     def _accounts(self, step: TimeStep, totals: Floats) -> Floats:
         """Spend, impressions and conversions, padded under a cost cap with purchases at just the cap."""

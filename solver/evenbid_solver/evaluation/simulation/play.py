@@ -13,8 +13,8 @@ from evenbid_solver.model.campaign import Campaign
 from evenbid_solver.model.laws import Floats
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.model.schedule import Schedule
-from evenbid_solver.policy import Policy, Position
-from evenbid_solver.policy.pricing import affordable_cpm
+from evenbid_solver.policy import Policy
+from evenbid_solver.policy.pacer import Pacer
 
 _ROWS_AT_ONCE = 20_000
 
@@ -42,24 +42,19 @@ def play(
     policy: Policy | LearningBidder, campaign: Campaign, schedule: Schedule, auctions: Auctions
 ) -> Purchases:
     purchases = Purchases(np.zeros(len(auctions)), np.zeros(len(auctions)))
-    budget, daily_cap = campaign.budget, campaign.daily_cap
-    position = Position(schedule.flight_s, budget, schedule.flight_s, budget)
-    day_end_s, day_left = -math.inf, math.inf
+    pacer = Pacer.of(campaign, schedule)
+    position, day_end_s, day_left = pacer.position, -math.inf, math.inf
     for first in range(0, len(auctions), _ROWS_AT_ONCE):
         for row, auction in enumerate(auctions[first : first + _ROWS_AT_ONCE], first):
-            now_s, position.time_left_s, source, conversion_rate, floor_cpm, first_price = auction[:6]
-            position.budget_left = budget_left = budget - position.spent
-            if daily_cap:
-                if now_s >= day_end_s:
-                    day_end_s, day_left = schedule.day(now_s)[1], daily_cap
-                position.budget_left = schedule.paced_budget_left(now_s, budget_left, day_left)
+            now_s, time_left_s, source, conversion_rate, floor_cpm, first_price = auction[:6]
+            if campaign.daily_cap and now_s >= day_end_s:
+                day_end_s, day_left = schedule.day(now_s)[1], campaign.daily_cap
+            pacer.update(now_s, time_left_s, campaign.budget - position.spent, day_left)
             if isinstance(policy, LearningBidder):
                 request = ReplayRequest(now_s, source, conversion_rate, floor_cpm, first_price, auction.value)
-                bid_cpm = policy.bid(request, position)
+                bid_cpm = min(policy.bid(request, position), pacer.most_cpm)
             else:
-                bid_cpm = policy.bid(position, source, conversion_rate, floor_cpm, first_price).price_cpm
-            if bid_cpm > day_left * IMPRESSIONS_PER_CPM:
-                bid_cpm = max(affordable_cpm(day_left), 0.0)
+                bid_cpm = pacer.bid(policy, source, conversion_rate, floor_cpm, first_price).price_cpm
             paid_cpm = auction.clear(bid_cpm)
             if paid_cpm is not None:
                 purchases.won[row], purchases.paid_cpm[row] = 1.0, paid_cpm

@@ -12,6 +12,7 @@ from evenbid_solver.model.laws import Floats
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.model.schedule import Schedule
 from evenbid_solver.policy import Position
+from evenbid_solver.policy.pacer import Pacer
 
 EPISODE_RATE = 50.0
 """Auctions a second, where a log is cut into episodes and its own times play no part."""
@@ -87,24 +88,20 @@ def replay(
     budget_cpm = left_cpm = round(rules.budget * IMPRESSIONS_PER_CPM, 6)
     episode_rows = rules.episode_rows or len(auctions)
     day_ends_s, day_left_cpm = -inf, inf
+    days, daily_cap = rules.daily_cap or (None, inf)
     for first in range(0, len(auctions), _CHUNK):
         bids_cpm, payments_cpm = [], []
         for row, auction in enumerate(auctions[first : first + _CHUNK], first):
             if row % episode_rows == 0:
-                left_cpm = budget_cpm
-                position = Position(rules.flight_s, rules.budget, rules.flight_s, rules.budget)
+                left_cpm, pacer = budget_cpm, Pacer(rules.budget, rules.flight_s, rules.max_bid, days)
                 bidder.begin()
-            time_s, position.time_left_s, source, conversion_rate, floor_cpm, first_price = auction[:6]
-            position.budget_left = left_cpm / IMPRESSIONS_PER_CPM
-            if rules.daily_cap:
-                schedule, cap = rules.daily_cap
-                if time_s >= day_ends_s:
-                    day_ends_s, day_left_cpm = schedule.day(time_s)[1], cap * IMPRESSIONS_PER_CPM
-                day_left = day_left_cpm / IMPRESSIONS_PER_CPM
-                position.budget_left = schedule.paced_budget_left(time_s, position.budget_left, day_left)
-
+            time_s, time_left_s, source, conversion_rate, floor_cpm, first_price = auction[:6]
+            if days and time_s >= day_ends_s:
+                day_ends_s, day_left_cpm = days.day(time_s)[1], daily_cap * IMPRESSIONS_PER_CPM
+            left, day_left = left_cpm / IMPRESSIONS_PER_CPM, day_left_cpm / IMPRESSIONS_PER_CPM
+            position = pacer.update(time_s, time_left_s, left, day_left)
             request = ReplayRequest(time_s, source, conversion_rate, floor_cpm, first_price, auction.value)
-            bid_cpm = min(bidder.bid(request, position), rules.max_bid, left_cpm, day_left_cpm)
+            bid_cpm = min(bidder.bid(request, position), pacer.most_cpm)
             paid_cpm = auction.clear(bid_cpm)
             if paid_cpm is not None:
                 left_cpm -= paid_cpm
