@@ -12,6 +12,8 @@ class Reason(StrEnum):
     OVERLOADED = auto()
     # Matching
     NO_MATCH = auto()
+    CRAWLER = auto()
+    NO_CONSENT = auto()
     NO_CREATIVE = auto()
     BLOCKED = auto()
     NO_DEAL = auto()
@@ -22,6 +24,10 @@ class Reason(StrEnum):
     NOT_STARTED = auto()
     ENDED = auto()
     OUTSIDE_HOURS = auto()
+    # The user
+    NO_USER_ID = auto()
+    FREQUENCY_CAP = auto()
+    FREQUENCY_UNKNOWN = auto()
     # The policy
     BELOW_FLOOR = auto()
     NO_VALUE = auto()

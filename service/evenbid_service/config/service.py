@@ -48,6 +48,9 @@ class ServiceSettings(Model):
     cors_origins: tuple[Origin, ...] = ()
     bid_key: Secret | None = Field(None, repr=False)
     retention_s: Seconds = Field(6 * 3600.0, alias="retention")
+    tcf_vendor_id: Annotated[int, Field(ge=1, lt=2**16)] | None = None
+    allow_crawlers: bool | tuple[Annotated[str, Field(min_length=1)], ...] = False
+    frequency_memory_mb: Annotated[int, Field(ge=20, le=65536)] = 450
     auction_log_sample: Annotated[float, Field(ge=0, le=1)] = 0.0
 
 

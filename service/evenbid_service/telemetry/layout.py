@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from evenbid_service.reasons import Reason
 from evenbid_service.telemetry.counters import CounterRows, totals
 
-WIDTH = 40
+WIDTH = len(Reason) + 16
 POLICIES = ("table", "fluid", "feedback", "objective")
 
 # A campaign's row. Its auctions are the sum of its bids and its no-bids.

@@ -31,6 +31,8 @@ from evenbid_solver.model.money import MAX_AMOUNT
 Auction = Literal["second_price", "first_price"]
 Amount = Annotated[float, Field(gt=0, le=MAX_AMOUNT)]
 HOURS_PER_WEEK = 168
+MAX_CAPPED_IMPRESSIONS = 100
+MAX_CAP_PERIOD_S = 90 * 86400
 _DAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _HOURS_RULE = re.compile(r"(?:([a-z]{3})(?:-([a-z]{3}))?)?\s*(?:(\d\d?)(?::00)?-(\d\d?)(?::00)?)?")
 
@@ -124,6 +126,29 @@ class Objective(Model):
         return self
 
 
+class FrequencyCap(Model):
+    """At most `impressions` for one user in any span of `per`."""
+
+    impressions: Annotated[int, Field(ge=1, le=MAX_CAPPED_IMPRESSIONS)]
+    per_s: Seconds = Field(alias="per")
+
+    @field_validator("per_s")
+    @classmethod
+    def _can_be_remembered(cls, per_s: float) -> float:
+        if not 1 <= per_s <= MAX_CAP_PERIOD_S:
+            raise ValueError('give a period from "1s" to "90d"')
+        return per_s
+
+
+class Audience(Model):
+    """The people behind a campaign's auctions. Forecasts need it to tell what a frequency cap removes."""
+
+    users: Annotated[float, Field(ge=1, le=1e12)]
+    """How many usable ids its auctions come from."""
+    with_id: Annotated[float, Field(gt=0, le=1)] = 1.0
+    """The share of its auctions that have a usable id."""
+
+
 class Campaign(Model):
     """A budget, a flight, and the sources to spend it on."""
 
@@ -146,6 +171,12 @@ class Campaign(Model):
     max_cpm: Positive | None = None
     max_cpa: Positive | None = None
     daily_cap: Amount | None = None
+    frequency_caps: tuple[FrequencyCap, ...] = Field((), alias="frequency_cap", max_length=8)
+    without_user_id: Literal["skip", "bid"] = "skip"
+    """What a campaign with a frequency cap does about a request with no usable id."""
+    frequency_hold_s: Seconds = Field(10.0, alias="frequency_hold")
+    """How long a bid with no notice yet counts against its user's cap."""
+    audience: Audience | None = None
     time_zone: TimeZone = "UTC"
     traffic: tuple[NonNegative, ...] | None = None
     """A relative weight for each hour of the week from Monday 00:00. The loader reads it from a file."""
@@ -153,6 +184,11 @@ class Campaign(Model):
     sources: tuple[Source, ...] = Field((Source(id="default"),), alias="source", min_length=1, max_length=255)
     creatives: Any = Field((), alias="creative")
     seat: Any = None
+
+    @field_validator("frequency_caps", mode="before")
+    @classmethod
+    def _one_or_several(cls, caps: Any) -> Any:
+        return (caps,) if isinstance(caps, dict | FrequencyCap) else caps
 
     @field_validator("traffic")
     @classmethod
