@@ -48,7 +48,7 @@ def test_signing_in_and_the_first_campaign(page, tmp_path):
         page.goto(f"{scene.url}/dashboard")
         for token, answer in (
             ("wrong €", "refused that token"),
-            (ADMIN_TOKEN, "gathering its first figures"),
+            (ADMIN_TOKEN, "No campaigns yet"),
         ):
             expect(page.get_by_label("Admin token")).to_be_focused()
             page.keyboard.type(token + "\n")
@@ -147,7 +147,7 @@ def test_a_thousand_campaigns_are_paged_searched_and_led_by_those_in_trouble(pag
             CampaignHealth(f"c{n}", "active", 0, 100, 10, n / 100, 5, 9, 10, None, trouble.get(n, []))
             for n in range(1000)
         ]
-        Snapshot(scene.state).write(50, "USD", rows, {})
+        Snapshot(scene.state).write(scene.clock(), "USD", rows, {})
 
     behind, stopped = (Concern(urgency, urgency.name, "") for urgency in (Urgency.WARNING, Urgency.STOPPED))
     with Scene(tmp_path, "currency = 'USD'") as scene:

@@ -46,11 +46,27 @@ def test_a_client_without_gzip_gets_the_same(scene):
 
 def test_a_campaign_is_current_before_the_keeper_has_been_round(scene):
     scene.buy("spring", 2, price=0.1)
-    assert scene.data("overview") is None
+    assert [row["spent"] for row in scene.data("overview")["campaigns"] if row["id"] == "spring"] == [0.0002]
     detail = scene.data("campaign", id="spring", span="no such span")
     assert (detail["standing"]["spent"], detail["latest"], detail["span"]) == (0.0002, None, "flight")
     assert detail["target"]["spent"][::60] == pytest.approx([0, 25, 50])
     assert scene.http.get("/dashboard/data/campaign?id=autumn", headers=ADMIN).status_code == 404
+
+
+@pytest.mark.parametrize("has_been_round", [False, True])
+def test_with_a_starved_keeper_the_list_is_called_stale_and_still_flags_what_is_behind(scene, has_been_round):
+    def overview():
+        reply = scene.http.get("/dashboard/data/overview", headers=ADMIN)
+        titles = [concern["title"] for row in reply.json()["campaigns"] for concern in row["concerns"]]
+        return int(reply.headers["x-stale-for"]), titles
+
+    if has_been_round:
+        scene.round()
+    assert overview() == (0, [])
+    scene.clock.now_s += 0.44 * 86400
+    assert overview() == (0.44 * 86400, ["Behind plan"] * 2)
+    scene.round()
+    assert overview()[0] == 0
 
 
 def test_learned_prices_stand_beside_the_configured_ones(scene):

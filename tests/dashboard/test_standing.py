@@ -125,6 +125,24 @@ def test_catching_up_after_a_top_up_or_a_pause_is_no_cause_for_attention():
     assert paused.change().run(3, spend=80 / 60).said == []
 
 
+def test_far_behind_is_flagged_from_the_books_alone_and_under_a_daily_cap():
+    flight = Flight().stall(44).change()  # The keeper has only just started.
+    assert flight.said == [("WARNING", "Behind plan")]
+    assert flight.run(26, spend=100 / 56).said == []
+    assert Flight().run(5).stall(30, daily_cap=100).said[0] == ("WARNING", "Behind: daily cap reached")
+
+
+def test_silence_is_flagged_within_minutes_where_no_rate_is_given():
+    assert Flight(source="").stall(3, requests=0).said == [("STOPPED", "No bid requests arrive")]
+
+
+@pytest.mark.parametrize(("estimated", "urgency"), [(1, "NOTE"), (50, "WARNING")])
+def test_bills_charged_as_estimates_are_told(estimated, urgency):
+    flight = Flight().run(10)
+    flight.balance.estimated = estimated
+    assert flight.run(1).said == [(urgency, "Bills charged as estimates")]
+
+
 def test_late_wins_and_overspend_are_told():
     assert Flight().run(10, late=5).said == [("WARNING", "Wins arrive late")]
     assert Flight().run(10).change(budget=9.0).said[0] == ("WARNING", "Spent more than its limit")
@@ -153,6 +171,9 @@ def test_every_reason_has_words_and_they_name_real_keys():
     assert wording.REASONS.keys() == set(Reason)
     schema = ServiceConfig.model_json_schema()
     keys = {key for model in (schema, *schema["$defs"].values()) for key in model.get("properties", ())}
-    all_words = [*wording.REASONS.values(), *(w for w in vars(wording).values() if type(w) is wording.Words)]
+    all_words = [
+        *wording.REASONS.values(),
+        *(w for w in vars(wording).values() if type(w) is wording.Explanation),
+    ]
     named = {name for words in all_words for name in re.findall("`(.*?)`", words.advice)}
     assert {part for name in named - {"evenbid explain", "/readyz"} for part in name.split(".")} <= keys

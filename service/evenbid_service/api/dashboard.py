@@ -2,19 +2,20 @@
 
 import asyncio
 import gzip
-from typing import Any
+from collections.abc import Callable
+from typing import Annotated, Any
 
 import orjson
 from fastapi import APIRouter, Depends, HTTPException, Request, Response
 
-from evenbid_service.api.access import Worker, require_reader
+from evenbid_service.api.access import Reader, Worker, require_reader
 from evenbid_service.campaigns.live import LiveCampaign
 from evenbid_service.campaigns.model_cache import ModelCache
 from evenbid_service.campaigns.status import status_of, target_spent
 from evenbid_service.dashboard.assets import takes_gzip
+from evenbid_service.dashboard.figures import Figures
 from evenbid_service.dashboard.market import bid_surface, price_curves
 from evenbid_service.dashboard.series import FLIGHT, Series, spans_of
-from evenbid_service.dashboard.snapshot import Snapshot
 from evenbid_service.dashboard.standing import standing_of
 from evenbid_service.dashboard.wording import REASONS
 from evenbid_service.runtime import Runtime
@@ -28,10 +29,28 @@ _TARGET_POINTS = 120
 _REASONS = {str(reason): words._asdict() for reason, words in REASONS.items()}
 
 
-def _reply(runtime: Runtime, body: bytes, **headers: str) -> Response:
-    age_s = Snapshot(runtime.setup.state_dir).age_s()
-    headers |= {"cache-control": "no-store", "x-figures-age": str(age_s)}
-    return Response(body, media_type="application/json", headers=headers)
+async def _figures(request: Request, runtime: Worker) -> Figures:
+    state = request.app.state
+    if not hasattr(state, "figures"):
+        state.figures = Figures(runtime.setup.state_dir, runtime.store, runtime.campaigns, runtime.clock)
+    figures: Figures = state.figures
+    return figures
+
+
+Gathered = Annotated[Figures, Depends(_figures)]
+
+
+async def _replier(figures: Gathered, role: Reader) -> Callable[..., Response]:
+    """Every reply says whose token was sent, and for how long the keeper's figures have been stale."""
+
+    def reply(body: bytes, **headers: str) -> Response:
+        headers |= {"cache-control": "no-store", "x-role": role, "x-stale-for": str(figures.stale_for_s())}
+        return Response(body, media_type="application/json", headers=headers)
+
+    return reply
+
+
+Replier = Annotated[Callable[..., Response], Depends(_replier)]
 
 
 def _require_ledger(runtime: Runtime) -> None:
@@ -49,24 +68,23 @@ async def _live(runtime: Runtime, campaign_id: str) -> LiveCampaign:
 
 
 @router.get("/overview")
-async def overview(runtime: Worker, request: Request) -> Response:
-    """`null` until the keeper's first round."""
+async def overview(runtime: Worker, figures: Gathered, reply: Replier, request: Request) -> Response:
     _require_ledger(runtime)
-    packed = await asyncio.to_thread(Snapshot(runtime.setup.state_dir).overview)
-    if packed is None:
-        return _reply(runtime, b"null")
+    packed = await figures.overview(runtime.setup.config.currency)
     if takes_gzip(request):
-        return _reply(runtime, packed, **{"content-encoding": "gzip"})
-    return _reply(runtime, await asyncio.to_thread(gzip.decompress, packed))
+        return reply(packed, **{"content-encoding": "gzip"})
+    return reply(await asyncio.to_thread(gzip.decompress, packed))
 
 
 @router.get("/campaign")
-async def campaign(runtime: Worker, id: str, span: str = FLIGHT.name) -> Response:
+async def campaign(
+    runtime: Worker, figures: Gathered, reply: Replier, id: str, span: str = FLIGHT.name
+) -> Response:
     live = await _live(runtime, id)
-    return _reply(runtime, await asyncio.to_thread(_describe, runtime, live, span))
+    return reply(await asyncio.to_thread(_describe, runtime, figures, live, span))
 
 
-def _describe(runtime: Runtime, live: LiveCampaign, span_name: str) -> bytes:
+def _describe(runtime: Runtime, figures: Figures, live: LiveCampaign, span_name: str) -> bytes:
     stored, definition, now_s = live.stored, live.definition, runtime.clock()
     schedule = stored.schedule(now_s)  # The campaign's own belongs to the event loop.
     spans = spans_of(schedule.end_s - schedule.start_s)
@@ -74,7 +92,7 @@ def _describe(runtime: Runtime, live: LiveCampaign, span_name: str) -> bytes:
     key = span.key(definition.id)
     series = Series(span, runtime.store.documents([key]).get(key))
     balance = runtime.store.balances([definition.id])[definition.id]
-    activity = Snapshot(runtime.setup.state_dir).activity(definition.id)
+    activity = figures.activity(definition.id)
     from_s, to_s = schedule.start_s, schedule.end_s
     if span is not FLIGHT and now_s > from_s:
         to_s = min(now_s, to_s)
@@ -84,7 +102,9 @@ def _describe(runtime: Runtime, live: LiveCampaign, span_name: str) -> bytes:
         {
             "now_s": now_s,
             "status": status_of(stored, balance, runtime.setup.config.currency, now_s).model_dump(),
-            "standing": standing_of(stored, schedule, balance, activity, now_s),
+            "standing": standing_of(
+                stored, schedule, balance, None if figures.stale_for_s() else activity, now_s
+            ),
             "max_bid": definition.max_bid,
             "daily_cap": definition.daily_cap,
             "notice_window_s": definition.notice_window_s,
@@ -101,7 +121,7 @@ def _describe(runtime: Runtime, live: LiveCampaign, span_name: str) -> bytes:
 
 
 @router.get("/market")
-async def market(runtime: Worker, id: str, source: str = "") -> Response:
+async def market(runtime: Worker, reply: Replier, id: str, source: str = "") -> Response:
     live = await _live(runtime, id)
     definition, index = live.definition, live.source_index.get(source, 0)
     content: dict[str, Any] = {"source": definition.sources[index].id, "learns": learns(definition)}
@@ -118,4 +138,4 @@ async def market(runtime: Worker, id: str, source: str = "") -> Response:
     if not definition.uses_feedback:
         schedule = live.stored.schedule(runtime.clock())
         content["surface"] = await bid_surface(definition, policy, schedule, index, position)
-    return _reply(runtime, orjson.dumps(content))
+    return reply(orjson.dumps(content))

@@ -9,6 +9,7 @@ from evenbid_solver.model.schedule import Schedule
 
 _SHORTEST_LOOK_S, _LONGEST_LOOK_S = 4.0, 60.0
 _AUCTIONS_A_LOOK = 20
+_LOOK_WITHOUT_A_RATE_S = 120.0
 _PACE_SHARE_OF_FLIGHT = 0.25
 
 
@@ -37,7 +38,8 @@ class Watch:
         self.length_s = self.schedule.end_s - self.schedule.start_s
         rate = total_rate(stored.definition)
         look_s = min(max(self.length_s / 10, _SHORTEST_LOOK_S), _LONGEST_LOOK_S)
-        self._look_s = max(look_s, _AUCTIONS_A_LOOK / rate if rate else 5 * look_s)
+        quiet_s = _AUCTIONS_A_LOOK / rate if rate else min(_LOOK_WITHOUT_A_RATE_S, self.length_s / 10)
+        self._look_s = max(look_s, quiet_s)
         self.activity: Activity | None = None
         self._next_from: Reading = {}
 

@@ -4,7 +4,7 @@ They are a cache, written anew every few seconds.
 """
 
 import gzip
-import time
+import os
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -13,6 +13,18 @@ import orjson
 from evenbid_service.dashboard.activity import Activity
 from evenbid_service.dashboard.standing import CampaignHealth
 from evenbid_service.files import write_atomically
+
+_SHORTEST_ROUND_S = 1.0
+_CAMPAIGNS_A_SECOND = 200
+
+
+def round_s(campaigns: int) -> float:
+    """The time between the keeper's rounds."""
+    return max(campaigns / _CAMPAIGNS_A_SECOND, _SHORTEST_ROUND_S)
+
+
+def pack_overview(now_s: float, currency: str, standings: list[CampaignHealth]) -> bytes:
+    return gzip.compress(orjson.dumps({"now_s": now_s, "currency": currency, "campaigns": standings}), 1)
 
 
 class Snapshot:
@@ -27,8 +39,9 @@ class Snapshot:
     ) -> None:
         lines = (_label(id_) + orjson.dumps(activity) for id_, activity in activities.items())
         write_atomically(self._activities_path, b"".join(lines) + b"\n")
-        overview = orjson.dumps({"now_s": now_s, "currency": currency, "campaigns": standings})
-        write_atomically(self._overview_path, gzip.compress(overview, 1))
+        write_atomically(self._overview_path, pack_overview(now_s, currency, standings))
+        # Figures are as old as their reading, however long a starved keeper took to write them.
+        os.utime(self._overview_path, (now_s, now_s))
 
     def overview(self) -> bytes | None:
         try:
@@ -36,11 +49,12 @@ class Snapshot:
         except FileNotFoundError:
             return None
 
-    def age_s(self) -> int:
+    def taken_s(self) -> float | None:
+        """When the figures were read. None before the first round."""
         try:
-            return max(int(time.time() - self._overview_path.stat().st_mtime), 0)
+            return self._overview_path.stat().st_mtime
         except FileNotFoundError:
-            return 0
+            return None
 
     def activity(self, campaign_id: str) -> Activity | None:
         label = _label(campaign_id)

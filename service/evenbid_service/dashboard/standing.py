@@ -20,6 +20,7 @@ _DEVIATIONS = 3.0
 _FEWEST_UNANSWERED_BIDS = 200
 _MISSED_WINS = 20
 _LATE_SHARE = 0.01
+_ESTIMATED_SHARE = 0.01
 _MAIN_REASON_SHARE = 0.5
 _AS_INTENDED = frozenset({Reason.BUDGET_SPENT, Reason.DAILY_CAP, Reason.GOAL_REACHED})
 
@@ -81,23 +82,32 @@ def standing_of(
     if balance.spent_nanos and spent > campaign.budget * (1 + campaign.max_overspend) * (1 + 1e-12):
         concerns.append(Concern(Urgency.WARNING, *wording.OVERSPENT))
 
-    if activity is not None and state in ("active", "outside_hours"):
+    if balance.estimated and state != "archived":
+        is_common = balance.estimated > _ESTIMATED_SHARE * balance.wins and state != "ended"
+        concerns.append(Concern(Urgency.WARNING if is_common else Urgency.NOTE, *wording.ESTIMATED))
+
+    if state in ("active", "outside_hours"):
         # A first few wins may be cheap by luck, so one at max_bid is counted with them.
         win_cost = (spent + campaign.max_bid / IMPRESSIONS_PER_CPM) / (balance.wins + 1)
-        slack = _DEVIATIONS * win_cost
+        slack, off_pace = _DEVIATIONS * win_cost, _OFF_PACE_SHARE * campaign.budget
         is_behind = spent + slack < target
-        stoppage = _stoppage(activity, campaign.notice_window_s, is_behind) if state == "active" else None
+        stoppage = None
+        if activity and state == "active":
+            stoppage = _stoppage(activity, campaign.notice_window_s, is_behind)
         concerns += [stoppage] if stoppage else []
-        if pace := _pace(activity, schedule, win_cost):
+        is_paced = campaign.objective.kind == "value" and not (stoppage and stoppage.urgency)
+        # The books alone show this, so it is flagged even when nothing is known of the recent pace.
+        falls_short = target - spent > max(slack + off_pace, _chance(target / win_cost, win_cost))
+        if activity and (pace := _pace(activity, schedule, win_cost)):
             projected = spent + min(pace.rate * time_left_s, max(budget_left, 0.0))
-            off_pace = _OFF_PACE_SHARE * campaign.budget
-            is_paced = campaign.objective.kind == "value" and not stoppage
             if spent - slack > target and pace.least * time_left_s > budget_left + off_pace:
                 runs_out_s = _instant(schedule, time_left_s - budget_left / pace.rate, now_s)
-                concerns += [Concern(Urgency.WARNING, *wording.AHEAD)] if is_paced else []
-            elif is_paced and is_behind and pace.most * time_left_s < budget_left - off_pace:
-                concerns.append(Concern(Urgency.WARNING, *_why_behind(activity, campaign.max_bid)))
-        if _has_late_wins(activity):
+                concerns += [Concern(Urgency.WARNING, *wording.AHEAD)] if is_paced and not stoppage else []
+            rate = pace.rate if falls_short else pace.most if is_behind and not stoppage else math.inf
+            falls_short = rate * time_left_s < budget_left - off_pace
+        if is_paced and falls_short:
+            concerns.append(Concern(Urgency.WARNING, *_why_behind(activity, campaign.max_bid)))
+        if activity and _has_late_wins(activity):
             concerns.append(Concern(Urgency.WARNING, *wording.LATE_WINS))
 
     concerns.sort(key=lambda concern: -concern.urgency)
@@ -117,9 +127,13 @@ def _pace(activity: Activity, schedule: Schedule, win_cost: float) -> _Pace | No
         return None
     spent = max(latest["spent"] - earlier["spent"], 0.0)
     mean_cost = max(spent / max(wins, 1), win_cost)
-    # Wins are about Poisson, and their costs spread about as much again.
-    chance = _DEVIATIONS * math.sqrt(2 * (wins + 1)) * mean_cost
+    chance = _chance(wins, mean_cost)
     return _Pace(spent / traffic_s, (spent - chance) / traffic_s, (spent + chance) / traffic_s)
+
+
+def _chance(wins: float, mean_cost: float) -> float:
+    """How far luck moves the cost of so many wins. They are Poisson, and costs spread as much again."""
+    return _DEVIATIONS * math.sqrt(2 * (wins + 1)) * mean_cost
 
 
 def _instant(schedule: Schedule, time_left_s: float, from_s: float) -> float:
@@ -168,7 +182,9 @@ def _stoppage(activity: Activity, window_s: float, is_behind: bool) -> Concern |
     return None
 
 
-def _why_behind(activity: Activity, max_bid: float) -> Explanation:
+def _why_behind(activity: Activity | None, max_bid: float) -> Explanation:
+    if activity is None:
+        return wording.BEHIND
     main = _main_reason(activity)
     if main and main[1] >= _MAIN_REASON_SHARE * activity.recently("auctions"):
         title, advice = REASONS[main[0]]

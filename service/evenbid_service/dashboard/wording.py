@@ -103,6 +103,11 @@ LATE_WINS = Explanation(
     "Notices come after their money has been released, so the budget can be passed. "
     "Lengthen `notice_window`.",
 )
+ESTIMATED = Explanation(
+    "Bills charged as estimates",
+    "Some notices came with no price, or one that can't be read, so their wins are charged at the bid and "
+    "spend may be overstated. Check the exchange's price macro and price keys, and the log.",
+)
 AHEAD = Explanation(
     "Spending too fast",
     "Traffic is heavier or cheaper than planned for. Bids fall by themselves as the budget does; "

@@ -14,7 +14,7 @@ from evenbid_service.campaigns.stored import read_all
 from evenbid_service.dashboard.activity import Activity, Watch
 from evenbid_service.dashboard.counts import SERVICE, PooledCounts
 from evenbid_service.dashboard.series import DAY, FLIGHT, Reading, Series, SeriesRange, spans_of, take_reading
-from evenbid_service.dashboard.snapshot import Snapshot
+from evenbid_service.dashboard.snapshot import Snapshot, round_s
 from evenbid_service.dashboard.standing import standing_of
 from evenbid_service.ledger import Store, StoreUnavailable
 from evenbid_service.setup import Setup
@@ -23,8 +23,7 @@ from evenbid_solver.errors import EvenbidError
 log = logging.getLogger(__name__)
 
 _FOLLOW_EVERY_S = 0.25
-_SHORTEST_ROUND_S = 1.0
-_CAMPAIGNS_A_SECOND = 200
+_SHORTEST_ROUND_S = round_s(0)
 _SERIES_A_SECOND = 15
 _RETRY_AFTER_S = 30.0
 
@@ -49,7 +48,7 @@ class History:
 
     @property
     def round_s(self) -> float:
-        return max(len(self._watches) / _CAMPAIGNS_A_SECOND, _SHORTEST_ROUND_S)
+        return round_s(len(self._watches))
 
     def run(self, dismissed: threading.Event) -> None:
         """Go round until dismissed, and once more, for the run's last counts."""

@@ -47,7 +47,7 @@ async function call(path, options = {}) {
 /** The content, and the seconds since the keeper last went round the campaigns. */
 export async function read(name, query = {}) {
   const { body, headers } = await call(`dashboard/data/${name}?${new URLSearchParams(query)}`);
-  return { content: JSON.parse(body), ageS: Number(headers.get("x-figures-age")) };
+  return { content: JSON.parse(body), staleS: Number(headers.get("x-stale-for")) };
 }
 
 const campaignPath = (id, rest) => `v1/campaigns/${encodeURIComponent(id)}/${rest}`;

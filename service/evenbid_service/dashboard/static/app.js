@@ -7,7 +7,6 @@ import { duration, instant } from "./format.js";
 import { overviewView } from "./overview.js";
 
 const RETRY_MS = 2000;
-const STALE_AFTER_S = 30;
 
 const [main, banner, connection, signOut] = ["view", "banner", "connection", "sign-out"].map((id) =>
   document.getElementById(id),
@@ -81,14 +80,14 @@ async function update(page) {
   const isWanted = () => page === current && turn === page.turn;
   let waitMs = RETRY_MS;
   try {
-    const { content, ageS } = await page.view.load();
+    const { content, staleS } = await page.view.load();
     if (!isWanted()) return;
     if (!page.updatedS) show(page.view.node, page.view.title);
-    page.updatedS = Date.now() / 1000 - ageS;
+    page.updatedS = Date.now() / 1000;
     waitMs = page.view.draw(content);
-    if (ageS <= STALE_AFTER_S) showConnection("live", "Live");
+    if (!staleS) showConnection("live", "Live");
     else {
-      const heading = el("strong", `Some figures are ${duration(ageS)} old. `);
+      const heading = el("strong", `Some figures are ${duration(staleS)} old. `);
       const cause = "The keeper process, which gathers them, has stopped or is short of CPU; see the log.";
       showConnection("stale", "Out of date", heading, cause);
     }
