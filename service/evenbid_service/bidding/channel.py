@@ -20,6 +20,7 @@ class Channel(ABC):
         terms = exchange or Exchange(id="direct", losses_are_final=True)
         self.name = pack_names(exchange.id if exchange else "")
         self.window_s = terms.notice_window_s or 0.0
+        self.full_hold_s = terms.full_hold_s
         self.flags = CHARGE_ON_WIN * (terms.charge_on == "win") | LOSS_IS_FINAL * terms.losses_are_final
         self.url_end = f"&price={terms.price_macro}"
         if exchange and exchange.min_to_win_macro:

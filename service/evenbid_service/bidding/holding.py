@@ -8,9 +8,12 @@ from evenbid_service.bidding.auction import Auction, Quote
 from evenbid_service.bidding.channel import Channel
 from evenbid_service.ledger import Account
 from evenbid_service.ledger.costs import hold_nanos
+from evenbid_service.openrtb.request import Imp
 from evenbid_solver.model.money import NANOS_PER_CPM
 
 MAX_EXPIRY_S = 8192
+MAX_DISPLAY_WAIT_S = 2**17
+"""A screen's slot may be sold a day ahead."""
 
 
 async def refresh_books(auction: Auction, accounts: list[Account]) -> None:
@@ -23,9 +26,8 @@ def hold(auction: Auction, channel: Channel, quote: Quote) -> bool:
     candidate = quote.candidate
     live = candidate.campaign
     window_s = max(live.window_s, channel.window_s)
-    if (expiry_s := quote.imp.exp) > window_s:
-        # Powers of two, as each window needs its own grants.
-        window_s = max(window_s, float(2 ** ceil(log2(min(expiry_s, MAX_EXPIRY_S)))))
+    if quote.imp.exp > window_s or quote.imp.dt:
+        window_s = _lengthened(window_s, quote.imp, auction.now_s)
     quote.window_s, quote.day = window_s, live.schedule.day(auction.now_s)[0]
     quote.hold_nanos = hold_nanos(quote.price, candidate.multiplier, candidate.rate)
     if auction.request.test:
@@ -43,6 +45,14 @@ async def hold_soon(auction: Auction, quote: Quote) -> bool:
     if not quote.grant:
         quote.reason = account.refusal
     return quote.grant != 0
+
+
+def _lengthened(window_s: float, imp: Imp, now_s: float) -> float:
+    """A window that covers `exp`, and a notice sent at `dt`. Powers of two, as each needs its own grants."""
+    needed_s = min(imp.exp, MAX_EXPIRY_S)
+    if (wait_s := imp.dt / 1000 - now_s) > 0:
+        needed_s = max(needed_s, min(wait_s + window_s, MAX_DISPLAY_WAIT_S))
+    return float(2 ** ceil(log2(needed_s))) if needed_s > window_s else window_s
 
 
 def _expected_nanos(quote: Quote) -> int:

@@ -32,6 +32,8 @@ class Exchange(Model):
     """The least share of an interstitial's width and height that a banner must cover."""
     charge_on: Literal["win", "billing"] = "win"
     notice_window_s: Seconds | None = Field(None, alias="notice_window")
+    full_hold_s: Seconds | None = Field(None, alias="full_hold")
+    """For the campaigns that have no `full_hold` of their own."""
     losses_are_final: bool = False
     price_macro: Annotated[Macro, Field(min_length=1)] = "${AUCTION_PRICE}"
     price_unit: PriceUnit = "cpm"

@@ -70,7 +70,17 @@ class Matcher(Generic[CampaignT]):
                 if sized and (not match.formats or ad.format in match.formats):
                     by_slot.setdefault(ad.slot, []).append(ad)
             deals = frozenset(match.deals)
-            line = Line(bit, campaign, index, definition.seat, by_slot, sizes, deals, match.open_auction_only)
+            line = Line(
+                bit,
+                campaign,
+                definition.id,
+                index,
+                definition.seat,
+                by_slot,
+                sizes,
+                deals,
+                match.open_auction_only,
+            )
             entry.mask |= bit
             entry.lines.append(line)
             entry.matches.append(match)

@@ -31,6 +31,7 @@ class Line(Generic[CampaignT]):
 
     bit: int
     campaign: CampaignT
+    campaign_id: str
     source: int
     seat: str | None
     ads: dict[Slot, list[Ad]]
@@ -123,7 +124,10 @@ class AuctionTerms(Restrictions):
             self._open_terms_imp, terms = imp, self._open_terms
         if isinstance(terms, Rejection):
             return terms
-        return Candidate(line.campaign, line.source, ad, markup, seat, *terms)
+        candidate = Candidate(line.campaign, line.source, ad, markup, seat, *terms)
+        if imp.ext and (rates := imp.ext.conversion_rates):
+            candidate.conversion_rate = rates.get(line.campaign_id, candidate.conversion_rate)
+        return candidate
 
     def _terms(
         self, imp: Imp, player: Player | None, duration_s: float, deal: Deal | None

@@ -56,6 +56,8 @@ def _compile(wanted: inspect.Type, stand_ins: Mapping[type, Callable[[Any, str],
             mend = _single(_object(wanted.cls, fields, "extension" in marks))
             if wanted.cls in stand_ins:
                 mend = _or_else(mend, stand_ins[wanted.cls])
+        case inspect.DictType():
+            mend = _single(_by_name(_compile(wanted.value_type, stand_ins)))
         case inspect.StrType():
             mend = _single(_text(wanted, "json" in marks))
         case inspect.IntType() | inspect.FloatType():
@@ -108,6 +110,17 @@ def _list(wanted: inspect.VarTupleType, mend_entry: Mender) -> Mender:
         if len(value) > most:
             raise Unreadable(f"has over {most} entries")
         return tuple(entry for entry in map(mend_entry, value) if entry is not None)
+
+    return mend
+
+
+def _by_name(mend_entry: Mender) -> Mender:
+    def mend(value: Any) -> Any:
+        if type(value) is not dict:
+            raise Unreadable("is not an object")
+        if len(value) > MAX_BENT_ENTRIES:
+            raise Unreadable(f"has over {MAX_BENT_ENTRIES} entries")
+        return {name: mended for name, entry in value.items() if (mended := mend_entry(entry)) is not None}
 
     return mend
 

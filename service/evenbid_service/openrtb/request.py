@@ -12,6 +12,7 @@ T = TypeVar("T")
 Int = Annotated[int, Meta(ge=-(2**53), le=2**53)]
 Number = Annotated[float, Meta(ge=-1e15, le=1e15)]
 Flag = Annotated[int, Meta(ge=-(2**53), le=2**53, extra={"flag": True})]
+Chance = Annotated[float, Meta(ge=0, le=1)]
 Id = Annotated[str, Meta(min_length=1, max_length=1024)]
 Currency = Annotated[str, Meta(max_length=16)]
 Few = Annotated[tuple[T, ...], Meta(max_length=500)]
@@ -130,7 +131,9 @@ class Metric(Struct, gc=False):
 class ImpExt(Struct, gc=False):
     """The extensions of an impression that evenbid reads."""
 
-    conversion_rate: Annotated[float, Meta(ge=0, le=1)] | None = None
+    conversion_rate: Chance | None = None
+    conversion_rates: dict[str, Chance] | None = None
+    """By campaign id. Each outranks `conversion_rate`."""
     qty: Extension[Quantity | None] = None
 
 
@@ -150,6 +153,8 @@ class Imp(Struct, gc=False):
     secure: Flag = 0
     instl: Droppable[Flag] = 0
     exp: Droppable[Number] = 0.0
+    dt: Droppable[Number] = 0.0
+    """When it will be shown, in milliseconds since the epoch."""
     metric: Droppable[Few[Droppable[Metric]]] = ()
     # These three belong elsewhere, but are sent here too, and mean the same.
     badv: tuple[str, ...] = ()
