@@ -1,0 +1,184 @@
+"""Pools the workers' conversion reports on one campaign: the delay, what is yet to come, and the rates."""
+
+from dataclasses import dataclass, field
+from math import log, sqrt
+from typing import Any, TypeVar
+
+import numpy as np
+
+from evenbid_solver.estimation.conversions.delay import EDGES_S, gamma_evidence, yields_by_delay
+from evenbid_solver.estimation.conversions.tally import DELAY_BINS, states_rates
+from evenbid_solver.model.campaign import Campaign, Source
+from evenbid_solver.model.laws import Floats
+
+C = TypeVar("C", bound=Campaign)
+
+_STATED_RATES = ((40.0, 0.3), (5.0, 0.55), (0.7, 0.15))
+"""Stated rates are nearly right, roughly right, or far off."""
+_NO_RATES = ((0.3, 1.0),)
+_SOURCE_SPREADS = ((40.0, 0.25), (5.0, 0.5), (2.0, 0.25))
+"""The same, for a source's factor against its campaign's."""
+_REMEMBERED_CONVERSIONS = 1000
+_LEAST_CHANGE = 0.02
+_MOST_POINTS = 96
+_WITHIN_A_BIN = np.array([1, 3, 5]) / 6
+
+
+@dataclass(frozen=True)
+class ConversionOutlook:
+    """What has been learned of a campaign's conversions."""
+
+    seen: int = 0
+    stated: float = 0.0
+    """What the wins so far should bring in all, by their stated rates."""
+    to_come: float = 0.0
+    median_delay_s: float | None = None
+    factors: dict[str, float] = field(default_factory=dict)
+    """By source id: its true rate over its stated one, where that is not 1."""
+
+
+def with_factors(campaign: C, factors: dict[str, float]) -> C:
+    """The campaign with its stated conversion rates corrected."""
+
+    def corrected(source: Source) -> Source:
+        factor = factors.get(source.id, 1.0)
+        bands = tuple(
+            band.model_copy(update={"conversion_rate": min(band.conversion_rate * factor, 1.0)})
+            for band in source.conversion_rates
+        )
+        rate = min(source.conversion_rate * factor, 1.0)
+        return source.model_copy(update={"conversion_rate": rate, "conversion_rates": bands})
+
+    if not factors:
+        return campaign
+    return campaign.model_copy(update={"sources": tuple(map(corrected, campaign.sources))})
+
+
+class ConversionLearner:
+    """Its memory is a bounded list of points in time, closer together the more recent they are.
+
+    Each has every source's running totals: the stated conversions of the bids won by then, and the
+    conversions heard of by then. `state` is an earlier learner's `state()`; the campaign may have changed.
+    """
+
+    def __init__(self, campaign: Campaign, state: dict[str, Any] | None = None) -> None:
+        state = state or {"times_s": [], "sources": {}, "delays": [0] * DELAY_BINS, "factors": {}}
+        self._campaign = campaign
+        self._rows = {source.id: row for row, source in enumerate(campaign.sources)}
+        self._times_s = np.array(state["times_s"], float)
+        self._delays = np.array(state["delays"], float)
+        self._stated, self._converted = np.zeros((2, len(self._rows), len(self._times_s)))
+        """[source, point]"""
+        self._factors: dict[str, float] = {}
+        for source in campaign.sources:
+            if kept := state["sources"].get(source.id):
+                # An operator who corrects a rate by hand must not have it corrected a second time.
+                old_rate, new_rate = kept["rate"], source.mean_conversion_rate
+                scale = new_rate / old_rate if old_rate and new_rate else 1.0
+                self._stated[self._rows[source.id]] = np.array(kept["stated"]) * scale
+                self._converted[self._rows[source.id]] = kept["converted"]
+                if source.id in state["factors"] and campaign.learn:
+                    self._factors[source.id] = state["factors"][source.id] / scale
+
+    def absorb(self, report: dict[str, Any], now_s: float) -> None:
+        """Add one worker's `ConversionTally.drain()`."""
+        first_s, last_s = report["span_s"] or (now_s, now_s)
+        first_s = min(first_s, last_s - 1e-3)
+        for time_s in (first_s, last_s, max(now_s, last_s)):
+            self._add_point(time_s)
+        won = np.clip((self._times_s - first_s) / (last_s - first_s), 0, 1)
+        for source_id, stated in report["stated"].items():
+            if (row := self._rows.get(source_id)) is not None:
+                self._stated[row] += stated * won
+        for source_id, count in report["converted"].items():
+            if (row := self._rows.get(source_id)) is not None:
+                self._converted[row, -1] += count
+        for bin_, count in report["delays"]:
+            self._delays[bin_] += count
+        if len(self._times_s) > _MOST_POINTS:
+            self._thin_out()
+
+    def _add_point(self, time_s: float) -> None:
+        """Only outside the known span: within it, the totals are interpolated."""
+        if len(self._times_s) and time_s > self._times_s[-1]:
+            self._times_s = np.append(self._times_s, time_s)
+            self._stated, self._converted = (np.c_[a, a[:, -1]] for a in (self._stated, self._converted))
+        elif not len(self._times_s) or time_s < self._times_s[0]:
+            self._times_s, nothing = np.r_[time_s, self._times_s], np.zeros(len(self._rows))
+            self._stated, self._converted = (np.c_[nothing, a] for a in (self._stated, self._converted))
+
+    def _thin_out(self) -> None:
+        """Drop the points that join the shortest stretches for their age, but no two neighbours."""
+        times_s, keep = self._times_s, np.ones(len(self._times_s), bool)
+        stretches = (times_s[2:] - times_s[:-2]) / (times_s[-1] - times_s[1:-1] + 1)
+        for point in (np.argsort(stretches, kind="stable")[: _MOST_POINTS // 4] + 1).tolist():
+            keep[point] = not (keep[point - 1] and keep[point + 1])
+        self._times_s = times_s[keep]
+        self._stated, self._converted = self._stated[:, keep], self._converted[:, keep]
+
+    def _exposed(self, stated: Floats, at_s: float) -> Floats:
+        """For each bin of delay, the stated conversions of the wins that had passed through it by then."""
+        edges_s = np.minimum(EDGES_S, self._campaign.conversion_window_s)
+        delays_s = edges_s[:-1, None] + np.diff(edges_s)[:, None] * _WITHIN_A_BIN
+        exposed: Floats = np.interp(at_s - delays_s, self._times_s, stated).mean(axis=1)
+        return exposed
+
+    def outlook(self, now_s: float) -> ConversionOutlook:
+        """The factors move only by steps that matter, since each step has the table solved again."""
+        campaign, seen = self._campaign, int(self._delays.sum())
+        if not self._stated.any():
+            return ConversionOutlook(seen)
+        has_rates, stated = states_rates(campaign), self._stated[:, -1]
+        exposed = self._exposed(self._stated.sum(axis=0), now_s)
+        prior = _STATED_RATES if has_rates else _NO_RATES
+        yields = yields_by_delay(self._delays, exposed, campaign.conversion_window_s, prior)
+        factor = float(yields.sum())
+        law = yields / factor
+        due = np.array([self._exposed(row, now_s) @ law for row in self._stated])
+        if not seen:
+            # It may have no pixel, so its rates stand. But a cap cannot count on them for ever.
+            return ConversionOutlook(0, float(stated.sum()), factor * float((stated - due).sum()) * has_rates)
+
+        recent_seen, recent_due = self._recent(due, law)
+        factors = factor * _against_the_campaign(recent_seen, factor * recent_due)
+        if campaign.learn:
+            for source_id, row in self._rows.items():
+                least_change = max(_LEAST_CHANGE, 0.25 / sqrt(recent_seen[row] + 5))
+                if abs(log(factors[row] / self._factors.get(source_id, 1.0))) > least_change:
+                    self._factors[source_id] = float(f"{factors[row]:.4g}")
+        median_s = float(np.interp(0.5, np.r_[0, law.cumsum()], EDGES_S))
+        to_come = max(float(factors @ (stated - due)), 0.0)
+        return ConversionOutlook(seen, float(stated.sum()), to_come, median_s, dict(self._factors))
+
+    def _recent(self, due: Floats, law: Floats) -> tuple[Floats, Floats]:
+        """Each source's latest conversions, and the stated ones that fell due meanwhile. Rates drift."""
+        seen, due = self._converted[:, -1].copy(), due.copy()
+        for row in np.flatnonzero(seen > _REMEMBERED_CONVERSIONS).tolist():
+            point = int(self._converted[row].searchsorted(seen[row] - _REMEMBERED_CONVERSIONS, "right")) - 1
+            if point > 0:
+                seen[row] -= self._converted[row, point]
+                due[row] -= self._exposed(self._stated[row], self._times_s[point]) @ law
+        return seen, np.maximum(due, 0.0)
+
+    def state(self) -> dict[str, Any]:
+        """All that has been learned, as JSON."""
+        sources = {
+            source.id: {
+                "rate": source.mean_conversion_rate,
+                "stated": self._stated[row].tolist(),
+                "converted": self._converted[row].tolist(),
+            }
+            for row, source in enumerate(self._campaign.sources)
+        }
+        times_s, delays = self._times_s.tolist(), self._delays.tolist()
+        return {"times_s": times_s, "sources": sources, "delays": delays, "factors": dict(self._factors)}
+
+
+def _against_the_campaign(seen: Floats, due: Floats) -> Floats:
+    """Each source's posterior mean factor. The more the sources prove to differ, the less each is shrunk."""
+    log_weights = np.array(
+        [log(weight) + gamma_evidence(seen, due, shape).sum() for shape, weight in _SOURCE_SPREADS]
+    )
+    weights = np.exp(log_weights - log_weights.max())
+    factors: Floats = weights @ [(seen + shape) / (due + shape) for shape, _ in _SOURCE_SPREADS]
+    return factors / float(weights.sum())
