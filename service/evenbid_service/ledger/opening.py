@@ -8,7 +8,7 @@ from evenbid_service.ledger.sqlite_store.store import SqliteStore
 from evenbid_service.ledger.store import DEFAULT_RETENTION_S, Store, StoreUnavailable
 from evenbid_solver.errors import EvenbidError
 
-_REDIS_SCHEMES = ("redis://", "rediss://", "unix://")
+_REDIS_SCHEMES = ("redis://", "rediss://", "unix://", "redis+sentinel://", "rediss+sentinel://")
 # Ages are counted from a bid's grant, which can be this much older than the bid.
 _SHORTEST_RETENTION_S = 10.0
 
@@ -24,8 +24,8 @@ def embedded_path(url: str | None, state_dir: Path) -> Path | None:
         return Path(path)
     # The URL is not repeated, as it may hold a password.
     raise EvenbidError(
-        "the ledger's URL must be redis://HOST:PORT, rediss://HOST:PORT (TLS), unix:///SOCKET or "
-        "sqlite:///FILE; leave it out to use the embedded ledger in the state folder"
+        "the ledger's URL must be redis://HOST:PORT, rediss://HOST:PORT (TLS), unix:///SOCKET, "
+        "redis+sentinel://HOST:PORT/NAME or sqlite:///FILE; leave it out to use the embedded ledger"
     )
 
 

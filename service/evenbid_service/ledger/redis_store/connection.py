@@ -1,36 +1,34 @@
-"""Reaching a Redis server or cluster: URLs, scripts, and errors that never show a password."""
+"""Sending commands and scripts to a Redis ledger, through failovers and moving slots."""
 
 import hashlib
 import logging
-import re
 import threading
+import time
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from importlib.resources import files
-from typing import Any
-from urllib.parse import parse_qs, quote, unquote, urlsplit
+from typing import Any, TypeVar
+from urllib.parse import quote, unquote
 
-from redis import Redis, RedisCluster, exceptions
-from redis.backoff import NoBackoff
-from redis.retry import Retry
+from redis import Redis, exceptions
 
-from evenbid_service.ledger.store import TIMEOUT_S, StoreUnavailable
-from evenbid_solver.errors import EvenbidError
+from evenbid_service.ledger.redis_store import safety
+from evenbid_service.ledger.redis_store.topology import FAILURES, Topology, slot_of
+from evenbid_service.ledger.redis_store.url import Address, read_url, shown_address
+from evenbid_service.ledger.store import StoreUnavailable
 
 log = logging.getLogger("evenbid.ledger")
+T = TypeVar("T")
+Command = Sequence[Any]
+ScriptCall = tuple[Sequence[str], bytes]
+"""Every key that a script may touch, all of one hash slot, and its request."""
 
 REGISTRY = "evenbid:{ledger}:"
 BOOKS_PATTERN = "evenbid:{c:*}:book"
-
-SAFE_SETTINGS = {
-    "appendonly": "yes",
-    "appendfsync": "always",
-    "no-appendfsync-on-rewrite": "no",
-    "maxmemory-policy": "noeviction",
-}
-_OPTIONS: dict[str, Any] = {"socket_timeout": TIMEOUT_S, "socket_connect_timeout": TIMEOUT_S, "protocol": 2}
-_FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
+_REDIRECTIONS = 6
+_MOVING_SLOT_WAIT_S = 0.02
+_REVIVE_EVERY_S = 0.2
 
 
 def campaign_prefix(campaign_id: str) -> str:
@@ -51,159 +49,241 @@ class Script:
         self.digest = hashlib.sha1(self.source.encode(), usedforsecurity=False).hexdigest()
 
 
+class TooFewReplicas(exceptions.ConnectionError):
+    """A write was made, but a failover could still lose it."""
+
+
 class RedisConnection:
-    """A client that fails at once, rather than retry: its callers know what is safe to repeat."""
+    """A client that repeats only what did not run: its callers know what else is safe to repeat.
+
+    A cluster's primary that fails is set aside. Calls for it then fail at once, and so delay no others,
+    until a thread finds it well or replaced.
+    """
 
     def __init__(self, url: str) -> None:
-        self.name, self._passwords = _describe(url)
-        self.failures = 0
-        self._url = url
-        self._connecting = threading.Lock()
-        self._connected_after: int | None = None
-        self._cluster: Any = None  # A RedisCluster, whose types differ between releases
-        try:
-            self._server = Redis.from_url(url, retry=Retry(NoBackoff(), 0), **_OPTIONS)
-            pool = self._server.connection_pool
-            pool.connection_class(**pool.connection_kwargs)
-        except (TypeError, ValueError, exceptions.RedisError):
-            message = f"the URL of the ledger at {self.name} has an unknown or wrong option"
-            raise EvenbidError(message) from None
+        self._url = read_url(url)
+        self.name = self._url.name
+        self.upsets = 0
+        """Counts the failures and changes of server, after each of which the ledger must be checked."""
+        self._topology = Topology(self._url)
+        self._discovering = threading.Lock()
+        self._discovered_after: int | None = None
+        self._down: dict[Address, str] = {}
+        self._moving_slots: set[int] = set()
+        self._reviving = threading.Lock()
+
+    @property
+    def is_cluster(self) -> bool:
+        return self._topology.is_cluster
 
     def close(self) -> None:
-        if self._cluster:
-            self._cluster.disconnect_connection_pools()
-            self._cluster.close()
-        self._server.close()
+        with self._reviving:
+            self._topology.close()
 
     def command(self, *arguments: Any) -> Any:
         """A command whose first argument is a key."""
-        with self._reporting():
-            return (self._cluster or self._server).execute_command(*arguments)
+        return self.commands([arguments])[0]
 
-    def run(self, script: Script, calls: Sequence[tuple[str, bytes]]) -> list[Any]:
-        """Run a script for each key prefix and request, in one round trip to each node."""
-        with self._reporting():
-            places_by_node: defaultdict[Redis, list[int]] = defaultdict(list)
-            for place, (prefix, _) in enumerate(calls):
-                places_by_node[self._node_of(prefix)].append(place)
-            replies: dict[int, Any] = {}
-            for node, places in places_by_node.items():
-                pipeline = node.pipeline(transaction=False)
-                for prefix, request in (calls[place] for place in places):
-                    pipeline.evalsha(script.digest, 1, f"{prefix}sequence", request)
-                replies.update(zip(places, pipeline.execute(raise_on_error=False), strict=True))
-            return [self._mend(replies[place], script, *call) for place, call in enumerate(calls)]
+    def commands(self, commands: Sequence[Command]) -> list[Any]:
+        """Such commands, in one round trip to each node. They do not wait for replicas."""
+        return self._execute([(command[1], command) for command in commands], None, replicated=False)
+
+    def run(self, script: Script, calls: Sequence[ScriptCall], *, replicated: bool = True) -> list[Any]:
+        """Run a script for each call, in one round trip to each node.
+
+        With `replicated`, what the script wrote and read has reached the URL's `replicas` on return.
+        """
+        routed = [(keys[0], ("EVALSHA", script.digest, len(keys), *keys, request)) for keys, request in calls]
+        return self._execute(routed, script, replicated)
+
+    def apart(self, items: Iterable[T], campaign_id: Callable[[T], str]) -> list[list[T]]:
+        """The items in groups whose campaigns fail together: by primary, and alone while a slot moves."""
+        if not self.is_cluster:
+            return [list(items)]
+        groups: defaultdict[object, list[T]] = defaultdict(list)
+        for item in items:
+            prefix = campaign_prefix(campaign_id(item))
+            slot = slot_of(prefix)
+            groups[slot if slot in self._moving_slots else self._topology.primary_of(prefix)].append(item)
+        return list(groups.values())
 
     def keys(self, pattern: str) -> list[str]:
-        with self._reporting():
-            return sorted({key.decode() for node in self._nodes() for key in node.scan_iter(pattern, 5000)})
+        self._discover()
+        found: set[bytes] = set()
+        for address in self._topology.primaries():
+            with self._using(address) as node:
+                found.update(node.scan_iter(pattern, 5000))
+        return sorted(key.decode() for key in found)
 
-    def run_ids(self) -> frozenset[str]:
-        """One for each primary. They change when a server restarts or another takes its place."""
-        with self._reporting():
-            return frozenset(str(_info(node, "server").get("run_id")) for node in self._nodes())
+    def run_ids(self) -> dict[Address, str]:
+        """For each primary that answers, an id that changes when it restarts. Follows any failover."""
+        self._discover()
+        if self._url.service:
+            with suppress(*FAILURES):  # Without its Sentinels, a primary is still the primary.
+                if [self._topology.ask_sentinels()] != self._topology.primaries():
+                    self.upsets += 1
+            self._discover()
+        ids, failure = {}, None
+        for address in self._topology.primaries():
+            try:
+                with self._using(address) as node:
+                    ids[address] = str(safety.info(node, "server").get("run_id"))
+            except StoreUnavailable as error:
+                failure = error
+        if failure and not ids:
+            raise failure
+        return ids
 
-    def refuse_unsafe_settings(self) -> None:
-        with self._reporting():
-            for node in self._nodes():
-                try:
-                    settings: dict[str, Any] = {name: node.config_get(name) for name in SAFE_SETTINGS}
-                except exceptions.ResponseError:
-                    settings = {}
-                found = {name: reply[name] for name, reply in settings.items() if name in reply}
-                if wrong := [name for name, value in found.items() if value != SAFE_SETTINGS[name]]:
-                    raise StoreUnavailable(
-                        f"the Redis at {self.name} can lose money with {_listed(found, wrong)}; set "
-                        f"{_listed(SAFE_SETTINGS, wrong)}, or accept the risk with --accept-unsafe-ledger"
-                    )
-                if unread := [name for name in SAFE_SETTINGS if name not in found]:
-                    message = (
-                        "the settings of the Redis at %s can't be read; it can lose money unless it has %s"
-                    )
-                    log.warning(message, self.name, _listed(SAFE_SETTINGS, unread))
+    def refuse_unsafe_settings(self, address: Address) -> None:
+        with self._using(address) as node:
+            safety.refuse_unsafe_settings(node, self.name)
+            if not self._url.replicas and safety.info(node, "replication").get("connected_slaves"):
+                message = "a failover of the Redis at %s can lose notices; add ?replicas=1 to its URL"
+                log.warning(message, self.name)
 
-    def _nodes(self) -> list[Redis]:
-        if self._cluster is None:
-            return [self._server]
-        return [self._cluster.get_redis_connection(node) for node in self._cluster.get_primaries()]
+    def _execute(
+        self, routed: list[tuple[str, Command]], script: Script | None, replicated: bool
+    ) -> list[Any]:
+        self._discover()
+        replies: dict[int, Any] = {}
+        places_by_node: defaultdict[Address, list[int]] = defaultdict(list)
+        for place, (key, _) in enumerate(routed):
+            places_by_node[self._topology.primary_of(key)].append(place)
+        for address, places in places_by_node.items():
+            found = self._send(address, [routed[place] for place in places], script, replicated)
+            replies.update(zip(places, found, strict=True))
+        return [self._follow(replies[place], *call, script, replicated) for place, call in enumerate(routed)]
 
-    def _node_of(self, prefix: str) -> Redis:
-        if self._cluster is None:
-            return self._server
-        node = self._cluster.nodes_manager.get_node_from_slot(self._cluster.keyslot(prefix))
-        connection: Redis = self._cluster.get_redis_connection(node)
-        return connection
+    def _send(
+        self, address: Address, routed: list[tuple[str, Command]], script: Script | None, replicated: bool
+    ) -> list[Any]:
+        """The replies of one node, among which may be errors."""
+        with self._using(address) as node:
+            replies = self._pipeline(node, routed, replicated)
+            unknown = [at for at, reply in enumerate(replies) if isinstance(reply, exceptions.NoScriptError)]
+            if script and unknown:
+                node.script_load(script.source)
+                again = self._pipeline(node, [routed[place] for place in unknown], replicated)
+                for place, reply in zip(unknown, again, strict=True):
+                    replies[place] = reply
+            for reply in replies:
+                if isinstance(reply, exceptions.ClusterDownError | exceptions.ReadOnlyError):
+                    raise reply
+            return replies
 
-    def _mend(self, reply: Any, script: Script, prefix: str, request: bytes) -> Any:
-        """Repeat a call that did not run, because the node lacks the script or the slot has moved."""
-        if not isinstance(reply, Exception):
-            return reply
-        if not isinstance(reply, exceptions.NoScriptError | exceptions.AskError):
-            raise reply
-        client: Any = self._cluster or self._server
-        return client.eval(script.source, 1, f"{prefix}sequence", request)
+    def _pipeline(self, node: Redis, routed: list[tuple[str, Command]], replicated: bool) -> list[Any]:
+        pipeline: Any = node.pipeline(transaction=False)
+        for _, command in routed:
+            pipeline.execute_command(*command)
+        if not (replicated and self._url.replicas):
+            return list(pipeline.execute(raise_on_error=False))
+        # WAIT covers only this connection's writes, and a script may have read another's, as for a repeat.
+        key = routed[-1][0]
+        pipeline.execute_command("INCR", f"{key[: key.index('}') + 2]}replicated")
+        pipeline.execute_command("WAIT", self._url.replicas, self._replica_wait_ms)
+        *replies, _, copies = pipeline.execute(raise_on_error=False)
+        self._require_copies(copies)
+        return replies
 
-    def _connect(self) -> None:
-        """After a failure the address may lead to another server, and a cluster may have failed over."""
-        with self._connecting:
-            failures = self.failures
-            self._server.connection_pool.disconnect(inuse_connections=False)
-            if self._cluster:
-                self._cluster.nodes_manager.initialize()
-            elif _info(self._server, "cluster").get("cluster_enabled"):
-                self._cluster = RedisCluster.from_url(self._url, retry=Retry(NoBackoff(), 1), **_OPTIONS)
-            self._connected_after = failures
+    @property
+    def _replica_wait_ms(self) -> int:
+        return int(self._url.options["socket_timeout"] * 750)
+
+    def _require_copies(self, copies: int | Exception) -> None:
+        if isinstance(copies, Exception):
+            raise copies
+        if copies < self._url.replicas:
+            raise TooFewReplicas(f"{copies} of the {self._url.replicas} replicas that its URL asks for")
+
+    def _follow(self, reply: Any, key: str, command: Command, script: Script | None, replicated: bool) -> Any:
+        """Repeat a call that did not run because its slot has moved, or is moving."""
+        for attempt in range(_REDIRECTIONS):
+            if isinstance(reply, exceptions.MovedError):
+                self._discover((reply.host, reply.port))
+                target = self._topology.primary_of(key)
+                time.sleep(_MOVING_SLOT_WAIT_S * attempt)
+                (reply,) = self._send(target, [(key, command)], script, replicated)
+            elif isinstance(reply, exceptions.AskError | exceptions.TryAgainError):
+                # The keys are split between two nodes, and no script can tell one that is absent from one
+                # that is elsewhere. So the call waits for the move to end.
+                if slot_of(key) in self._moving_slots and not attempt:
+                    break
+                self._moving_slots.add(slot_of(key))
+                time.sleep(_MOVING_SLOT_WAIT_S)
+                (reply,) = self._send(self._topology.primary_of(key), [(key, command)], script, replicated)
+            else:
+                break
+        if isinstance(reply, Exception):
+            raise self._unavailable(reply)
+        if self._moving_slots:
+            self._moving_slots.discard(slot_of(key))
+        return reply
+
+    def _discover(self, moved_to: Address | None = None) -> None:
+        """After a failure the address may lead to another server. A cluster's are left to `_revive`."""
+        if moved_to is None and (self.is_cluster or self._discovered_after == self.upsets):
+            return
+        with self._discovering:
+            upsets = self.upsets
+            try:
+                self._topology.discover(frozenset(self._down), moved_to)
+            except FAILURES as error:
+                self.upsets += 1
+                raise self._unavailable(error) from None
+            self._discovered_after = upsets
 
     @contextmanager
-    def _reporting(self) -> Iterator[None]:
+    def _using(self, address: Address) -> Iterator[Redis]:
+        if cause := self._down.get(address):
+            if self._reviving.acquire(blocking=False):
+                threading.Thread(target=self._revive, name="ledger-reviver", daemon=True).start()
+            raise StoreUnavailable(cause)
         try:
-            if self._connected_after != self.failures:
-                self._connect()
-            yield
-        except _FAILURES as error:
-            self.failures += 1
-            raise StoreUnavailable(f"the ledger at {self.name} {self._explain(error)}") from None
+            yield self._topology.client(address)
+        except FAILURES as error:
+            self.upsets += 1
+            failure = self._unavailable(error)
+            if self.is_cluster:
+                log.error("the campaigns on %s stop bidding: %s", shown_address(address), failure)
+                self._down[address] = str(failure)
+            raise failure from None
 
-    def _explain(self, error: Exception) -> str:
+    def _revive(self) -> None:
+        try:
+            down = frozenset(self._down)
+            with suppress(*FAILURES):
+                self._topology.discover(down)
+            for address in down:
+                with suppress(*FAILURES):
+                    if address in self._topology.primaries():
+                        self._probe(self._topology.client(address))
+                    self.upsets += 1
+                    del self._down[address]
+                    log.info("the campaigns that were on %s bid again", shown_address(address))
+            time.sleep(_REVIVE_EVERY_S)
+        finally:
+            self._reviving.release()
+
+    def _probe(self, node: Any) -> None:
+        node.connection_pool.disconnect(inuse_connections=False)
+        node.ping()  # Refused while the node loads its data.
+        if self._url.replicas:
+            self._require_copies(node.wait(self._url.replicas, self._replica_wait_ms))
+
+    def _unavailable(self, error: Exception) -> StoreUnavailable:
+        cause = self._url.without_passwords(str(error).rstrip(". "))
         if isinstance(error, exceptions.AuthenticationError):
-            return "refused the user name or password; give the right ones as redis://USER:PASSWORD@HOST:PORT"
-        if isinstance(error, exceptions.OutOfMemoryError) or "OOM command" in str(error):
-            return "is full; raise its maxmemory"
-        cause = str(error).rstrip(". ")
-        for password in self._passwords:
-            cause = cause.replace(password, "***")
-        return f"is unavailable: {cause}"
-
-
-def _info(node: Redis, section: str) -> dict[str, Any]:
-    try:
-        info: Any = node.info(section)
-    except exceptions.NoPermissionError:
-        return {}
-    return dict(info)
-
-
-def _listed(settings: dict[str, Any], names: list[str]) -> str:
-    return ", ".join(f"`{name} {settings[name]}`" for name in names)
-
-
-def _describe(url: str) -> tuple[str, list[str]]:
-    """A URL's address without credentials, and the passwords in it."""
-    try:
-        parts = urlsplit(url)
-        query = parse_qs(parts.query)
-        if parts.scheme == "unix":
-            address, sound = parts.path, bool(parts.path)
+            state = (
+                "refused the user name or password; give the right ones as redis://USER:PASSWORD@HOST:PORT"
+            )
+        elif isinstance(error, exceptions.OutOfMemoryError) or "OOM command" in cause:
+            state = "is full; raise its maxmemory"
+        elif isinstance(error, TooFewReplicas):
+            state = f"is unavailable: a write reached {cause}; start a replica"
+        elif isinstance(error, exceptions.ReadOnlyError):
+            state = "is unavailable: it is a replica; give the primary's address, or a redis+sentinel:// URL"
+        elif isinstance(error, exceptions.AskError | exceptions.TryAgainError):
+            state = "is moving a slot; if the move has stopped, run `redis-cli --cluster fix`"
         else:
-            address = f"{parts.netloc.rpartition('@')[2]}{'' if parts.port else ':6379'}"
-            sound = bool(parts.hostname and re.fullmatch(r"/?\d*", parts.path)) and "@" not in parts.query
-        database = int(query.get("db", [0])[0] or (parts.scheme != "unix" and parts.path[1:]) or 0)
-    except ValueError:
-        sound = False
-    if not sound or "#" in url:
-        raise EvenbidError(
-            "the ledger's URL can't be read; write redis://USER:PASSWORD@HOST:PORT/DATABASE, and "
-            "percent-encode any of / ? # @ in the password"
-        )
-    passwords = [unquote(parts.password or ""), *query.get("password", []), *query.get("ssl_password", [])]
-    return f"{parts.scheme}://{address}{f'/{database}' if database else ''}", list(filter(None, passwords))
+            state = f"is unavailable: {cause}"
+        return StoreUnavailable(f"the ledger at {self.name} {state}")

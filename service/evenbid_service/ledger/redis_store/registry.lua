@@ -58,6 +58,7 @@ function actions.take_turn_to_expire()
   if math.abs(now_s - number('expired_at_s')) < request.interval_s or now_s < number('recovering_until_s') then
     return 0
   end
+  redis.call('HDEL', meta, 'expired_at_s') -- A full Redis lets a script write only after a deletion.
   redis.call('HSET', meta, 'expired_at_s', seconds(now_s))
   return 1
 end

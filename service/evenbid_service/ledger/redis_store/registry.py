@@ -11,7 +11,13 @@ import msgspec
 
 from evenbid_service.ledger.records import CampaignRecord
 from evenbid_service.ledger.redis_store import wire
-from evenbid_service.ledger.redis_store.connection import REGISTRY, RedisConnection, Script, campaign_prefix
+from evenbid_service.ledger.redis_store.connection import (
+    REGISTRY,
+    RedisConnection,
+    Script,
+    ScriptCall,
+    campaign_prefix,
+)
 from evenbid_service.ledger.redis_store.rollback_guard import RollbackGuard, Sighting
 from evenbid_service.ledger.store import FORMAT_VERSION, Conflict, refuse_stranger, reports_kept
 
@@ -19,6 +25,7 @@ META = f"{REGISTRY}meta"
 AT_ONCE = 100
 
 _REGISTRY_SCRIPT, _BOOK_SCRIPT = Script("registry"), Script("book")
+_REGISTRY_KEYS = ("meta", "records", "changes", "seen_spent")
 _read_record = msgspec.json.Decoder(CampaignRecord).decode
 
 
@@ -116,7 +123,7 @@ class RedisRegistry:
 
     def _ask_registry(self, action: str, **request: Any) -> tuple[Any, bool]:
         """The action's result, and whether the registry is behind what this machine has seen."""
-        call = self._call(REGISTRY, {"action": action, **request})
+        call = self._call(REGISTRY, {"action": action, **request}, _REGISTRY_KEYS)
         ((result, position),) = self._redis.run(_REGISTRY_SCRIPT, [call])
         if position:
             self._guard.note(REGISTRY, Sighting(int(position[0]), position[1].decode()))
@@ -130,13 +137,14 @@ class RedisRegistry:
         batches = (calls[start : start + AT_ONCE] for start in range(0, len(calls), AT_ONCE))
         return [reply for batch in batches for reply in self._redis.run(_BOOK_SCRIPT, batch)]
 
-    def _call(self, prefix: str, request: Mapping[str, Any]) -> tuple[str, bytes]:
+    def _call(self, prefix: str, request: Mapping[str, Any], names: Iterable[str] = ()) -> ScriptCall:
+        """`names` are the keys under the prefix that the script may touch, besides the sequence."""
         fields = {
             "seen": self._guard.seen(prefix),
             "now_s": self._clock() if self._clock else None,
             **request,
         }
         # Lua takes a JSON null for true.
-        return prefix, msgspec.json.encode(
+        return [prefix + name for name in ("sequence", *names)], msgspec.json.encode(
             {name: value for name, value in fields.items() if value is not None}
         )

@@ -20,6 +20,7 @@ from evenbid_service.ledger.redis_store.connection import (
 )
 from evenbid_service.ledger.redis_store.registry import AT_ONCE, META, RedisRegistry
 from evenbid_service.ledger.redis_store.rollback_guard import Sighting
+from evenbid_service.ledger.redis_store.url import Address
 from evenbid_service.ledger.steps import Answer, Step
 from evenbid_service.ledger.store import (
     EXPIRY_INTERVAL_S,
@@ -60,8 +61,8 @@ class RedisStore(RedisRegistry):
         self._monotonic = clock or time.monotonic
         self._pulse_lock = threading.Lock()
         self._trusted_until_s = self._recovering_until_s = self._saved_at_s = -inf
-        self._audited: tuple[frozenset[str], int] | None = None
-        self._accepted_runs: frozenset[str] = frozenset()
+        self._audited: tuple[dict[Address, str], int] | None = None
+        self._accepted_runs: dict[Address, str] = {}
         self._failures_seen = 0
 
     def close(self) -> None:
@@ -69,7 +70,7 @@ class RedisStore(RedisRegistry):
         self._redis.close()
 
     def transact(self, steps: Sequence[Step]) -> list[Answer]:
-        if time.monotonic() > self._trusted_until_s or self._failures_seen != self._redis.failures:
+        if time.monotonic() > self._trusted_until_s or self._failures_seen != self._redis.upsets:
             self.pulse()
         return self._transact(steps)
 
@@ -83,7 +84,7 @@ class RedisStore(RedisRegistry):
 
     def pulse(self, *, recovering: bool = False) -> None:
         with self._pulse_lock:
-            failures = self._redis.failures
+            failures = self._redis.upsets
             self._trusted_until_s = -inf if recovering else self._trusted_until_s
             halted = self._inspect(
                 "pulse",
@@ -174,14 +175,12 @@ class RedisStore(RedisRegistry):
                 self._call(campaign_prefix(name), {"recovering": recovering, **requests[name]})
                 for name in batch
             ]
-            for name, (prefix, _), text in zip(
-                batch, calls, self._redis.run(_STEP_SCRIPT, calls), strict=True
-            ):
+            for name, text in zip(batch, self._redis.run(_STEP_SCRIPT, calls), strict=True):
                 if text is None:
                     self._stop_for_rollback()
                 replies[name] = reply = wire.read_reply(text)
                 if "peek" not in requests[name]:
-                    self._guard.note(prefix, Sighting(*reply.position, reply.book.spent_nanos))
+                    self._guard.note(campaign_prefix(name), Sighting(*reply.position, reply.book.spent_nanos))
         return replies
 
     def _inspect(self, action: str, **request: Any) -> str | None:
@@ -190,15 +189,16 @@ class RedisStore(RedisRegistry):
         if runs != self._accepted_runs:
             refuse_newer(int(self._redis.command("HGET", META, "format") or 0), f"the ledger at {self.name}")
             if not self._accept_unsafe:
-                self._redis.refuse_unsafe_settings()
+                for address, _ in runs.items() - self._accepted_runs.items():
+                    self._redis.refuse_unsafe_settings(address)
             self._accepted_runs = runs
         (halted, resumed, recovering_s), behind = self._ask_registry(action, **request)
         self._recovering_until_s = self._monotonic() + float(recovering_s)
         if int(resumed) > self._guard.resumed:
             self._guard.forget_before(int(resumed))
             behind, self._audited = False, None
-        if halted or behind or self._audited != (runs, self._redis.failures):
-            self._audited, audit = None, (runs, self._redis.failures)
+        if halted or behind or self._audited != (runs, self._redis.upsets):
+            self._audited, audit = None, (runs, self._redis.upsets)
             ids = [campaign_of(prefix) for prefix in list(self._guard.sightings) if prefix != REGISTRY]
             if behind or any(self._ask_books("is_behind", {campaign_id: {} for campaign_id in ids})):
                 self._halt()
