@@ -80,8 +80,9 @@ class Delivery:
 
 async def call(runtime, url, body=b""):
     parts = urlsplit(url)
-    request = Request("POST", parts.query.encode(), {b"host": b"127.0.0.1"}, body)
-    reply = await runtime.front.answer(runtime.front.routes[parts.path], request)
+    request = Request("POST", parts.query.encode(), {b"host": b"127.0.0.1"}, body, parts.path)
+    reply = runtime.router.answer(request)
+    reply = reply if hasattr(reply, "status") else await reply
     assert reply.status in (200, 204), reply
     return orjson.loads(reply.body) if reply.body else None
 

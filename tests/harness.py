@@ -216,26 +216,29 @@ class InProcess(Client):
 
         import uvloop
 
-        from evenbid_service.process.worker import server_for
+        from evenbid_service.api.app import attach_application
+        from evenbid_service.http.server import serving
         from evenbid_service.runtime import Runtime
 
         self.runtime = Runtime(self.setup, 0, self.clock, random.Random(1).random)
-        self._server = server_for(self.runtime)
+        attach_application(self.runtime)
         listener = socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_TCP)
         listener.bind(("127.0.0.1", 0))
+        self._loop, self._stop = None, asyncio.Event()
 
         async def serve():
-            self._loop = asyncio.get_running_loop()
-            await self._server.serve([listener])
+            async with self.runtime.running(), serving(self.runtime.router, listener):
+                self._loop = asyncio.get_running_loop()
+                await self._stop.wait()
 
         self.connect(listener.getsockname()[1])
         self._thread = threading.Thread(target=lambda: uvloop.run(serve()), daemon=True)
         self._thread.start()
-        eventually(lambda: self._server.started or not self._thread.is_alive())
-        assert self._server.started
+        eventually(lambda: self._loop or not self._thread.is_alive())
+        assert self._loop
         return self
 
     def __exit__(self, *_):
         self.http.close()
-        self._server.should_exit = True
+        self._loop.call_soon_threadsafe(self._stop.set)
         self._thread.join(60)

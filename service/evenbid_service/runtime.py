@@ -4,7 +4,7 @@ import asyncio
 import logging
 import random
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 
@@ -19,8 +19,9 @@ from evenbid_service.campaigns.cache import CampaignCache
 from evenbid_service.campaigns.catalog import Catalog
 from evenbid_service.config.checks import bid_key
 from evenbid_service.config.service import ServiceConfig
-from evenbid_service.http.front import HotRouter, Route
+from evenbid_service.http.access import refuse_proxied, require_key
 from evenbid_service.http.messages import HTTPError, Reply, Request
+from evenbid_service.http.routing import Route, Router
 from evenbid_service.http.shedding import Backlog
 from evenbid_service.ledger import Ledger, Notice, Outcome, StoreUnavailable
 from evenbid_service.notices.settle import NoticeHandler
@@ -61,7 +62,7 @@ class Runtime:
         self._recorder = Recorder(self._auction_log, self._counters.no_bids, draw, int(draw() * 2**53) << 9)
         self._pipeline = Pipeline(self._signer, self._recorder, clock, draw)
         self._backlog = Backlog()
-        self.front = HotRouter()
+        self.router = Router()
         self._has_campaigns = False
         self._route(setup.config)
 
@@ -110,21 +111,31 @@ class Runtime:
         """A spooled notice is counted a second time, under what the ledger made of it."""
         self._counters.service(notice.kind)[OUTCOME_COLUMN[outcome.result]] += 1
 
-    async def _bid(self, channel: Channel, request: Request) -> Reply:
+    def _bid(self, channel: Channel, request: Request) -> Reply | Coroutine[None, None, Reply]:
         if self._backlog.is_too_long():
             return self._recorder.refuse(Reason.OVERLOADED)
-        return await self._pipeline.run(channel, self._pipeline.begin(request))
+        return self._pipeline.run(channel, self._pipeline.begin(request))
+
+    def _admission(self, config: ServiceConfig, key: str | None) -> Callable[[Request], None] | None:
+        if key:
+            return partial(require_key, key.encode())
+        has_keys = any(exchange.request_key for exchange in config.exchanges)
+        return refuse_proxied if has_keys and not self.setup.allow_unauthenticated else None
 
     def _route(self, config: ServiceConfig) -> None:
         campaigns, row = self.campaigns, self._counters.service
         key, public_url = bid_key(config), config.service.public_url
         direct = partial(self._bid, DirectChannel(campaigns, public_url))
-        routes = {"/v1/bid": Route(direct, ("POST",), row("bid"), key=key)}
+        routes = {"/v1/bid": Route(direct, ("POST",), row("bid"), admit=self._admission(config, key))}
         exchanges = {exchange.id: exchange for exchange in config.exchanges}
         for exchange in config.exchanges:
             bid = partial(self._bid, ExchangeChannel(campaigns, exchange, public_url))
             routes[f"/openrtb2/{exchange.id}"] = Route(
-                bid, ("POST",), row("openrtb"), HTTPError.as_header, exchange.request_key or key
+                bid,
+                ("POST",),
+                row("openrtb"),
+                HTTPError.as_header,
+                self._admission(config, exchange.request_key or key),
             )
         for kind in KINDS:
             notices = NoticeHandler(
@@ -138,7 +149,7 @@ class Runtime:
                 self.clock,
             )
             routes[NOTICE_PATH + kind] = Route(notices.answer, ("GET", "POST"), row("notice"))
-        self.front.open(routes, config.service.cors_origins)
+        self.router.open(routes, config.service.cors_origins, config.service.keep_alive_s)
         self._auction_log.sample = config.service.auction_log_sample
 
 

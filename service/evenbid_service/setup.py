@@ -20,6 +20,7 @@ class Setup:
     run_dir: Path
     ledger_url: str | None = field(default=None, repr=False)
     accept_unsafe_ledger: bool = False
+    allow_unauthenticated: bool = False
 
     def open_store(self, clock: Callable[[], float] = time.time, *, patient: bool = True) -> Store:
         """A patient store opens while it is down, so that a restarted worker can spool notices."""

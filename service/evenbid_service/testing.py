@@ -9,18 +9,18 @@ import shutil
 import tempfile
 from collections.abc import Callable, Coroutine, Mapping
 from contextlib import AsyncExitStack, ExitStack, closing, suppress
-from functools import cached_property
 from itertools import cycle
 from pathlib import Path
 from typing import Any, Self, TypeVar
 from urllib.parse import unquote, urlsplit
 
 import orjson
-from starlette.types import Message
 
-from evenbid_service.api.app import Application
+from evenbid_service.api.app import attach_application
 from evenbid_service.config.checks import load_for_serving
 from evenbid_service.config.credentials import Credentials
+from evenbid_service.http.body import MAX_BODY_BYTES, too_large
+from evenbid_service.http.messages import Reply, Request
 from evenbid_service.keeper.history import History
 from evenbid_service.keeper.solving import solve
 from evenbid_service.keeper.upkeep import Keeper
@@ -78,7 +78,7 @@ class Sandbox:
         self._config_path, self._state_dir = Path(config_path), Path(state_dir).resolve()
         self._now_s, self._seed, self._solves_tables = float(start_s), seed, solve_tables
         self._worker_count, self._ledger_url = workers, ledger
-        self._workers: list[_Worker] = []
+        self._workers: list[Runtime] = []
 
     def __enter__(self) -> Self:
         config = load_for_serving(self._config_path)
@@ -105,7 +105,8 @@ class Sandbox:
                 draw = random.Random(f"{self._seed}/{run}/{index}").random
                 runtime = Runtime(setup, index, self._clock, draw)
                 self._run(running.enter_async_context(runtime.running()))
-                self._workers.append(_Worker(runtime))
+                attach_application(runtime)
+                self._workers.append(runtime)
             self._turns = cycle(self._workers)
             self.upkeep()
             self._stack = stack.pop_all()
@@ -147,7 +148,7 @@ class Sandbox:
             self._history.follow()
             self._history.record()
             for worker in self._workers:
-                self._run(worker.runtime.follow())
+                self._run(worker.follow())
 
     def reload(self) -> None:
         """Read the configuration file again, as on SIGHUP. A file that is refused raises `EvenbidError`."""
@@ -155,7 +156,7 @@ class Sandbox:
         config = load_for_serving(self._config_path)
         self._setup = admit(config, str(self._config_path), self._setup, self._clock)
         for worker in self._workers:
-            self._run(worker.runtime.reconfigure(self._setup))
+            self._run(worker.reconfigure(self._setup))
         self.upkeep()
 
     def request(
@@ -170,7 +171,12 @@ class Sandbox:
             sent[b"content-type"] = b"application/json"
         for name, value in (headers or {}).items():
             sent[name.lower().encode()] = value.encode("latin-1")
-        return self._run(next(self._turns).answer(method.upper(), target, sent, body))
+        if not target.startswith("/"):
+            url = urlsplit(target)
+            target = f"{url.path}?{url.query}"
+        path, _, query = target.partition("?")
+        request = Request(method.upper(), query.encode(), sent, body, unquote(path))
+        return self._run(_answer(next(self._turns), request))
 
     def _clock(self) -> float:
         return self._now_s
@@ -195,7 +201,7 @@ class Sandbox:
 
     async def _flush_ledgers(self) -> None:
         for worker in self._workers:
-            await worker.runtime.ledger.flush()
+            await worker.ledger.flush()
 
     def _run(self, coroutine: Coroutine[Any, Any, T]) -> T:
         task = self._loop.create_task(coroutine)
@@ -219,52 +225,14 @@ def _credentials(state_dir: Path) -> Credentials:
     return dataclasses.replace(credentials, secret=_SECRET)
 
 
-class _Worker:
-    """A runtime behind its ASGI application."""
-
-    def __init__(self, runtime: Runtime) -> None:
-        self.runtime = runtime
-
-    @cached_property
-    def _application(self) -> Application:
-        return Application(self.runtime)
-
-    async def answer(
-        self, method: str, target: str, headers: dict[bytes, bytes], body: bytes
-    ) -> SandboxReply:
-        if not target.startswith("/"):
-            url = urlsplit(target)
-            target = f"{url.path}?{url.query}"
-        path, _, query = target.partition("?")
-        scope = {
-            "type": "http",
-            "asgi": {"version": "3.0", "spec_version": "2.4"},
-            "http_version": "1.1",
-            "method": method,
-            "scheme": "http",
-            "path": unquote(path),
-            "raw_path": path.encode(),
-            "query_string": query.encode(),
-            "headers": list(headers.items()),
-            "root_path": "",
-            "client": ("127.0.0.1", 0),
-            "server": ("127.0.0.1", 80),
-        }
-        unread: list[Message] = [{"type": "http.request", "body": body}]
-        sent: list[Message] = []
-
-        async def receive() -> Message:
-            return unread.pop() if unread else await asyncio.Future[Message]()
-
-        async def send(message: Message) -> None:
-            sent.append(message)
-
-        await self._application(scope, receive, send)
-        return SandboxReply(
-            sent[0]["status"],
-            {name.decode().lower(): value.decode("latin-1") for name, value in sent[0].get("headers", ())},
-            b"" if method == "HEAD" else b"".join([message.get("body", b"") for message in sent[1:]]),
-        )
+async def _answer(runtime: Runtime, request: Request) -> SandboxReply:
+    if len(request.body) > MAX_BODY_BYTES:
+        reply = runtime.router.refuse(request.path, too_large())
+    else:
+        answer = runtime.router.answer(request)
+        reply = answer if isinstance(answer, Reply) else await answer
+    headers = {name.decode().lower(): value.decode("latin-1") for name, value in reply.headers}
+    return SandboxReply(reply.status, headers, b"" if request.method == "HEAD" else reply.body)
 
 
 class _IdleSelector(selectors.SelectSelector):

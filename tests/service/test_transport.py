@@ -1,16 +1,21 @@
-"""Limits, gzip, keys and CORS, and the connection's short cut."""
+"""Limits, gzip, keys and CORS, and requests however their bytes arrive."""
 
+import asyncio
 import gzip
 import json
+import random
 import re
 import socket
 import sqlite3
 import time
 from contextlib import closing
+from itertools import pairwise
 
 import pytest
 
-from evenbid_service.http import body, connection, shedding
+from evenbid_service.http import connection, shedding
+from evenbid_service.http.reader import RequestReader
+from evenbid_service.ledger import StoreUnavailable
 from tests.harness import InProcess
 from tests.service.configs import banner_request, first_bid, flat, openrtb
 
@@ -108,8 +113,7 @@ def test_a_reply_is_compressed_if_asked(service, accepted, used):
 
 
 def test_slow_and_endless_requests_are_cut_off(service, monkeypatch):
-    monkeypatch.setattr(body, "MAX_BODY_WAIT_S", 0.1)
-    monkeypatch.setattr(connection, "MAX_BODY_WAIT_S", 0.1)
+    monkeypatch.setattr(connection, "MAX_REQUEST_WAIT_S", 0.1)
     request = raw("/v1/bid", BODIES["/v1/bid"])
     assert statuses(exchange_bytes(service, request[:-1])) == [408]
     assert statuses(exchange_bytes(service, request[:30])) == [408]
@@ -219,3 +223,88 @@ id = "plain"
         bid = first_bid(openrtb(service, exchange="own", params={"key": "own-key"}))
         assert bid["nurl"].startswith("https://bids.example/eu/v1/notice/win?")
         assert service.notify(bid["nurl"], 1).status_code == 204
+
+
+H2C = ("Connection: Upgrade, HTTP2-Settings", "Upgrade: h2c", "HTTP2-Settings: AAMAAABkAAQCAAAAAAIAAAAA")
+CHUNKED_HEAD = b"POST /v1/bid HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n"
+CHUNKED = CHUNKED_HEAD + b'c;x=y\r\n{"campaign":\r\n9\r\n"spring"}\r\n0\r\nTrailer: 1\r\n\r\n'
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_requests_read_the_same_however_their_bytes_are_cut(seed):
+    stream = raw("/a%20b?q=1", b"\r\n\r\n", "X-Api-Key: k \t", *H2C) + CHUNKED + b"\r\nGET / HTTP/1.0\r\n\r\n"
+    cuts = sorted(random.Random(seed).sample(range(len(stream)), seed * 10))
+    reader, found = RequestReader(), []
+    for begin, end in pairwise([0, *cuts, len(stream)]):
+        request = reader.read(stream[begin:end])
+        while request:
+            found.append(request)
+            request = reader.read(b"")
+    assert [(each.path, each.query, each.body, each.keeps_alive) for each in found] == [
+        ("/a b", b"q=1", b"\r\n\r\n", True),
+        ("/v1/bid", b"", b'{"campaign":"spring"}', True),
+        ("/", b"", b"", False),
+    ]
+    assert found[0].headers[b"x-api-key"] == b"k"
+
+
+@pytest.mark.parametrize(
+    "sent",
+    [
+        b"\x16\x03\x01\x02\x00\x01",
+        raw("/v1/bid", b"{}", "Content-Length: 3"),
+        raw("/v1/bid", b"{}", "Transfer-Encoding: chunked"),
+        CHUNKED_HEAD + b"0x2\r\n{}\r\n0\r\n\r\n",
+        CHUNKED_HEAD + b"1\r\n{}\r\n0\r\n\r\n",
+    ],
+    ids=["TLS", "two lengths", "length and chunks", "chunk size", "long chunk"],
+)
+def test_unclear_framing_gets_400_and_ends_the_connection(service, sent):
+    received = exchange_bytes(service, sent + raw("/v1/bid", BODIES["/v1/bid"]), replies=2)
+    assert statuses(received) == [400]
+
+
+@on_both_routes
+def test_an_offer_of_http_2_is_ignored(service, path):
+    received = exchange_bytes(service, raw(path, BODIES[path], *H2C) * 2, replies=2)
+    assert set(statuses(received)) <= {200, 204} and len(statuses(received)) == 2
+
+
+def test_a_client_that_expects_100_gets_it(service):
+    head = raw("/v1/bid", b"{", "Expect: 100-continue")[:-1]
+    assert statuses(exchange_bytes(service, head)) == [100]
+
+
+def test_head_gives_the_health_routes_status_and_no_body(service):
+    heads = b"".join(b"HEAD %b HTTP/1.1\r\nHost: a\r\n\r\n" % path for path in (b"/healthz", b"/readyz"))
+    received = exchange_bytes(service, heads, replies=2)
+    assert statuses(received) == [200, 200] and b"{" not in received
+
+
+def win_request(service):
+    path = service.get_bid("spring")["win_url"].removeprefix(service.url)
+    return raw(path.replace("${AUCTION_PRICE}", "1"), b"")
+
+
+def test_a_client_that_closes_its_half_gets_its_replies(service):
+    with socket.create_connection(("127.0.0.1", service.port), 60) as peer:
+        peer.sendall(win_request(service) + win_request(service))
+        peer.shutdown(socket.SHUT_WR)
+        assert statuses(b"".join(iter(lambda: peer.recv(4096), b""))) == [204, 204]
+
+
+def test_a_notice_that_cannot_be_stored_gets_503_on_a_kept_connection(service, monkeypatch):
+    def fail_later(*_):
+        future = asyncio.get_running_loop().create_future()
+        future.get_loop().call_soon(future.set_exception, StoreUnavailable("the disk is full"))
+        return future
+
+    request = win_request(service)
+    monkeypatch.setattr(service.runtime.ledger, "settle", fail_later)
+    assert statuses(exchange_bytes(service, request * 2, replies=2)) == [503, 503]
+
+
+def test_an_idle_connection_is_closed_after_keep_alive(tmp_path, monkeypatch):
+    monkeypatch.setattr(connection, "MAX_REQUEST_WAIT_S", 0.05)
+    with InProcess(tmp_path, '[service]\nkeep_alive = "0.2s"\n') as service:
+        assert exchange_bytes(service) == b""

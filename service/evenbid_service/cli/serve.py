@@ -13,12 +13,21 @@ def serve(
     config: ConfigPath,
     host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, help="The port; 0 takes a free one.")] = 8000,
+    admin_port: Annotated[
+        int | None,
+        typer.Option(
+            min=0, max=65535, help="Move the admin API, dashboard, /docs and /metrics to this port."
+        ),
+    ] = None,
     workers: Annotated[int, typer.Option(min=1, max=1024, help="Bidding processes; one a core.")] = 1,
     ledger: LedgerUrl = None,
     state: StateDir = DEFAULT_STATE_DIR,
     allow_unauthenticated: Annotated[
         bool,
-        typer.Option("--allow-unauthenticated", help="Answer bid requests with no key beyond loopback."),
+        typer.Option(
+            "--allow-unauthenticated",
+            help="Answer bid requests with no key beyond loopback, or through a proxy.",
+        ),
     ] = False,
     accept_unsafe_ledger: AcceptUnsafe = False,
 ) -> None:
@@ -29,6 +38,6 @@ def serve(
     check_can_fill(state, "--state")
     log_as_json()
     options = ServeOptions(
-        config, state, host, port, workers, ledger, accept_unsafe_ledger, allow_unauthenticated
+        config, state, host, port, workers, ledger, accept_unsafe_ledger, allow_unauthenticated, admin_port
     )
     Supervisor(options).run()

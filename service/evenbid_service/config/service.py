@@ -51,6 +51,7 @@ class ServiceSettings(Model):
     tcf_vendor_id: Annotated[int, Field(ge=1, lt=2**16)] | None = None
     allow_crawlers: bool | tuple[Annotated[str, Field(min_length=1)], ...] = False
     frequency_memory_mb: Annotated[int, Field(ge=20, le=65536)] = 450
+    keep_alive_s: Seconds = Field(620.0, alias="keep_alive")
     auction_log_sample: Annotated[float, Field(ge=0, le=1)] = 0.0
 
 

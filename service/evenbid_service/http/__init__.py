@@ -1,1 +1,1 @@
-"""HTTP for the hot paths: reading a request, and handing it past FastAPI to a plain handler."""
+"""HTTP/1.1. Every request is read one way; bids and notices go to plain handlers, and the rest to FastAPI."""

@@ -4,10 +4,14 @@ from hmac import compare_digest
 
 from evenbid_service.http.messages import Header, HTTPError, Reply, Request
 
+_PROXY_HEADERS = frozenset(
+    b"forwarded via x-forwarded-for x-forwarded-host x-forwarded-proto x-real-ip cf-connecting-ip "
+    b"true-client-ip x-envoy-external-address".split()
+)
 _VARY = (b"vary", b"origin")
 
 
-def require_key(request: Request, key: bytes) -> None:
+def require_key(key: bytes, request: Request) -> None:
     """The key may come as `x-api-key`, as a bearer token, or as `?key=`."""
     if compare_digest(request.headers.get(b"x-api-key", b""), key):
         return
@@ -17,6 +21,21 @@ def require_key(request: Request, key: bytes) -> None:
     if not compare_digest(request.parameters().get(b"key", b""), key):
         detail = "send the key as x-api-key, as a bearer token, or as ?key="
         raise HTTPError(401, detail, (b"www-authenticate", b"Bearer"))
+
+
+def refuse_proxied(request: Request) -> None:
+    """For a route with no key. A proxy adds a header, or with nginx's defaults, asks to close HTTP/1.0."""
+    headers = request.headers
+    if not _PROXY_HEADERS.isdisjoint(headers) or (request.version, headers.get(b"connection")) == (
+        "1.0",
+        b"close",
+    ):
+        raise HTTPError(
+            401,
+            "this route has no key, so it takes no bid request through a proxy; "
+            "set EVENBID_BID_KEY or service.bid_key, or pass --allow-unauthenticated",
+            (b"www-authenticate", b"Bearer"),
+        )
 
 
 def cors_headers(origin: bytes) -> tuple[Header, ...]:

@@ -1,49 +1,17 @@
-"""Request bodies, within limits of size and time, and gzip in both directions."""
+"""The limit on a body's size, and gzip in both directions."""
 
-import asyncio
 import zlib
 
-from starlette.types import Receive
-
-from evenbid_service.http import eager
 from evenbid_service.http.messages import HTTPError, Reply, Request
 
 MAX_BODY_BYTES = 1_000_000
-MAX_BODY_WAIT_S = 5.0
 MIN_GZIP_BYTES = 256
 GZIP_MAGIC = b"\x1f\x8b"
 _GZIP_WBITS = 31
-_CLOSE = (b"connection", b"close")
 
 
 def too_large() -> HTTPError:
     return HTTPError(413, f"the body is over {MAX_BODY_BYTES:,} bytes")
-
-
-async def read_body(headers: dict[bytes, bytes], receive: Receive) -> bytes:
-    if int(headers.get(b"content-length", 0)) > MAX_BODY_BYTES:
-        raise too_large()
-    body = eager.start(_receive_all(receive))
-    if isinstance(body, bytes):
-        return body
-    try:
-        async with asyncio.timeout(MAX_BODY_WAIT_S):
-            return await body
-    except TimeoutError:
-        raise HTTPError(408, f"the body took over {MAX_BODY_WAIT_S:g} s to arrive", _CLOSE) from None
-
-
-async def _receive_all(receive: Receive) -> bytes:
-    body = bytearray()
-    while True:
-        message = await receive()
-        if message["type"] == "http.disconnect":
-            raise HTTPError(400, "the body was cut short")
-        body += message.get("body", b"")
-        if len(body) > MAX_BODY_BYTES:
-            raise too_large()
-        if not message.get("more_body"):
-            return bytes(body)
 
 
 def gunzip(body: bytes) -> bytes:

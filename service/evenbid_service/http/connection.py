@@ -1,202 +1,191 @@
-"""uvicorn's HTTP connection, with a short cut for the hot routes and limits on a request's head.
-
-An ASGI task costs more than a bid does. So when one read holds exactly one request for a hot route, and
-the connection is otherwise idle, it goes straight to its handler. Everything else (split, pipelined
-or malformed requests, and other routes) is uvicorn's, and reaches the same handlers.
-"""
+"""One client's connection: its requests are answered one at a time, and with no task unless one must wait."""
 
 import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from email.utils import formatdate
 from functools import lru_cache
 from http import HTTPStatus
-from typing import Any
+from typing import cast
 
-import httptools
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+from evenbid_service.http.messages import Header, HTTPError, Reply, Request
+from evenbid_service.http.reader import RequestReader
+from evenbid_service.http.routing import Router
 
-from evenbid_service.http import eager
-from evenbid_service.http.body import MAX_BODY_WAIT_S
-from evenbid_service.http.front import HotRouter
-from evenbid_service.http.messages import Header, Reply, Request
+log = logging.getLogger(__name__)
 
-MAX_HEAD_BYTES = 65_536
-KEEP_ALIVE_S = 75
+MAX_REQUEST_WAIT_S = 5.0
 _REPLIES_AT_ONCE = 16
+_MAX_DISCARDED_BYTES = 8_000_000
+_CLOSE = (b"connection", b"close")
 
 
-@lru_cache(maxsize=256)
-def _head(status: int, headers: tuple[Header, ...], *server_headers: Header) -> bytes:
-    lines = [b"%b: %b\r\n" % header for header in (*server_headers, *headers)]
-    return b"".join([f"HTTP/1.1 {status:d} {HTTPStatus(status).phrase}\r\n".encode(), *lines])
+@dataclass(slots=True)
+class SharedState:
+    """What a worker's connections share.
 
-
-class _WholeRequest:
-    """Parses a read, to see whether it is one whole request and nothing more."""
-
-    def __init__(self) -> None:
-        self._parser = httptools.HttpRequestParser(self)
-        self._body = b""
-        self._headers: dict[bytes, bytes] = {}
-        self._begun = self._kept_alive = 0
-
-    def parse(self, data: bytes, method: str, query: bytes) -> Request | None:
-        self._headers, self._body, self._begun, self._kept_alive = {}, b"", 0, 0
-        try:
-            self._parser.feed_data(data)
-        except (httptools.HttpParserError, httptools.HttpParserUpgrade):
-            self._begun = 0
-        if self._begun == self._kept_alive == 1:
-            return Request(method, query, self._headers, self._body)
-        self._parser = httptools.HttpRequestParser(self)
-        return None
-
-    def on_message_begin(self) -> None:
-        self._begun += 1
-
-    def on_header(self, name: bytes, value: bytes) -> None:
-        self._headers[name.lower()] = value
-
-    def on_body(self, body: bytes) -> None:
-        self._body += body
-
-    def on_message_complete(self) -> None:
-        self._kept_alive += self._parser.should_keep_alive()
-
-
-class Outbox:
-    """Replies go out together, at the end of the event loop's turn or when there are enough.
-
-    A write that has to wake its reader costs as much as parsing a request, and writes in a row wake it once.
+    Replies go out together, at the end of the event loop's turn or when there are enough: a write that has
+    to wake its reader costs as much as parsing a request, and writes in a row wake it once.
     """
 
-    def __init__(self) -> None:
-        self._waiting: list[tuple[asyncio.Transport, bytes]] = []
-
-    def put(self, transport: asyncio.Transport, data: bytes, loop: asyncio.AbstractEventLoop) -> None:
-        waiting = self._waiting
-        waiting.append((transport, data))
-        if len(waiting) == 1:
-            loop.call_soon(self.flush)
-        elif len(waiting) == _REPLIES_AT_ONCE:
-            self.flush()
+    router: Router
+    loop: asyncio.AbstractEventLoop
+    connections: set["HTTPConnection"] = field(default_factory=set)
+    tasks: set[asyncio.Task[None]] = field(default_factory=set)
+    outbox: list[tuple[asyncio.Transport, bytes]] = field(default_factory=list)
+    date: bytes = field(default_factory=lambda: formatdate(usegmt=True).encode())
 
     def flush(self) -> None:
-        waiting, self._waiting = self._waiting, []
-        for transport, data in waiting:
+        outbox, self.outbox = self.outbox, []
+        for transport, data in outbox:
             if not transport.is_closing():
                 transport.write(data)
 
 
-class HTTPConnection(HttpToolsProtocol):
-    """One client's connection."""
+@lru_cache(maxsize=256)
+def _head(status: int, headers: tuple[Header, ...], date: bytes) -> bytes:
+    lines = [b"%b: %b" % header for header in ((b"date", date), *headers)]
+    if any(b"\r" in line or b"\n" in line for line in lines):
+        raise ValueError("a header holds a line break")
+    return b"\r\n".join([f"HTTP/1.1 {status:d} {HTTPStatus(status).phrase}".encode(), *lines, b""])
 
-    _whole = _WholeRequest()  # It keeps nothing between reads, so all connections share it.
 
-    def __init__(self, *arguments: Any, front: HotRouter, outbox: Outbox, **options: Any) -> None:
-        super().__init__(*arguments, **options)
-        self._front, self._outbox = front, outbox
-        self._is_between_requests = True
-        self._head_bytes: int | None = None
+class HTTPConnection(asyncio.Protocol):
+    """`answer` is the router's, for the port that the client came to."""
+
+    def __init__(self, shared: SharedState, answer: Callable[[Request], Reply | Awaitable[Reply]]) -> None:
+        self._shared, self._answer, self._reader = shared, answer, RequestReader()
         self._quiet_checks = 0
-        self._is_closing = False
-        self._unread: bytes | None = None
-        """What has come since a reply began to wait; None when none waits."""
+        self._is_waiting = self._is_write_paused = self._is_last = self._has_eof = False
+        self._discarded_bytes: int | None = None
+        """Counts up once the last reply is sent."""
 
-    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        super().connection_made(transport)
-        self._watch = self.loop.call_later(MAX_BODY_WAIT_S, self._check_progress)
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = cast(asyncio.Transport, transport)
+        self._shared.connections.add(self)
+        self._watch = self._shared.loop.call_later(MAX_REQUEST_WAIT_S, self._check_progress)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._watch.cancel()
-        super().connection_lost(exc)
-
-    def eof_received(self) -> None:
-        self._outbox.flush()
-
-    def shutdown(self) -> None:
-        self._is_closing = True
-        self._outbox.flush()
-        if self._unread is None:
-            super().shutdown()
+        self._shared.connections.discard(self)
 
     def data_received(self, data: bytes) -> None:
-        if self._unread is not None:
-            self._unread += data
-            self.flow.pause_reading()
+        reader = self._reader
+        if self._discarded_bytes is not None:
+            self._discarded_bytes += len(data)
+            if self._discarded_bytes > _MAX_DISCARDED_BYTES:
+                self.transport.abort()
             return
-        if self._is_between_requests and (self.cycle is None or self.cycle.response_complete):
+        if self._is_waiting or self._is_write_paused:
+            reader.unread += data
+            self.transport.pause_reading()
+            return
+        if (head := reader.head) is None and not reader.unread:
             self._quiet_checks = 0
-            if len(data) <= MAX_HEAD_BYTES and not self.flow.write_paused and self._take_short_cut(data):
-                return
-        self._outbox.flush()
-        super().data_received(data)
-        if self._head_bytes is not None:
-            # The read in which a head begins may be mostly earlier requests, so it counts as one byte.
-            self._head_bytes += len(data) if self._head_bytes else 1
-            if self._head_bytes > MAX_HEAD_BYTES:
-                self._refuse(HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE)
-
-    def _take_short_cut(self, data: bytes) -> bool:
-        end = data.find(b" HTTP/1.1\r\n", 0, 4096)
-        method_and_path, _, query = data[: max(end, 0)].partition(b"?")
-        if not (found := self._front.short_cuts.get(method_and_path)):
-            return False
-        method, route = found
-        if not (request := self._whole.parse(data, method, query)):
-            return False
-        if self.timeout_keep_alive_task is not None:
-            self._unset_keepalive_if_required()
-        reply = eager.start(self._front.answer(route, request))
-        if isinstance(reply, Reply):
-            self._outbox.put(self.transport, self._on_the_wire(reply), self.loop)
+        try:
+            request = reader.read(data)
+            while request is not None:
+                self._quiet_checks, reply = 0, self._answer(request)
+                if not isinstance(reply, Reply):
+                    self._is_waiting = True
+                    self._shared.tasks.add(task := self._shared.loop.create_task(self._wait(request, reply)))
+                    task.add_done_callback(self._shared.tasks.discard)
+                    return
+                self._send(request, reply)
+                if not reader.unread or self._is_write_paused or self._discarded_bytes is not None:
+                    return
+                head, request = None, reader.read(b"")
+        except HTTPError as error:
+            self._refuse(error)
         else:
-            self._unread = b""
-            self.tasks.add(task := self.loop.create_task(self._write_when_ready(reply)))
-            task.add_done_callback(self.tasks.discard)
-        return True
+            if (
+                head is None
+                and reader.head
+                and reader.head.headers.get(b"expect", b"").lower() == b"100-continue"
+            ):
+                self._shared.flush()
+                self.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
 
-    async def _write_when_ready(self, started: eager.Suspended[Reply]) -> None:
-        reply = await started
-        unread, self._unread = self._unread, None
-        if self.transport.is_closing():
-            return
-        self._outbox.flush()
-        self.transport.write(self._on_the_wire(reply))
-        if self._is_closing:
+    def eof_received(self) -> bool:
+        """A client that has closed its half is still owed its replies."""
+        self._has_eof = True
+        self._shared.flush()
+        return self._is_waiting or self._is_write_paused
+
+    def pause_writing(self) -> None:
+        self._is_write_paused = True
+
+    def resume_writing(self) -> None:
+        self._is_write_paused = False
+        self._shared.loop.call_soon(self._carry_on)
+
+    def finish(self) -> None:
+        """Close, after answering a request that has begun."""
+        self._is_last = True
+        if not (self._is_waiting or self._reader.head or self._reader.unread):
+            self._shared.flush()
             self.transport.close()
-        elif unread:
-            self.flow.resume_reading()
-            self.data_received(unread)
 
-    def _on_the_wire(self, reply: Reply) -> bytes:
-        head = _head(reply.status, reply.headers, *self.server_state.default_headers)
-        if reply.status == 204:
-            return head + b"\r\n"
-        return b"%bcontent-length: %d\r\n\r\n%b" % (head, len(reply.body), reply.body)
+    async def _wait(self, request: Request, pending: Awaitable[Reply]) -> None:
+        try:
+            self._send(request, await pending)
+        except BaseException:
+            self.transport.abort()  # No reply can come, and the client must not wait for one.
+            raise
+        self._is_waiting = False
+        self._carry_on()
 
-    def on_message_begin(self) -> None:
-        self._is_between_requests, self._head_bytes, self._quiet_checks = False, 0, 0
-        super().on_message_begin()
+    def _carry_on(self) -> None:
+        if self.transport.is_closing() or self._is_waiting or self._is_write_paused:
+            return
+        if not self._has_eof:
+            self.transport.resume_reading()
+        if self._reader.unread:
+            self.data_received(b"")
+        if self._has_eof and not self.eof_received():
+            self.transport.close()
 
-    def on_headers_complete(self) -> None:
-        self._head_bytes = None
-        super().on_headers_complete()
+    def _send(self, request: Request, reply: Reply) -> None:
+        shared, is_last = self._shared, self._is_last or not request.keeps_alive
+        head = _head(reply.status, (*reply.headers, _CLOSE) if is_last else reply.headers, shared.date)
+        if reply.status in (204, 304):
+            data = head + b"\r\n"
+        else:
+            body = b"" if request.method == "HEAD" else reply.body
+            data = b"%bcontent-length: %d\r\n\r\n%b" % (head, len(reply.body), body)
+        shared.outbox.append((self.transport, data))
+        if is_last:
+            self._close_gently()
+        elif len(shared.outbox) == 1:
+            shared.loop.call_soon(shared.flush)
+        elif len(shared.outbox) == _REPLIES_AT_ONCE:
+            shared.flush()
 
-    def on_message_complete(self) -> None:
-        self._is_between_requests = True
-        super().on_message_complete()
+    def _refuse(self, error: HTTPError) -> None:
+        head, self._is_last = self._reader.head, True
+        self._send(Request("", b"", {}), self._shared.router.refuse(head.path if head else "", error))
+
+    def _close_gently(self) -> None:
+        """Closing with bytes unread would reset the connection, and the client could lose the last reply."""
+        self._shared.flush()
+        self._discarded_bytes = self._quiet_checks = 0
+        self._reader = RequestReader()
+        if not self.transport.is_closing():
+            self.transport.write_eof()
 
     def _check_progress(self) -> None:
-        """Close a connection that dawdles over a request, or that has long been idle."""
-        self._watch = self.loop.call_later(MAX_BODY_WAIT_S, self._check_progress)
-        if self._unread is not None or (self.cycle is not None and not self.cycle.response_complete):
+        """Close a connection that is slow to send a request, or that has long been idle."""
+        self._watch = self._shared.loop.call_later(MAX_REQUEST_WAIT_S, self._check_progress)
+        if self._is_waiting:
             return
+        quiet_s = self._quiet_checks * MAX_REQUEST_WAIT_S
         self._quiet_checks += 1
-        if self._head_bytes is not None and self._quiet_checks > 1:
-            self._refuse(HTTPStatus.REQUEST_TIMEOUT)
-        elif self._quiet_checks > (KEEP_ALIVE_S / MAX_BODY_WAIT_S if self._is_between_requests else 1):
-            self.transport.close()
-
-    def _refuse(self, status: HTTPStatus) -> None:
-        if not self.transport.is_closing():
-            self.transport.write(self._on_the_wire(Reply(status, ((b"connection", b"close"),))))
+        if quiet_s >= self._shared.router.keep_alive_s and self._is_write_paused:
+            self.transport.abort()
+        elif not quiet_s or self._is_write_paused:
+            return
+        elif self._reader.head or self._reader.unread:
+            self._refuse(HTTPError(408, f"the request took over {MAX_REQUEST_WAIT_S:g} s to arrive"))
+        elif self._discarded_bytes is not None or quiet_s >= self._shared.router.keep_alive_s:
             self.transport.close()

@@ -1,6 +1,8 @@
 """Running a coroutine with no task, as nearly every bid is answered without waiting for anything."""
 
+from asyncio import CancelledError, Future
 from collections.abc import Coroutine, Generator
+from contextlib import suppress
 from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
@@ -9,15 +11,15 @@ T = TypeVar("T")
 class Suspended(Generic[T]):
     """A coroutine that has begun to wait. Awaiting this, in a task, carries it on."""
 
-    def __init__(self, coroutine: Coroutine[Any, Any, T], waits_for: object) -> None:
+    def __init__(self, coroutine: Coroutine[Any, Any, T], waits_for: Future[Any] | None) -> None:
         self._coroutine, self._waits_for = coroutine, waits_for
+        if waits_for is not None:
+            waits_for._asyncio_future_blocking = False  # As a task does, so that it can be awaited again.
 
     def __await__(self) -> Generator[Any, None, T]:
-        try:
-            yield self._waits_for
-        except BaseException:
-            self._coroutine.close()
-            raise
+        # The coroutine's own `await` raises whatever the future ended with.
+        with suppress(Exception, CancelledError):
+            yield from self._waits_for or (None,)
         return (yield from self._coroutine.__await__())
 
 

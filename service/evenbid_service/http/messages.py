@@ -1,4 +1,4 @@
-"""The request and reply that hot handlers see, whichever server carries them."""
+"""The request and reply that handlers see."""
 
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
@@ -15,12 +15,15 @@ JSON: tuple[Header, ...] = ((b"content-type", b"application/json"),)
 
 @dataclass(slots=True)
 class Request:
-    """Header names are in lower case, and `query` is as it was sent."""
+    """Header names are in lower case, and `query` is as it was sent. Requests may share their `headers`."""
 
     method: str
     query: bytes
     headers: dict[bytes, bytes]
     body: bytes = b""
+    path: str = ""
+    version: str = "1.1"
+    keeps_alive: bool = True
 
     def parameters(self) -> dict[bytes, bytes]:
         """The query's parameters. A plus stays a plus, as exchanges fill macros without escaping."""
@@ -40,7 +43,7 @@ class Reply:
         return Reply(self.status, (*self.headers, *headers), self.body)
 
 
-Handler = Callable[[Request], Coroutine[Any, Any, Reply]]
+Handler = Callable[[Request], Reply | Coroutine[Any, Any, Reply]]
 
 EMPTY = Reply(204)
 NO_BID: dict[str, Reply] = {reason: Reply(204, ((b"x-no-bid-reason", reason.encode()),)) for reason in Reason}
@@ -62,3 +65,6 @@ class HTTPError(Exception):
         """OpenRTB asks for an empty body with an error, so the sentence goes in `x-error`."""
         detail = self.detail[:200].encode("unicode_escape").strip()
         return Reply(self.status, ((b"x-error", detail), *self.headers))
+
+
+FAILED = HTTPError(500, "the service failed; its log says how")

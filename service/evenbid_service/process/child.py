@@ -25,7 +25,9 @@ _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 class Child:
     """The supervisor's end."""
 
-    def __init__(self, module: str, setup: "Setup", arguments: Sequence[int] = (), keep_fd: int = -1) -> None:
+    def __init__(
+        self, module: str, setup: "Setup", arguments: Sequence[int] = (), keep_fds: Sequence[int] = ()
+    ) -> None:
         self.module = module
         self.started_s = time.monotonic()
         self._ready = False
@@ -34,7 +36,7 @@ class Child:
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-m", module, *map(str, (theirs.fileno(), *arguments))],
                 stdin=subprocess.DEVNULL,
-                pass_fds=[fd for fd in (theirs.fileno(), keep_fd) if fd >= 0],
+                pass_fds=(theirs.fileno(), *keep_fds),
                 env=_ONE_THREAD | dict(environ),
             )
         self._line = Connection(ours.detach())

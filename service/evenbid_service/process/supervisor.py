@@ -43,6 +43,7 @@ class ServeOptions:
     ledger_url: str | None = dataclasses.field(repr=False)
     accept_unsafe_ledger: bool
     allow_unauthenticated: bool
+    admin_port: int | None = None
 
 
 def admit(config: ServiceConfig, where: str, setup: Setup, clock: Callable[[], float] = time.time) -> Setup:
@@ -60,10 +61,14 @@ class Supervisor:
         self._options = options
         self._stopping = self._reloading = False
         self._config = config = load_for_serving(options.config_path)
-        self._listener = _bind(options.host, options.port)
+        self._listener = _bind(options.host, options.port, "--port")
+        self._listeners = [self._listener]
+        if options.admin_port is not None:
+            if options.admin_port == options.port != 0:
+                raise EvenbidError("--admin-port is the same as --port; choose another")
+            self._listeners.append(_bind(options.host, options.admin_port, "--admin-port"))
         self._require_keys(config)
         host, port = self._listener.getsockname()[:2]
-        self._url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
         state_dir = options.state_dir.resolve()
         state_dir.mkdir(parents=True, exist_ok=True)
         run_dir = state_dir / "run" / f"{socket.gethostname()}-{host}-{port}"
@@ -74,6 +79,7 @@ class Supervisor:
             run_dir,
             options.ledger_url,
             options.accept_unsafe_ledger,
+            options.allow_unauthenticated,
         )
         self._setup = admit(config, str(options.config_path), setup)
 
@@ -102,8 +108,8 @@ class Supervisor:
             self._drain(children)
 
     def _start_worker(self, index: int) -> Child:
-        descriptor = self._listener.fileno()
-        return Child("evenbid_service.process.worker", self._setup, (descriptor, index), descriptor)
+        descriptors = [listener.fileno() for listener in self._listeners]
+        return Child("evenbid_service.process.worker", self._setup, (index, *descriptors), descriptors)
 
     def _start_keeper(self) -> Child:
         keeper = Child("evenbid_service.process.keeper", self._setup)
@@ -117,7 +123,8 @@ class Supervisor:
             if any(worker.process.poll() is not None and not worker.is_ready() for worker in workers):
                 raise EvenbidError("a worker could not start; its log line above says why")
             time.sleep(0.02)
-        log.info("serving", extra={"url": self._url, "workers": len(workers)})
+        urls = dict(zip(("url", "admin_url"), map(_url, self._listeners), strict=False))
+        log.info("serving", extra={**urls, "workers": len(workers)})
 
     def _replace_the_dead(self, children: list[Child], starters: list[Callable[[], Child]]) -> None:
         for slot, child in enumerate(children):
@@ -160,7 +167,8 @@ class Supervisor:
             )
 
     def _drain(self, children: list[Child]) -> None:
-        self._listener.close()
+        for listener in self._listeners:
+            listener.close()
         for child in children:
             if not child.is_ready():
                 child.process.terminate()  # It has nothing to finish, and is deaf until loaded.
@@ -172,7 +180,12 @@ class Supervisor:
         log.info("stopped")
 
 
-def _bind(host: str, port: int) -> socket.socket:
+def _url(listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+def _bind(host: str, port: int, flag: str) -> socket.socket:
     """Bound, but not listening: nothing can connect until a worker is ready to answer."""
     try:
         family, kind, protocol, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
@@ -182,7 +195,7 @@ def _bind(host: str, port: int) -> socket.socket:
     except (OSError, UnicodeError) as error:
         cause = getattr(error, "strerror", error)
         raise EvenbidError(
-            f"cannot listen on {host}:{port}: {cause}; choose another --host or --port"
+            f"cannot listen on {host}:{port}: {cause}; choose another --host or {flag}"
         ) from None
     return listener
 

@@ -1,17 +1,16 @@
-"""A bidding process: uvicorn on the supervisor's socket."""
+"""A bidding process, on the supervisor's sockets."""
 
 import asyncio
 import gc
 import logging
+import signal
 import socket
 import sys
-from functools import partial
 
-import uvicorn
 import uvloop
 
-from evenbid_service.api.app import Application
-from evenbid_service.http.connection import KEEP_ALIVE_S, HTTPConnection, Outbox
+from evenbid_service.api.app import attach_application
+from evenbid_service.http.server import serving
 from evenbid_service.process.child import Parent
 from evenbid_service.runtime import Runtime
 from evenbid_service.setup import Setup
@@ -19,44 +18,26 @@ from evenbid_solver.errors import EvenbidError
 
 log = logging.getLogger("evenbid.worker")
 
-_FINISH_REQUESTS_S = 10
-
-
-def server_for(runtime: Runtime) -> uvicorn.Server:
-    return uvicorn.Server(
-        uvicorn.Config(
-            Application(runtime),
-            http=partial(HTTPConnection, front=runtime.front, outbox=Outbox()),  # type: ignore[arg-type]
-            ws="none",
-            lifespan="on",
-            log_config=None,
-            access_log=False,  # A notice's URL is its token.
-            proxy_headers=False,
-            server_header=False,
-            timeout_keep_alive=KEEP_ALIVE_S,
-            timeout_graceful_shutdown=_FINISH_REQUESTS_S,
-        )
-    )
-
 
 async def _serve(parent: Parent) -> None:
-    descriptor, index = parent.arguments
+    index, *descriptors = parent.arguments
     runtime = Runtime(parent.setup, index)
-    server = server_for(runtime)
-    loop = asyncio.get_running_loop()
+    attach_application(runtime)
+    runtime.router.application()
+    loop, dismissed = asyncio.get_running_loop(), asyncio.Event()
 
     def reconfigure(setup: Setup) -> None:
         asyncio.run_coroutine_threadsafe(runtime.reconfigure(setup), loop)
 
-    parent.listen(reconfigure, lambda: setattr(server, "should_exit", True))
-    serving = asyncio.create_task(server.serve([socket.socket(fileno=descriptor)]))
-    while not (server.started or serving.done()):
-        await asyncio.sleep(0.01)
-    # What start-up built lives as long as the process; a collection that walked it would stall bids.
-    gc.freeze()
-    log.info("worker ready", extra={"worker": index})
-    parent.report_ready()
-    await serving
+    parent.listen(reconfigure, lambda: loop.is_closed() or loop.call_soon_threadsafe(dismissed.set))
+    loop.add_signal_handler(signal.SIGTERM, dismissed.set)
+    listeners = [socket.socket(fileno=descriptor) for descriptor in descriptors]
+    async with runtime.running(), serving(runtime.router, *listeners):
+        # What start-up built lives as long as the process; a collection that walked it would stall bids.
+        gc.freeze()
+        log.info("worker ready", extra={"worker": index})
+        parent.report_ready()
+        await dismissed.wait()
 
 
 if __name__ == "__main__":

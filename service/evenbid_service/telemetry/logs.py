@@ -29,6 +29,5 @@ def log_as_json() -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(JsonLines())
     logging.basicConfig(level=logging.INFO, handlers=[handler], force=True)
-    logging.getLogger("uvicorn").setLevel(logging.WARNING)
     logging.captureWarnings(True)
     sys.excepthook = lambda *failure: logging.critical("the process failed", exc_info=failure)
