@@ -1,17 +1,15 @@
 """Pools the workers' conversion reports on one campaign: the delay, what is yet to come, and the rates."""
 
-from dataclasses import dataclass, field
 from math import log, sqrt
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from evenbid_solver.estimation.conversions.delay import EDGES_S, gamma_evidence, yields_by_delay
+from evenbid_solver.estimation.conversions.outlook import ConversionOutlook
 from evenbid_solver.estimation.conversions.tally import DELAY_BINS, states_rates
-from evenbid_solver.model.campaign import Campaign, Source
+from evenbid_solver.model.campaign import Campaign
 from evenbid_solver.model.laws import Floats
-
-C = TypeVar("C", bound=Campaign)
 
 _STATED_RATES = ((40.0, 0.3), (5.0, 0.55), (0.7, 0.15))
 """Stated rates are nearly right, roughly right, or far off."""
@@ -22,36 +20,6 @@ _REMEMBERED_CONVERSIONS = 1000
 _LEAST_CHANGE = 0.02
 _MOST_POINTS = 96
 _WITHIN_A_BIN = np.array([1, 3, 5]) / 6
-
-
-@dataclass(frozen=True)
-class ConversionOutlook:
-    """What has been learned of a campaign's conversions."""
-
-    seen: int = 0
-    stated: float = 0.0
-    """What the wins so far should bring in all, by their stated rates."""
-    to_come: float = 0.0
-    median_delay_s: float | None = None
-    factors: dict[str, float] = field(default_factory=dict)
-    """By source id: its true rate over its stated one, where that is not 1."""
-
-
-def with_factors(campaign: C, factors: dict[str, float]) -> C:
-    """The campaign with its stated conversion rates corrected."""
-
-    def corrected(source: Source) -> Source:
-        factor = factors.get(source.id, 1.0)
-        bands = tuple(
-            band.model_copy(update={"conversion_rate": min(band.conversion_rate * factor, 1.0)})
-            for band in source.conversion_rates
-        )
-        rate = min(source.conversion_rate * factor, 1.0)
-        return source.model_copy(update={"conversion_rate": rate, "conversion_rates": bands})
-
-    if not factors:
-        return campaign
-    return campaign.model_copy(update={"sources": tuple(map(corrected, campaign.sources))})
 
 
 class ConversionLearner:
@@ -90,11 +58,11 @@ class ConversionLearner:
         for source_id, stated in report["stated"].items():
             if (row := self._rows.get(source_id)) is not None:
                 self._stated[row] += stated * won
-        for source_id, count in report["converted"].items():
-            if (row := self._rows.get(source_id)) is not None:
+        for source_id, bin_, count in report["converted"]:
+            # A bid that was won before the counting began has no stated rate to be set against.
+            if (row := self._rows.get(source_id)) is not None and EDGES_S[bin_] <= now_s - self._times_s[0]:
                 self._converted[row, -1] += count
-        for bin_, count in report["delays"]:
-            self._delays[bin_] += count
+                self._delays[bin_] += count
         if len(self._times_s) > _MOST_POINTS:
             self._thin_out()
 

@@ -35,8 +35,7 @@ class ConversionTally:
 
     def _clear(self) -> None:
         self._stated: dict[str, float] = {}
-        self._converted: Counter[str] = Counter()
-        self._delays: Counter[int] = Counter()
+        self._converted: Counter[tuple[str, int]] = Counter()
         self._first_s, self._last_s = inf, -inf
 
     def win(self, source_id: str, bid_at_s: float, stated_rate: float, impressions: float = 1.0) -> None:
@@ -46,8 +45,7 @@ class ConversionTally:
         self._first_s, self._last_s = min(self._first_s, bid_at_s), max(self._last_s, bid_at_s)
 
     def conversion(self, source_id: str, delay_s: float) -> None:
-        self._converted[source_id] += 1
-        self._delays[delay_bin(delay_s)] += 1
+        self._converted[source_id, delay_bin(delay_s)] += 1
 
     def drain(self) -> dict[str, Any] | None:
         """Everything counted since the last call, as JSON, or None if that is nothing."""
@@ -56,8 +54,7 @@ class ConversionTally:
         report = {
             "span_s": [self._first_s, self._last_s] if self._stated else None,
             "stated": self._stated,
-            "converted": dict(self._converted),
-            "delays": list(self._delays.items()),
+            "converted": [[*key, count] for key, count in self._converted.items()],
         }
         self._clear()
         return report
