@@ -16,21 +16,21 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["evenbid_service"]):
-    from evenbid_service.exchanges.prices import Unpriced, read_min_to_win, read_price
+    from evenbid_service.exchanges.prices import Unpriced
     from evenbid_service.http.body import GZIP_MAGIC, gunzip
     from evenbid_service.http.messages import HTTPError, Request
     from evenbid_service.ledger.costs import cost_nanos
     from evenbid_service.openrtb.parse import BadRequest
-    from evenbid_service.tokens import KINDS, Signer, pack_names, pack_numbers
+    from evenbid_service.tokens import KINDS, BidToken, Signer
     from tests.harness import SHARED
     from tests.openrtb.generate import bend, random_campaign, random_request, spoil
     from tests.openrtb.pipeline import RATES, Bidder, bids_of
-    from tests.openrtb.test_prices import GUIDE, HUNDRED_MICROS
+    from tests.openrtb.test_prices import GUIDE, HUNDRED_MICROS, read_min_to_win, read_price
 
 RNG = random.Random(0)
 PRICE_CPM = 5.0
 SIGNER = Signer("fuzz")
-TOKENS = SIGNER.sign(pack_numbers(1, 1, 10**6, 1.0, 1.0, 1.8e9, 60.0, 1, 0, 0) + pack_names("c", "s", "x"))
+TOKENS = SIGNER.sign(BidToken(1, 1, 10**6, 1.0, 1.0, 1.8e9, 60.0, 1, 0, 0, "c", "s", "x", 15))
 
 
 def request_target():
@@ -59,6 +59,7 @@ def notice_target():
     def check(query):
         parameters = Request("GET", query, {}).parameters()
         token = parameters.get(b"t", b"")
+        SIGNER.peek(token)
         for kind, signed in zip(KINDS, TOKENS, strict=True):
             assert (SIGNER.check(token, kind) is not None) == (token == signed.encode())
         for exchange in (None, GUIDE):

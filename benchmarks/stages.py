@@ -9,14 +9,13 @@ import uvloop
 from benchmarks import campaigns
 from benchmarks.open_loop import http
 from benchmarks.openrtb_stages import least_times_us, render
-from evenbid_service.bidding.channel import Channel
 from evenbid_service.http import shedding
 from evenbid_service.http.connection import HTTPConnection, Outbox
 from evenbid_service.openrtb.parse import parse_request
 from evenbid_service.process.worker import server_for
 from evenbid_service.runtime import Runtime
 from evenbid_service.telemetry.layout import count_reply
-from evenbid_service.tokens import Signer, pack_numbers
+from evenbid_service.tokens import BidToken, Signer
 from evenbid_solver.tables import publish
 from tests.harness import Clock, InProcess
 
@@ -46,7 +45,7 @@ async def main(folder):
         connection.connection_made(wire)
         raw, request = http("POST", "/openrtb2/default", campaigns.BODY), parse_request(campaigns.BODY)
         [(imp, [candidate], _)] = runtime.campaigns.matcher.candidates(request, exchange, False)
-        sign, names = Signer("secret").sign, live.names[0] + Channel(exchange, None, None).name
+        sign, names = Signer("secret").sign, ("campaign-0", "web", "default", 15, 0, 1, "ad", "a.com")
         quote = live.quote
 
         def whole_bid():
@@ -61,7 +60,7 @@ async def main(folder):
                 "price from the table": (quote, now_s, 0, None, candidate.floor_cpm, False, 0.5),
                 "hold": (live.account.hold, 1, 0, live.window_s, day),
                 "tally for learning": (live.tally.auction, now_s, 0, None, candidate.floor_cpm, False, 1.0),
-                "sign": (lambda: sign(pack_numbers(1, 1, 1, 1.0, 1.0, now_s, 60.0, day, 1, 0) + names),),
+                "sign": (lambda: sign(BidToken(1, 1, 1, 1, 1, now_s, 60.0, day, 1, 0, *names)),),
                 "render": (render, request, imp, candidate),
                 "count": (count_reply, memoryview(bytearray(400)).cast("q"), 200, 50_000),
             }

@@ -19,6 +19,7 @@ from evenbid_service.campaigns.cache import CampaignCache
 from evenbid_service.campaigns.catalog import Catalog
 from evenbid_service.config.checks import bid_key
 from evenbid_service.config.service import ServiceConfig
+from evenbid_service.exchanges.prices import PriceReader
 from evenbid_service.http.access import refuse_proxied, require_key
 from evenbid_service.http.messages import HTTPError, Reply, Request
 from evenbid_service.http.routing import Route, Router
@@ -29,7 +30,7 @@ from evenbid_service.reasons import Reason
 from evenbid_service.setup import Setup
 from evenbid_service.telemetry.auction_log import AuctionLogWriter
 from evenbid_service.telemetry.layout import OUTCOME_COLUMN, Counters
-from evenbid_service.tokens import KINDS, Signer
+from evenbid_service.tokens import ALL_KINDS, KINDS, Signer
 
 log = logging.getLogger(__name__)
 
@@ -57,10 +58,15 @@ class Runtime:
         self.campaigns = CampaignCache(
             setup.config, self.store, self.ledger, self._counters, setup.state_dir, clock
         )
-        self._signer = Signer(setup.credentials.secret)
+        self._signer = Signer(setup.credentials.secret, setup.credentials.previous_secret)
         self._auction_log = AuctionLogWriter(setup.state_dir)
         self._recorder = Recorder(self._auction_log, self._counters.no_bids, draw, int(draw() * 2**53) << 9)
         self._pipeline = Pipeline(self._signer, self._recorder, clock, draw)
+        self._prices = PriceReader()
+        shared = self._signer, self.ledger, self.campaigns, self._prices, self._auction_log
+        self.notices = {
+            kind: NoticeHandler(kind, *shared, self._counters.service(kind), clock) for kind in ALL_KINDS
+        }
         self._backlog = Backlog()
         self.router = Router()
         self._has_campaigns = False
@@ -127,7 +133,6 @@ class Runtime:
         key, public_url = bid_key(config), config.service.public_url
         direct = partial(self._bid, DirectChannel(campaigns, public_url))
         routes = {"/v1/bid": Route(direct, ("POST",), row("bid"), admit=self._admission(config, key))}
-        exchanges = {exchange.id: exchange for exchange in config.exchanges}
         for exchange in config.exchanges:
             bid = partial(self._bid, ExchangeChannel(campaigns, exchange, public_url))
             routes[f"/openrtb2/{exchange.id}"] = Route(
@@ -137,18 +142,9 @@ class Runtime:
                 HTTPError.as_header,
                 self._admission(config, exchange.request_key or key),
             )
+        self._prices.follow(config.exchanges)
         for kind in KINDS:
-            notices = NoticeHandler(
-                kind,
-                self._signer,
-                self.ledger,
-                campaigns,
-                exchanges,
-                self._auction_log,
-                row(kind),
-                self.clock,
-            )
-            routes[NOTICE_PATH + kind] = Route(notices.answer, ("GET", "POST"), row("notice"))
+            routes[NOTICE_PATH + kind] = Route(self.notices[kind].answer, ("GET", "POST"), row("notice"))
         self.router.open(routes, config.service.cors_origins, config.service.keep_alive_s)
         self._auction_log.sample = config.service.auction_log_sample
 

@@ -154,11 +154,12 @@ def test_what_a_win_costs(tmp_path, request_, price, spent):
         assert service.campaign("spring")["spent"] == spent
 
 
-def test_an_encrypted_price_is_charged_and_a_plain_one_refused(tmp_path):
+def test_an_encrypted_price_is_charged_and_a_plain_one_is_not_believed(tmp_path):
     exchange = GUIDE.model_dump(exclude_defaults=True)
     with InProcess(tmp_path, config_text(rich_campaign(), exchange=[exchange])) as service:
         (bid,) = bids_of(post(service, banner_request(), "google").json())
-        assert service.notify(bid["burl"].replace("%%WINNING_PRICE%%", "1")).status_code == 400
+        assert service.notify(bid["burl"].replace("%%WINNING_PRICE%%", "1")).status_code == 204
+        assert service.campaign("spring")["estimated_wins"] == 1
         assert service.notify(bid["burl"].replace("%%WINNING_PRICE%%", HUNDRED_MICROS)).status_code == 204
         assert service.campaign("spring")["spent"] == 0.0001
 

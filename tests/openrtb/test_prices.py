@@ -9,8 +9,23 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from evenbid_service.exchanges.prices import MAX_PRICE_CPM, Unpriced, read_min_to_win, read_price
+from evenbid_service.exchanges.prices import (
+    MAX_PRICE_CPM,
+    PriceFormat,
+    PriceReader,
+    Unpriced,
+    unreadable_macro,
+)
 from evenbid_service.exchanges.settings import Exchange
+
+
+def read_price(text, exchange, method=PriceReader.price):
+    form = PriceFormat.from_code(PriceFormat.of(exchange).code)
+    return method(PriceReader([exchange] if exchange else []), text, form, exchange.id if exchange else "")
+
+
+def read_min_to_win(text, exchange):
+    return read_price(text, exchange, PriceReader.min_to_win)
 
 
 def encrypting(encryption_key, integrity_key):
@@ -64,7 +79,7 @@ def test_units_are_converted_exactly(unit, text):
 
 @pytest.mark.parametrize("exchange", [None, GUIDE])
 def test_words_in_place_of_a_price(exchange):
-    for text in (None, "", " ", "UNKNOWN", "${AUCTION_PRICE}", "%24%7BAUCTION_PRICE%7D", "%%WINNING_PRICE%%"):
+    for text in ("", " ", "UNKNOWN", "${AUCTION_PRICE}", "%24%7BAUCTION_PRICE%7D", "%%WINNING_PRICE%%"):
         assert read_price(text, exchange) is Unpriced.UNKNOWN
     assert read_price("AUDIT", exchange) is Unpriced.AUDIT
     for text in ("-1", "nan", "inf", "1e99", "1,5", "1_0", "0x10", "١", "1.2.3", "9" * 5000):
@@ -76,6 +91,36 @@ def test_an_unfilled_macro_that_percent_decoding_has_changed():
         read_price(unquote("%%DEAL_PRICE%%", "latin-1"), Exchange(id="x", price_macro="%%DEAL_PRICE%%"))
         is Unpriced.UNKNOWN
     )
+
+
+@pytest.mark.parametrize(
+    ("text", "price"),
+    [
+        *(("MS41", "1.5"), ("MS4yNQ==", "1.25"), ("MS4yNQ", "1.25"), ("1.5", "1.5"), ("1500", "1500")),
+        *(("QVVESVQ=", Unpriced.AUDIT), ("${AUCTION_PRICE:B64}", Unpriced.UNKNOWN), ("", Unpriced.UNKNOWN)),
+        *(("LTE=", Unpriced.INVALID), ("M", Unpriced.INVALID)),
+    ],
+)
+def test_a_price_in_base64(text, price):
+    exchange = Exchange(id="x", price_macro="${AUCTION_PRICE:B64}")
+    assert read_price(text, exchange) == (Decimal(price) if isinstance(price, str) else price)
+    assert read_min_to_win("12", exchange) == 12
+
+
+def test_a_price_is_read_with_the_keys_of_its_bid_or_with_those_that_replaced_them():
+    reader, before = PriceReader([GUIDE]), PriceFormat.of(GUIDE)
+    reader.follow([LIBRARY])
+    assert reader.price(HUNDRED_MICROS, before, "google") == Decimal("0.1")
+    assert reader.price("OG46wAAMCggBI0VniavN7-mNy0VTKPbB3o5CMQ", before, "google") == 1200
+    assert PriceReader([GUIDE]).price(HUNDRED_MICROS, before, "its old name") == Decimal("0.1")
+
+
+def test_macros_that_can_never_be_read():
+    def is_refused(macro):
+        return bool(unreadable_macro(Exchange(id="x", price_macro=macro)))
+
+    assert all(map(is_refused, ["${AUCTION_PRICE:HEX}", "${AUCTION_ID}", "AUCTION_PRICE", "1.5", "${PRICE"]))
+    assert not any(map(is_refused, ["${AUCTION_PRICE}", "${AUCTION_PRICE:b64}", "%%WIN%%", "[PRICE]"]))
 
 
 def test_the_minimum_to_win():

@@ -124,18 +124,25 @@ def test_a_foreign_price_is_charged_at_the_bids_rate_and_multiplier(service):
     assert books(service, "spent", "impressions") == (0.037875, 30.3)
 
 
-def test_bad_prices_and_forgeries_are_counted_and_change_nothing(service):
+def test_an_unreadable_price_is_charged_at_the_bid_counted_and_logged(service, caplog):
+    for price in ("-1", "NaN", "inf", "undefined", "1e999", "1,50", "%ff"):
+        assert outcome(service.notify(url := service.get_bid("spring")["win_url"], price)) == "charged"
+    assert books(service, "spent", "estimated_wins") == (0.014, 7)
+    assert service.metric("evenbid_notices_total", outcome="bad_price") == 7
+    assert caplog.text.count("can't be read") == 1
+    assert outcome(service.notify(url, 1)) == "repriced"
+    assert books(service, "spent", "estimated_wins") == (0.013, 6)
+
+
+def test_forgeries_are_counted_and_change_nothing(service):
     bid = service.get_bid("spring")
-    for price in ("-1", "NaN", "inf", "abc", "1e999", "1,5", "%ff"):
-        assert service.notify(bid["win_url"], price).status_code == 400
     for url in (
         bid["win_url"].replace("/win", "/loss"),
-        bid["win_url"].replace("t=1", "t=1A"),
+        bid["win_url"].replace("t=2", "t=2A"),
         "/v1/notice/win",
     ):
         assert service.notify(url, 1).status_code == 403
     assert books(service, "spent", "held") == (0, 0.002)
-    assert service.metric("evenbid_notices_total", outcome="bad_price") == 7
     assert service.metric("evenbid_notices_total", outcome="forged") == 3
 
 

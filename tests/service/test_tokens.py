@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from evenbid_service.ledger.costs import cost_nanos, hold_nanos
-from evenbid_service.tokens import KINDS, BidToken, Signer, pack_names, pack_numbers
+from evenbid_service.tokens import ALL_KINDS, KINDS, BidToken, Signer
 
 NUMBERS = (
     2**62 + 5,
@@ -20,7 +20,11 @@ NUMBERS = (
     6,
 )
 NAMES = ("été & <co>", "web", "")
-TOKENS = dict(zip(KINDS, Signer("secret").sign(pack_numbers(*NUMBERS) + pack_names(*NAMES)), strict=True))
+BID = BidToken(
+    *NUMBERS, *NAMES, 15, 7200, 86400, "ad", "a.example", "FRA", "d\0", 0.01, b"\0\xff", 2**64 - 1, 60
+)
+TOKENS = dict(zip(KINDS, Signer("secret").sign(BID), strict=True))
+TOKENS["click"] = Signer("secret").click_token(TOKENS["win"])
 
 
 def test_a_token_of_format_1_is_read():
@@ -31,14 +35,26 @@ def test_a_token_of_format_1_is_read():
     assert Signer("secret").check(token, "win") == BidToken(*NUMBERS, *NAMES)
 
 
-@pytest.mark.parametrize("made", KINDS)
-@pytest.mark.parametrize("shown", KINDS)
+@pytest.mark.parametrize("made", ALL_KINDS)
+@pytest.mark.parametrize("shown", ALL_KINDS)
 def test_a_token_serves_its_own_kind_only(made, shown):
-    assert (Signer("secret").check(TOKENS[made].encode(), shown) is not None) == (made == shown)
+    assert Signer("secret").check(TOKENS[made].encode(), shown) == (BID if made == shown else None)
 
 
 def test_another_secret_refuses_it():
     assert Signer("Secret").check(TOKENS["win"].encode(), "win") is None
+
+
+def test_the_old_and_the_new_secret_accept_each_others_tokens():
+    old, new, stranger = Signer("secret"), Signer("new", "secret"), Signer("other")
+    assert new.check(TOKENS["win"].encode(), "win") == BID
+    assert new.verify(b"data", b"purpose", old.mac(b"data", b"purpose")[:8])
+    assert not new.verify(b"data", b"another", old.mac(b"data", b"purpose")[:8])
+    token = new.sign(BID)[0].encode()
+    assert old.check(token, "win") is None
+    assert [each.accept(new.handover()) for each in (old, old, new, stranger)] == [True, False, False, False]
+    assert (old.check(token, "win"), stranger.check(token, "win")) == (BID, None)
+    assert not old.accept("")
 
 
 def test_every_character_counts():
@@ -46,6 +62,7 @@ def test_every_character_counts():
     for at in range(len(token)):
         for altered in (token[:at], token[:at] + bytes([token[at] ^ 1]) + token[at + 1 :]):
             assert Signer("secret").check(altered, "win") is None
+            assert isinstance(Signer.peek(altered), BidToken | None)
 
 
 def test_costs_are_exact():

@@ -74,7 +74,6 @@ for _method in ("GET", "POST"):
         methods=[_method],
         status_code=204,
         responses={
-            400: {"description": "The price is unreadable"},
             403: {"description": "The token is forged"},
             503: {"description": "Not stored: send it again"},
         },

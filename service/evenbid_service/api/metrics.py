@@ -15,7 +15,7 @@ from evenbid_service.campaigns.status import state_of, target_spent
 from evenbid_service.ledger import Balance, StoreUnavailable
 from evenbid_service.runtime import Runtime
 from evenbid_service.telemetry import layout
-from evenbid_service.tokens import KINDS
+from evenbid_service.tokens import ALL_KINDS
 from evenbid_solver.model.money import to_amount
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -101,7 +101,7 @@ def _service_families(rows: layout.Totals, runtime: Runtime) -> Iterator[_Family
         "Notices, by what became of them.",
         (
             ({"kind": kind, "outcome": outcome}, rows[kind][column])
-            for kind in KINDS
+            for kind in ALL_KINDS
             for outcome, column in layout.OUTCOME_COLUMN.items()
         ),
     )

@@ -32,6 +32,13 @@ class Quote(Struct, gc=False):
     grant: int = 0
     cell: int = 0
     """Where the learner counted the bid."""
+    witnesses: bytes = b""
+    """Which other campaigns learn from it."""
+    user: int = 0
+    """The keyed hash of the user's id, where the campaign has a frequency cap."""
+    user_keep_s: int = 0
+    flags: int = 0
+    """Token flags of this bid alone, beside its channel's."""
     is_logged: bool = False
     bid_id: int = 0
     tokens: tuple[str, ...] = ()

@@ -3,11 +3,13 @@
 import re
 from abc import ABC, abstractmethod
 from functools import lru_cache
+from math import ceil
 
 from evenbid_service.bidding.auction import Auction
+from evenbid_service.exchanges.prices import PriceFormat
 from evenbid_service.exchanges.settings import Exchange
 from evenbid_service.http.messages import HTTPError, Reply, Request
-from evenbid_service.tokens import CHARGE_ON_WIN, KINDS, LOSS_IS_FINAL, pack_names
+from evenbid_service.tokens import CHARGE_ON_WIN, KINDS, LOSS_IS_FINAL
 
 NOTICE_PATH = "/v1/notice/"
 _HOST = re.compile(rb"[A-Za-z0-9._:\[\]-]{1,255}")
@@ -18,7 +20,9 @@ class Channel(ABC):
 
     def __init__(self, exchange: Exchange | None, public_url: str | None) -> None:
         terms = exchange or Exchange(id="direct", losses_are_final=True)
-        self.name = pack_names(exchange.id if exchange else "")
+        self.exchange_id = exchange.id if exchange else ""
+        self.price_format = PriceFormat.of(exchange).code
+        self.billing_window_s = ceil(terms.billing_window_s) if terms.charge_on == "billing" else 0
         self.window_s = terms.notice_window_s or 0.0
         self.full_hold_s = terms.full_hold_s
         self.flags = CHARGE_ON_WIN * (terms.charge_on == "win") | LOSS_IS_FINAL * terms.losses_are_final

@@ -7,7 +7,7 @@ from typing import Any
 
 from evenbid_service.campaigns.stored import Status, StoredCampaign
 from evenbid_service.config.service import ServedCampaign, require_servable
-from evenbid_service.ledger import Conflict, Store
+from evenbid_service.ledger import CampaignStore, Conflict
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.io.config import validate
 from evenbid_solver.model.money import to_amount, to_nanos
@@ -37,7 +37,7 @@ def redefined(campaign: ServedCampaign, keys: Mapping[str, Any], where: str) -> 
 class Catalog:
     """The campaigns in a store. Its calls block."""
 
-    def __init__(self, store: Store, clock: Callable[[], float]) -> None:
+    def __init__(self, store: CampaignStore, clock: Callable[[], float]) -> None:
         self._store = store
         self._clock = clock
 

@@ -8,7 +8,6 @@ from evenbid_service.config.service import ServedCampaign
 from evenbid_service.ledger import Account
 from evenbid_service.reasons import Reason
 from evenbid_service.telemetry.layout import bid_cpm_sum
-from evenbid_service.tokens import pack_names
 from evenbid_solver.estimation.learning.tally import Tally, learns
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM, NANOS_PER_UNIT, to_nanos
 from evenbid_solver.model.schedule import Schedule
@@ -43,7 +42,7 @@ class LiveCampaign:
     """One definition of a campaign. A change makes a new one, so a request in progress stays consistent."""
 
     __slots__ = (
-        *("account", "counts", "definition", "names", "policy", "schedule", "source_index", "stored"),
+        *("account", "counts", "definition", "policy", "schedule", "source_index", "stored"),
         *("bid_cpm_sum", "pacer", "tally", "unsent_quote", "window_s", "_budget_nanos", "_daily_cap_nanos"),
     )
 
@@ -59,7 +58,6 @@ class LiveCampaign:
         self.schedule = stored.schedule(now_s)
         self.window_s = campaign.notice_window_s
         self.source_index = {source.id: index for index, source in enumerate(campaign.sources)}
-        self.names = [pack_names(campaign.id, source.id) for source in campaign.sources]
         self.tally = Tally(campaign, self.schedule) if learns(campaign) else None
         self._budget_nanos = to_nanos(campaign.budget)
         self._daily_cap_nanos = to_nanos(campaign.daily_cap or 0)

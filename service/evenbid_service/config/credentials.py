@@ -20,6 +20,8 @@ class Credentials:
     secret: str = field(repr=False)
     viewer_token: str | None = field(default=None, repr=False, kw_only=True)
     """Reads, and changes nothing. It comes from the environment alone."""
+    previous_secret: str | None = field(default=None, repr=False, kw_only=True)
+    """What it signed is still settled."""
 
     def __post_init__(self) -> None:
         if self.viewer_token == self.admin_token:
@@ -33,6 +35,7 @@ class Credentials:
             admin_token=_credential("EVENBID_ADMIN_TOKEN", state_dir / ADMIN_TOKEN_FILE),
             secret=_credential("EVENBID_SECRET", state_dir / "secret"),
             viewer_token=os.environ.get("EVENBID_VIEWER_TOKEN", "").strip() or None,
+            previous_secret=os.environ.get("EVENBID_PREVIOUS_SECRET", "").strip() or None,
         )
 
     @property

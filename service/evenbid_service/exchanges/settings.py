@@ -34,6 +34,8 @@ class Exchange(Model):
     notice_window_s: Seconds | None = Field(None, alias="notice_window")
     full_hold_s: Seconds | None = Field(None, alias="full_hold")
     """For the campaigns that have no `full_hold` of their own."""
+    billing_window_s: Seconds = Field(7200.0, alias="billing_window")
+    """With `charge_on = "billing"`, how long a won bid stays held for its bill."""
     losses_are_final: bool = False
     price_macro: Annotated[Macro, Field(min_length=1)] = "${AUCTION_PRICE}"
     price_unit: PriceUnit = "cpm"

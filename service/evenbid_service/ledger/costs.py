@@ -1,6 +1,7 @@
 """What a CPM costs in the ledger's nanos: price × multiplier × currency rate, worked exactly."""
 
 from decimal import ROUND_CEILING, ROUND_HALF_EVEN, Decimal
+from fractions import Fraction
 
 from evenbid_solver.model.money import MAX_AMOUNT, NANOS_PER_CPM, NANOS_PER_UNIT
 
@@ -17,6 +18,13 @@ def hold_nanos(bid_cpm: float, multiplier: float, currency_rate: float) -> int:
 def cost_nanos(price_cpm: Decimal, multiplier: float, currency_rate: float) -> int:
     """What a win costs, to the nearest nano."""
     return _nanos(price_cpm, multiplier, currency_rate, ROUND_HALF_EVEN)
+
+
+def prorated(nanos: int, impressions: float, of_impressions: float) -> int:
+    """The cost of `of_impressions`, for another number of them, to the nearest nano."""
+    if impressions == of_impressions:
+        return nanos
+    return round(nanos * Fraction(repr(impressions)) / Fraction(repr(of_impressions)))
 
 
 def _nanos(price_cpm: Decimal, multiplier: float, currency_rate: float, rounding: str) -> int:

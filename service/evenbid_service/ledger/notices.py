@@ -10,12 +10,13 @@ from typing import Literal
 
 from msgspec import Struct
 
+from evenbid_service.ledger.labels import Labels
 from evenbid_solver.model.money import MAX_AMOUNT, NANOS_PER_UNIT
 
 MAX_NANOS = MAX_AMOUNT * NANOS_PER_UNIT
 MICROS = 10**6
 
-NoticeKind = Literal["win", "billing", "loss", "conversion"]
+NoticeKind = Literal["win", "billing", "loss", "conversion", "click"]
 
 
 class Notice(Struct, gc=False):
@@ -38,6 +39,17 @@ class Notice(Struct, gc=False):
     billing_may_follow: bool = False
     """The bid has a billing URL, whose price could be above the win's."""
     spooled_at_s: float | None = None
+    confirmed_impressions: float | None = None
+    """What the exchange bills in place of `impressions`. `cost_nanos` is then for this many."""
+    billing_window_s: float = 0.0
+    """How long a win that is not charged stays held for its bill. With 0, until the window ends."""
+    conversion_window_s: float = 0.0
+    """With 0, a conversion counts for as long as the bid's record is kept."""
+    received_at_s: float = 0.0
+    labels: Labels | None = None
+    """None for a token of format 1, whose wins have no rows in reports."""
+    user: int = 0
+    user_keep_s: int = 0
 
     @property
     def minute(self) -> int:
@@ -73,6 +85,10 @@ class Outcome(Struct, gc=False):
     result: Result
     first_win: bool = False
     """True once a bid: for its first win or billing notice, whether or not that is charged."""
+    first_loss: bool = False
+    """True once a bid: for its first loss notice, final or not, unless a win came first."""
+    lost_before: bool = False
+    """A first win that follows a loss notice."""
     late: bool = False
     reversed: bool = False
     estimated: bool = False
@@ -103,6 +119,7 @@ UNHEARD = ""
 """The state of a bid with no notice. Any other is stored as "FACTS:PRICE_NANOS"."""
 
 _WON, _CHARGED, _RELEASED, _CONVERTED, _WIN_PRICE, _BILLING_PRICE = 1, 2, 4, 8, 16, 32
+_CLICKED = 64
 _PRICED = _WIN_PRICE | _BILLING_PRICE
 
 
@@ -139,6 +156,8 @@ def post(state: str, notice: Notice) -> Posting | None:
 def _learn(facts: int, price_nanos: int, notice: Notice) -> tuple[int, int]:
     if notice.kind == "conversion":
         return facts | _CONVERTED, price_nanos
+    if notice.kind == "click":
+        return facts | _CLICKED, price_nanos
     if notice.kind == "loss":
         releases = notice.loss_is_final and not facts & _WON
         return facts | _RELEASED if releases else facts, price_nanos

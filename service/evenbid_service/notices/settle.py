@@ -1,19 +1,25 @@
 """`/v1/notice/{kind}`: check the token, read the price, and answer once the ledger has it."""
 
-from collections.abc import Callable, Mapping
-from decimal import Decimal
+import asyncio
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from math import inf
 
 from evenbid_service.campaigns.cache import CampaignCache
-from evenbid_service.exchanges.prices import Unpriced, read_min_to_win, read_price
-from evenbid_service.exchanges.settings import Exchange
+from evenbid_service.exchanges.prices import PriceFormat, PriceReader, Unpriced, read_multiplier
 from evenbid_service.http.messages import HTTPError, Reply, Request
 from evenbid_service.ledger import Ledger, Notice, Outcome, Result, StoreUnavailable
-from evenbid_service.ledger.costs import cost_nanos
+from evenbid_service.notices.reading import notice_of
 from evenbid_service.telemetry.auction_log import AuctionLogWriter
 from evenbid_service.telemetry.layout import OUTCOME_COLUMN
-from evenbid_service.tokens import CHARGE_ON_WIN, LOGGED, LOSS_IS_FINAL, TEST, BidToken, Kind, Signer
+from evenbid_service.tokens import BOOK_BID, LOGGED, TEST, BidToken, Kind, Signer
 from evenbid_solver.model.money import NANOS_PER_CPM
 
+log = logging.getLogger("evenbid.notices")
+
+_CLICK_WAIT_S = 0.05
+_LOG_EVERY_S = 60.0
 _SETTLED = {
     outcome: Reply(204, ((b"x-notice-outcome", outcome.encode()), (b"cache-control", b"no-store")))
     for outcome in OUTCOME_COLUMN
@@ -29,77 +35,102 @@ class NoticeHandler:
         signer: Signer,
         ledger: Ledger,
         campaigns: CampaignCache,
-        exchanges: Mapping[str, Exchange],
+        prices: PriceReader,
         auction_log: AuctionLogWriter,
         counts: memoryview,
         clock: Callable[[], float],
     ) -> None:
         self._kind, self._signer, self._ledger, self._campaigns = kind, signer, ledger, campaigns
-        self._exchanges, self._log, self._counts, self._clock = exchanges, auction_log, counts, clock
+        self._prices, self._log, self._counts, self._clock = prices, auction_log, counts, clock
+        self._logged_at_s: dict[str, float] = {}
+        self._clicks: set[asyncio.Task[None]] = set()
 
     async def answer(self, request: Request) -> Reply:
         parameters = request.parameters()
-        ticket = self._signer.check(parameters.get(b"t", b""), self._kind)
-        if ticket is None:
+        token = self._signer.check(parameters.get(b"t", b""), self._kind)
+        if token is None:
             raise self._refusal("forged", 403, "the token was not signed for this notice by this service")
-        exchange = self._exchanges.get(ticket.exchange)
-        price_text = parameters.get(b"price", b"").decode("latin-1")
-        price = read_price(price_text, exchange)
-        if ticket.exchange and exchange is None and price is not Unpriced.AUDIT:
-            price = (
-                Unpriced.UNKNOWN
-            )  # The exchange has left the configuration, and its unit and keys with it.
-        if price is Unpriced.INVALID:
-            raise self._refusal("bad_price", 400, "the price is negative, not a number, or wrongly encrypted")
-        if ticket.flags & TEST or price is Unpriced.AUDIT:
-            return self._count("test" if ticket.flags & TEST else "audit")
-
-        cost = (
-            cost_nanos(price, ticket.multiplier, ticket.currency_rate) if isinstance(price, Decimal) else None
+        form = (
+            self._prices.present_format(token.exchange)
+            if token.price_format is None
+            else PriceFormat.from_code(token.price_format)
         )
+        price_text = parameters.get(b"price", b"").decode("latin-1")
+        price = self._prices.price(price_text, form or PriceFormat(), token.exchange)
+        if token.flags & TEST or price is Unpriced.AUDIT:
+            return self._count("test" if token.flags & TEST else "audit")
+        if form is None:  # Its exchange has left the configuration, and the price's unit with it.
+            price = Unpriced.INVALID
+        is_bill = self._kind in ("win", "billing")
+        if price is Unpriced.INVALID and is_bill and not token.flags & BOOK_BID:
+            self._note_unreadable(token, price_text)
+        confirmed = None
+        if is_bill and b"qty" in parameters:
+            confirmed = read_multiplier(parameters[b"qty"].decode("latin-1"), token.multiplier)
+
+        notice = notice_of(self._kind, token, price, confirmed, self._clock())
         try:
-            outcome = await self._ledger.settle(self._notice(ticket, cost))
+            outcome = await self._ledger.settle(notice)
         except StoreUnavailable:
             raise self._refusal("unsettled", 503, "the notice could not be stored; send it again") from None
-        if outcome.result is not Result.REPEAT and (ticket.cell or ticket.flags & LOGGED):
+        if outcome.result is not Result.REPEAT and (token.cell or token.witnesses or token.flags & LOGGED):
             min_text = parameters.get(b"min", b"").decode("latin-1")
-            if self._kind == "loss" and not ticket.exchange:
+            if self._kind == "loss" and not token.exchange:
                 min_text = min_text or price_text
-            self._learn(ticket, outcome, cost, read_min_to_win(min_text, exchange) if min_text else None)
+            min_to_win = (
+                self._prices.min_to_win(min_text, form, token.exchange) if min_text and form else None
+            )
+            if self._kind == "loss" and not min_to_win:
+                min_to_win = None  # Exchanges write 0 for a minimum that they withhold.
+            self._learn(token, notice, outcome, min_to_win)
         return self._count(outcome.result)
 
-    def _notice(self, ticket: BidToken, cost: int | None) -> Notice:
-        return Notice(
-            kind=self._kind,
-            campaign=ticket.campaign,
-            source=ticket.source,
-            bid_id=ticket.bid_id,
-            grant=ticket.grant,
-            hold_nanos=ticket.hold_nanos,
-            bid_at_s=ticket.bid_at_s,
-            window_s=ticket.window_s,
-            day=ticket.day,
-            impressions=ticket.multiplier,
-            cost_nanos=cost,
-            charge_on_win=bool(ticket.flags & CHARGE_ON_WIN),
-            loss_is_final=bool(ticket.flags & LOSS_IS_FINAL),
-            billing_may_follow=bool(ticket.exchange),
-        )
+    async def count_click(self, signed: bytes) -> None:
+        """Never raises, and keeps a visitor waiting for a moment at most. For the handler of clicks."""
+        token = self._signer.check(signed, "click")
+        if token is None or token.flags & TEST:
+            self._count("test" if token else "forged")
+            return
+        self._clicks.add(task := asyncio.create_task(self._settle_click(token)))
+        task.add_done_callback(self._clicks.discard)
+        await asyncio.wait([task], timeout=_CLICK_WAIT_S)
 
-    def _learn(self, ticket: BidToken, outcome: Outcome, cost: int | None, min_to_win: float | None) -> None:
+    async def _settle_click(self, token: BidToken) -> None:
+        result = "unsettled"
+        with suppress(StoreUnavailable):
+            notice = notice_of("click", token, Unpriced.UNKNOWN, None, self._clock())
+            result = (await self._ledger.settle(notice)).result
+        self._count(result)
+
+    def _note_unreadable(self, token: BidToken, price_text: str) -> None:
+        """Such a notice is counted twice: here, and under what the ledger makes of it."""
+        self._count("bad_price")
+        if (now_s := self._clock()) >= self._logged_at_s.get(token.exchange, -inf) + _LOG_EVERY_S:
+            self._logged_at_s[token.exchange] = now_s
+            log.warning(
+                "the price %r in a %s notice from %s can't be read, so its bid is charged as an estimate; "
+                "check the exchange's price_macro and price keys",
+                *(price_text[:60], self._kind, repr(token.exchange) if token.exchange else "/v1/bid"),
+                extra={"campaign": token.campaign},
+            )
+
+    def _learn(self, token: BidToken, notice: Notice, outcome: Outcome, min_to_win: float | None) -> None:
         """Tell the learner and the auction log, in the account's currency."""
-        price_cpm = None if cost is None else min(cost, ticket.hold_nanos) / NANOS_PER_CPM / ticket.multiplier
-        min_to_win_cpm = None if min_to_win is None else min_to_win * ticket.currency_rate
-        live = self._campaigns.by_id.get(ticket.campaign)
-        if live and live.tally and (source := live.source_index.get(ticket.source)) is not None:
+        price_cpm = None
+        if notice.cost_nanos is not None:
+            each_nanos = notice.cost_nanos / (notice.confirmed_impressions or token.multiplier)
+            price_cpm = min(each_nanos, token.hold_nanos / token.multiplier) / NANOS_PER_CPM
+        min_to_win_cpm = None if min_to_win is None else min_to_win * token.currency_rate
+        live = self._campaigns.by_id.get(token.campaign)
+        if live and live.tally and (source := live.source_index.get(token.source)) is not None:
             if outcome.first_win and not outcome.reversed:
-                live.tally.win(ticket.cell, source, ticket.bid_at_s, price_cpm, min_to_win_cpm)
+                live.tally.win(token.cell, source, token.bid_at_s, price_cpm, min_to_win_cpm)
             elif outcome.result is Result.RELEASED:
-                live.tally.loss(ticket.cell, source, ticket.bid_at_s, min_to_win_cpm)
-        if ticket.flags & LOGGED:
+                live.tally.loss(token.cell, source, token.bid_at_s, min_to_win_cpm)
+        if token.flags & LOGGED:
             event = "win" if self._kind == "billing" else self._kind
             told_cpm = {"win": price_cpm, "loss": min_to_win_cpm}.get(event)
-            self._log.notice(self._clock(), ticket.campaign, ticket.source, ticket.bid_id, event, told_cpm)
+            self._log.notice(self._clock(), token.campaign, token.source, token.bid_id, event, told_cpm)
 
     def _count(self, outcome: str) -> Reply:
         self._counts[OUTCOME_COLUMN[outcome]] += 1
