@@ -2,7 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+if TYPE_CHECKING:
+    from evenbid_solver.policy.pricing import Pricer
 
 
 @dataclass(slots=True)
@@ -42,6 +45,8 @@ class Policy(Protocol):
 
     table_missing: bool
     """Whether the campaign should have a table, and has no sound one."""
+    pricers: "list[Pricer]"
+    """One for each source."""
 
     def bid(
         self,

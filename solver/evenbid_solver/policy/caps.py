@@ -8,38 +8,30 @@ The count then wanders by about N^¼, so it is steered that much inside the cap.
 """
 
 import math
-from typing import Protocol
 
 from evenbid_solver.model.campaign import Campaign
 from evenbid_solver.model.market import conversion_bands, floor_bands, total_rate
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.policy.base import Bid, Policy, Position
-from evenbid_solver.policy.pricing import Pricer
 
 _PRIOR_COUNT = 25.0
 _PRIOR_IMPRESSIONS = 100
 """With no conversion rate given, the campaign's own is used, starting from one in this many."""
 
 
-class PricedPolicy(Policy, Protocol):
-    """A policy that bids through one `Pricer` for each source."""
-
-    pricers: list[Pricer]
-
-
 class CappedPolicy:
     """The lower of a policy's bid and the caps' bid."""
 
-    def __init__(self, campaign: Campaign, policy: PricedPolicy) -> None:
+    def __init__(self, campaign: Campaign, policy: Policy) -> None:
         self.table_missing = policy.table_missing
-        self._policy, self._pricers = policy, policy.pricers
+        self._policy, self.pricers = policy, policy.pricers
         self._max_cpm = campaign.max_cpm or 0.0
         self._max_cpa_cpm = (campaign.max_cpa or 0.0) * IMPRESSIONS_PER_CPM
         self._cpm_ratio = self._cpa_ratio = self._most_value_per_s = math.inf
         self._is_modelled = not campaign.uses_feedback
         if self._is_modelled and self._max_cpm:
             self._cpm_ratio = self._largest_ratio(campaign, self._max_cpm, 0.0)
-        if self._is_modelled and self._max_cpa_cpm and any(p.conversion_rate for p in self._pricers):
+        if self._is_modelled and self._max_cpa_cpm and any(p.conversion_rate for p in self.pricers):
             self._cpa_ratio = self._largest_ratio(campaign, 0.0, self._max_cpa_cpm)
         if campaign.objective.kind != "value":
             self._most_value_per_s = math.inf
@@ -48,7 +40,7 @@ class CappedPolicy:
         """The ρ at which the modelled market costs just what the cap allows."""
         kinds = [
             (pricer, rate, floor_cpm, (source.rate or 0.0) * rate_share * floor_share)
-            for source, pricer in zip(campaign.sources, self._pricers, strict=True)
+            for source, pricer in zip(campaign.sources, self.pricers, strict=True)
             for rate, rate_share, _ in conversion_bands(source)
             for floor_cpm, floor_share in floor_bands(source).items()
             if pricer.value_at(rate) > 0
@@ -88,9 +80,21 @@ class CappedPolicy:
         first_price: bool | None = None,
     ) -> Bid:
         bid = self._policy.bid(position, source, conversion_rate, floor_cpm, first_price)
+        return self.limit(bid, position, source, conversion_rate, floor_cpm, first_price)
+
+    def limit(
+        self,
+        bid: Bid,
+        position: Position,
+        source: int,
+        conversion_rate: float | None,
+        floor_cpm: float,
+        first_price: bool | None,
+    ) -> Bid:
+        """A bid, lowered to what the caps allow."""
         if not bid.price_cpm:
             return bid
-        pricer = self._pricers[source]
+        pricer = self.pricers[source]
         value, spent_cpm = pricer.value_at(conversion_rate), max(position.spent, 0.0) * IMPRESSIONS_PER_CPM
         ceiling_cpm = most_cpm = math.inf
         if cap_cpm := self._max_cpm:

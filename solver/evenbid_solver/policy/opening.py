@@ -10,7 +10,7 @@ from evenbid_solver.model.market import Market, flight_auctions
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.numerics.surface import Surface
 from evenbid_solver.policy.base import Policy
-from evenbid_solver.policy.caps import CappedPolicy, PricedPolicy
+from evenbid_solver.policy.caps import CappedPolicy
 from evenbid_solver.policy.feedback import FeedbackPolicy
 from evenbid_solver.policy.fluid import FluidPolicy
 from evenbid_solver.policy.table import TablePolicy
@@ -80,7 +80,7 @@ def assemble(
     details: Mapping[str, Any] | None = None,
 ) -> Policy:
     formula = FluidPolicy(bidding_model(campaign), fluid)
-    policy: PricedPolicy = formula
+    policy: Policy = formula
     if campaign.objective.kind != "value":
         # That package builds on this one.
         from evenbid_solver.policy.objective import ObjectivePolicy
@@ -102,5 +102,5 @@ def _unpublished_fluid(campaign: Campaign, model: str) -> Mapping[str, Floats]:
     return fluid
 
 
-def _capped(campaign: Campaign, policy: PricedPolicy) -> Policy:
+def _capped(campaign: Campaign, policy: Policy) -> Policy:
     return CappedPolicy(campaign, policy) if campaign.max_cpm or campaign.max_cpa else policy

@@ -63,7 +63,7 @@ class Pricer:
             return self.value
         return self.impression_value + conversion_rate * self.conversion_value
 
-    def win_curve_at(self, conversion_rate: float | None) -> WinCurve | None:
+    def win_curve_at(self, conversion_rate: float | None, floor_cpm: float = 0.0) -> WinCurve | None:
         """The law of the nearest conversion band."""
         if conversion_rate is None or not self._band_win_curves:
             return self._win_curve

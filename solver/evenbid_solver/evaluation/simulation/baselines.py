@@ -26,7 +26,7 @@ class ConstantPolicy:
 
     def __init__(self, campaign: Campaign, price_cpm: float) -> None:
         self.price_cpm = price_cpm
-        self._pricers = make_pricers(campaign.model_copy(update={"overspend_penalty": None}), None)
+        self.pricers = make_pricers(campaign.model_copy(update={"overspend_penalty": None}), None)
 
     def bid(
         self,
@@ -36,7 +36,7 @@ class ConstantPolicy:
         floor_cpm: float = 0.0,
         first_price: bool | None = None,
     ) -> Bid:
-        pricer, price_cpm = self._pricers[source], self.price_cpm
+        pricer, price_cpm = self.pricers[source], self.price_cpm
         if not price_cpm or pricer.value_at(conversion_rate) <= 0:
             return Bid(0.0, 0.0, 0.0, "constant", "no_value")
         return pricer.offer(
