@@ -1,6 +1,7 @@
 """What tests and benchmarks use to start the real service and talk to it."""
 
 import asyncio
+import itertools
 import json
 import os
 import shutil
@@ -24,6 +25,7 @@ ADMIN_TOKEN = "test-admin-token"
 VIEWER_TOKEN = "test-viewer-token"
 SECRET = "test-secret"
 ADMIN = {"authorization": f"Bearer {ADMIN_TOKEN}"}
+_SEEDS = itertools.count(1)  # Workers on one ledger must not repeat a bid's id.
 
 
 def needs(program, install):
@@ -220,7 +222,7 @@ class InProcess(Client):
         from evenbid_service.http.server import serving
         from evenbid_service.runtime import Runtime
 
-        self.runtime = Runtime(self.setup, 0, self.clock, random.Random(1).random)
+        self.runtime = Runtime(self.setup, 0, self.clock, random.Random(next(_SEEDS)).random)
         attach_application(self.runtime)
         listener = socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_TCP)
         listener.bind(("127.0.0.1", 0))

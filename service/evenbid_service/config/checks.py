@@ -34,17 +34,26 @@ def bid_key(config: ServiceConfig) -> str | None:
     return os.environ.get("EVENBID_BID_KEY", "").strip() or config.service.bid_key
 
 
-def require_keys(config: ServiceConfig, host: str) -> None:
-    if bid_key(config):
-        return
+def _keyless_routes(config: ServiceConfig) -> str:
     keyless = [f"/openrtb2/{exchange.id}" for exchange in config.exchanges if not exchange.request_key]
-    raise EvenbidError(
-        f"on {host}, anyone could draw bids from {', '.join(['/v1/bid', *keyless])} and spend the budget; "
-        "set EVENBID_BID_KEY or service.bid_key, or pass --allow-unauthenticated"
-    )
+    return "" if bid_key(config) else ", ".join(["/v1/bid", *keyless])
+
+
+def require_keys(config: ServiceConfig, host: str) -> None:
+    if routes := _keyless_routes(config):
+        raise EvenbidError(
+            f"on {host}, anyone could draw bids from {routes} and spend the budget; "
+            "set EVENBID_BID_KEY or service.bid_key, or pass --allow-unauthenticated"
+        )
 
 
 def serving_warnings(config: ServiceConfig) -> Iterator[str]:
+    goes_live = config.service.public_url or any(exchange.request_key for exchange in config.exchanges)
+    if goes_live and (routes := _keyless_routes(config)):
+        yield (
+            f"no key guards {routes}, and whoever can reach that can spend the budget; "
+            "set EVENBID_BID_KEY or service.bid_key"
+        )
     for campaign in config.campaigns:
         yield from campaign_warnings(campaign, config)
     now_s = time.time()

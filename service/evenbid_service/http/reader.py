@@ -101,7 +101,7 @@ class RequestReader:
             _HeadParser().feed(data)  # What can never become a request, such as TLS, is refused at once.
         if (head := self.head) is None:
             if (end := data.find(b"\r\n\r\n") + 4) < 4:
-                self._keep(data)
+                self._keep(data.lstrip(b"\r\n"))
                 return None
             is_usual = end < _REMEMBERED_HEAD_BYTES and data.startswith(b"POST ")
             if not is_usual and data.startswith(b"\r\n"):
