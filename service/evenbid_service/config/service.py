@@ -49,6 +49,7 @@ class ServiceSettings(Model):
     bid_key: Secret | None = Field(None, repr=False)
     retention_s: Seconds = Field(6 * 3600.0, alias="retention")
     tcf_vendor_id: Annotated[int, Field(ge=1, lt=2**16)] | None = None
+    tcf_legitimate_interest: bool = False
     allow_crawlers: bool | tuple[Annotated[str, Field(min_length=1)], ...] = False
     frequency_memory_mb: Annotated[int, Field(ge=20, le=65536)] = 450
     keep_alive_s: Seconds = Field(620.0, alias="keep_alive")

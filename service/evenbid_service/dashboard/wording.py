@@ -28,6 +28,28 @@ REASONS: dict[str, Explanation] = {
     ),
     Reason.OVERLOADED: Explanation("Service overloaded", "Requests come too fast to answer. Add workers."),
     Reason.NO_MATCH: Explanation("Outside the targeting", f"Widen the source's `match` rules. {_EXPLAIN}"),
+    Reason.CRAWLER: Explanation(
+        "A crawler, not a person",
+        "The user agent is that of a known robot. To bid on it all the same, see `service.allow_crawlers`.",
+    ),
+    Reason.NO_CONSENT: Explanation(
+        "No consent to use segments",
+        f"The user's segments may not be read. Under GDPR that needs `service.tcf_vendor_id`. {_EXPLAIN}",
+    ),
+    Reason.NO_USER_ID: Explanation(
+        "No user id for the cap",
+        "The request has no id, or no consent to use it, which under GDPR needs `service.tcf_vendor_id`. "
+        'To bid on these with no cap, set `without_user_id = "bid"`.',
+    ),
+    Reason.FREQUENCY_CAP: Explanation(
+        "User has seen it enough",
+        "If it falls behind, loosen `frequency_cap`, or widen the targeting to reach more people.",
+    ),
+    Reason.FREQUENCY_UNKNOWN: Explanation(
+        "Frequency counts unavailable",
+        "The counts of recent wins are still loading, are cut off from the ledger, or have filled "
+        "`service.frequency_memory_mb`. The service's log says which.",
+    ),
     Reason.NO_CREATIVE: Explanation(
         "No creative fits", f"Add a creative in the format and size that these slots take. {_EXPLAIN}"
     ),

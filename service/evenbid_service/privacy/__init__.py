@@ -1,0 +1,1 @@
+"""Whether a user's id or segments may be used: the gate, and the consent strings that it reads."""
