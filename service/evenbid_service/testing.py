@@ -192,7 +192,7 @@ class Sandbox:
     def _keep_last_figures(self) -> None:
         with suppress(StoreUnavailable):
             self._keeper.step()
-            self._keeper.learners.save()
+            self._keeper.save()
             self._history.record()
 
     def _flush(self) -> None:

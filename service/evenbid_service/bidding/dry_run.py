@@ -9,6 +9,7 @@ from evenbid_service.bidding.auction import Auction, Quote
 from evenbid_service.bidding.exchange import ExchangeChannel
 from evenbid_service.bidding.pipeline import Pipeline
 from evenbid_service.bidding.recording import Recorder
+from evenbid_service.campaigns.conversions import UNKNOWN, OutlookCache
 from evenbid_service.campaigns.live import BiddingPlan, LiveCampaign
 from evenbid_service.campaigns.model_cache import ModelCache
 from evenbid_service.campaigns.stored import StoredCampaign
@@ -102,10 +103,12 @@ class DryRun(ExchangeChannel):
         self.matcher: Matcher[LiveCampaign] = Matcher(config.currency, config.currency_rates)
         self._config, self._stored, self._state_dir, self._solve = config, campaigns, state_dir, solve
         counts = memoryview(bytearray(8 * WIDTH)).cast("q")
+        outlooks = OutlookCache(state_dir).read()
         for stored in campaigns:
             plan = BiddingPlan(feedback_policy(stored.definition), [])
             live = LiveCampaign(stored, plan, _SettledAccount(stored, store), counts, now_s)
             live.tally = None
+            live.conversions.follow(outlooks.get(stored.definition.id, UNKNOWN))
             self.matcher.put(stored.definition, live)
         recorder = Recorder(AuctionLogWriter(state_dir), counts, lambda: 1.0, 0)
         self._pipeline = Pipeline(Signer(""), recorder, lambda: now_s, lambda: 1.0)

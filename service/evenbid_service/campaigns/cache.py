@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from evenbid_service.campaigns.catalog import Catalog
+from evenbid_service.campaigns.conversions import REPORT_SUFFIX, UNKNOWN, OutlookCache
 from evenbid_service.campaigns.live import BiddingPlan, LiveCampaign
 from evenbid_service.campaigns.model_cache import ModelCache
 from evenbid_service.campaigns.stored import StoredCampaign, read_all
@@ -42,6 +43,8 @@ class CampaignCache:
         self._state_dir, self._clock = state_dir, clock
         self._catalog = Catalog(store, clock)
         self._model_cache = ModelCache(state_dir)
+        self._outlook_cache = OutlookCache(state_dir)
+        self._outlooks = self._outlook_cache.read()
         self._cursor: str | None = None
         self._retired: list[LiveCampaign] = []
         self._refreshing = asyncio.Lock()
@@ -56,6 +59,10 @@ class CampaignCache:
                 else:
                     self.by_id[campaign_id].follow(plan)
                 await asyncio.sleep(0)
+            if (outlooks := await asyncio.to_thread(self._outlook_cache.read)) is not self._outlooks:
+                self._outlooks = outlooks
+                for campaign_id, live in self.by_id.items():
+                    live.conversions.follow(outlooks.get(campaign_id, UNKNOWN))
 
     async def use_rates(self, config: ServiceConfig) -> None:
         async with self._refreshing:
@@ -73,6 +80,8 @@ class CampaignCache:
                 reports.append((live.definition.id, report))
                 if len(reports) % 16 == 0:
                     await asyncio.sleep(0)
+            if live.conversions.tally is not None and (report := live.conversions.tally.drain()) is not None:
+                reports.append((live.definition.id + REPORT_SUFFIX, report))
         return reports
 
     def _fetch(self) -> tuple[dict[str, StoredCampaign], dict[str, BiddingPlan]]:
@@ -109,6 +118,7 @@ class CampaignCache:
             self._retired.append(self.by_id[campaign_id])
             account.terms_changed()
         live = LiveCampaign(stored, plan, account, self._counters.campaign(campaign_id), self._clock())
+        live.conversions.follow(self._outlooks.get(campaign_id, UNKNOWN))
         self.by_id[campaign_id] = live
         _enrol(self.matcher, live)
 

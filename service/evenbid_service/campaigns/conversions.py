@@ -5,6 +5,8 @@ from pathlib import Path
 import msgspec
 
 from evenbid_service.files import read_cache, write_atomically
+from evenbid_service.ledger import Outcome, Result
+from evenbid_service.tokens import BidToken
 from evenbid_solver.estimation.conversions.outlook import ConversionOutlook
 from evenbid_solver.estimation.conversions.tally import ConversionTally, counts_conversions
 from evenbid_solver.model.campaign import Campaign
@@ -55,6 +57,15 @@ class LiveConversions:
             sources = self._campaign.sources if outlook.factors else ()
             self._factors = [outlook.factors.get(source.id, 1.0) for source in sources]
             self._usual_rates = [source.mean_conversion_rate or None for source in sources]
+
+    def count(self, token: BidToken, outcome: Outcome, now_s: float) -> None:
+        """Count a notice that was a bid's first win, or its conversion."""
+        if self.tally is None or token.price_format is None:  # The older tokens carry no rate.
+            return
+        if outcome.result is Result.CONVERTED:
+            self.tally.conversion(token.source, now_s - token.bid_at_s)
+        elif outcome.first_win:
+            self.tally.win(token.source, token.bid_at_s, token.conversion_rate, token.multiplier)
 
     def corrected(self, source: int, stated_rate: float | None) -> float | None:
         """The rate to bid on, for a request that states this one or none."""

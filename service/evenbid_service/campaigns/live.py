@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from math import inf
 
+from evenbid_service.campaigns.conversions import LiveConversions
 from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.config.service import ServedCampaign
 from evenbid_service.ledger import Account
@@ -42,7 +43,7 @@ class LiveCampaign:
     """One definition of a campaign. A change makes a new one, so a request in progress stays consistent."""
 
     __slots__ = (
-        *("account", "counts", "definition", "policy", "schedule", "source_index", "stored"),
+        *("account", "conversions", "counts", "definition", "policy", "schedule", "source_index", "stored"),
         *("bid_cpm_sum", "pacer", "tally", "unsent_quote", "window_s", "_budget_nanos", "_daily_cap_nanos"),
     )
 
@@ -59,6 +60,7 @@ class LiveCampaign:
         self.window_s = campaign.notice_window_s
         self.source_index = {source.id: index for index, source in enumerate(campaign.sources)}
         self.tally = Tally(campaign, self.schedule) if learns(campaign) else None
+        self.conversions = LiveConversions(campaign)
         self._budget_nanos = to_nanos(campaign.budget)
         self._daily_cap_nanos = to_nanos(campaign.daily_cap or 0)
         self.pacer = Pacer.of(campaign, self.schedule)
@@ -93,6 +95,9 @@ class LiveCampaign:
         position = pacer.update(now_s, self.schedule.time_left_s(now_s), budget_left, day_left)
         position.spent = account.spent_nanos / NANOS_PER_UNIT
         position.impressions, position.conversions = account.impressions, account.conversions
+        if (conversions := self.conversions).tally is not None:
+            position.conversions_to_come = conversions.outlook.to_come
+            conversion_rate = conversions.corrected(source, conversion_rate)
         bid = pacer.bid(self.policy, source, conversion_rate, floor_cpm, first_price)
         if self.tally is not None:
             affordable = pacer.most_cpm / IMPRESSIONS_PER_CPM

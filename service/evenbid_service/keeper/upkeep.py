@@ -9,10 +9,12 @@ from queue import SimpleQueue
 from evenbid_service.campaigns.model_cache import ModelCache
 from evenbid_service.campaigns.stored import StoredCampaign, read_all
 from evenbid_service.config.service import ServedCampaign
+from evenbid_service.keeper.conversions import ConversionLearners
 from evenbid_service.keeper.learners import Learners
 from evenbid_service.keeper.solving import OnSolved, Solving
 from evenbid_service.ledger import Store
 from evenbid_service.setup import Setup
+from evenbid_solver.estimation.conversions.outlook import with_factors
 from evenbid_solver.model.campaign import Campaign
 from evenbid_solver.tables import prune, publish
 
@@ -37,6 +39,7 @@ class Keeper:
     ) -> None:
         self.campaigns: dict[str, StoredCampaign] = {}
         self.learners = Learners(store)
+        self._conversions = ConversionLearners(store, setup.state_dir)
         self._store, self._clock, self._state_dir = store, clock, setup.state_dir
         self._model_cache = ModelCache(setup.state_dir)
         self._news: SimpleQueue[tuple[str, str]] = SimpleQueue()
@@ -48,21 +51,28 @@ class Keeper:
     def step(self) -> None:
         self._follow_campaigns()
         self.learners.absorb()
-        for campaign_id in self.learners.revised(self._clock()):
+        now_s = self._clock()
+        for campaign_id in dict.fromkeys([*self.learners.revised(now_s), *self._conversions.revise(now_s)]):
             self._put_into_use(campaign_id)
         if news := dict(self._news.get() for _ in range(self._news.qsize())):
             self._model_cache.announce(news)
         if self._monotonic() - self._saved_s > _SAVE_EVERY_S:
-            self.learners.save()
+            self.save()
             self._saved_s = self._monotonic()
         if self._monotonic() - self._checked_s > _CHECK_TABLES_EVERY_S:
             self._checked_s = self._monotonic()
             self._check_tables()
 
+    def save(self) -> None:
+        """Store what has been learned."""
+        self.learners.save()
+        self._conversions.save()
+
     def _follow_campaigns(self) -> None:
         cursor, records = self._store.changed_campaigns(self._cursor)
         for campaign_id, stored in read_all(records).items():
             self.learners.follow(stored, self._clock())
+            self._conversions.follow(stored, self._clock())
             self.campaigns[campaign_id] = stored
             self._put_into_use(campaign_id)
         self._cursor = cursor
@@ -100,4 +110,6 @@ class Keeper:
 
     def _model(self, campaign_id: str) -> ServedCampaign:
         learner = self.learners.by_id.get(campaign_id)
-        return learner.model if learner else self.campaigns[campaign_id].definition
+        if learner is None:
+            return self.campaigns[campaign_id].definition
+        return with_factors(learner.model, self._conversions.factors(campaign_id))

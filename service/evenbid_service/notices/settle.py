@@ -83,6 +83,8 @@ class NoticeHandler:
             if self._kind == "loss" and not min_to_win:
                 min_to_win = None  # Exchanges write 0 for a minimum that they withhold.
             self._learn(token, notice, outcome, min_to_win)
+        if live := self._campaigns.by_id.get(token.campaign):
+            live.conversions.count(token, outcome, self._clock())
         return self._count(outcome.result)
 
     async def count_click(self, signed: bytes) -> None:

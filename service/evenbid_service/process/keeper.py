@@ -29,7 +29,7 @@ def _keep(setup: Setup, dismissed: threading.Event) -> None:
             with suppress(StoreUnavailable):
                 keeper.step()
             dismissed.wait(_STEP_EVERY_S)
-        keeper.learners.save()
+        keeper.save()
 
 
 def _main() -> None:

@@ -5,6 +5,10 @@ The most value within it comes, in the fluid limit, from a willingness of cap·u
 cap allows. That is the ceiling. It then follows the account: with N the count that the spend so far should
 have bought, it is multiplied by exp((count − N − 2·N^¼) / √(N + 25)), which corrects a wrong model, or none.
 The count then wanders by about N^¼, so it is steered that much inside the cap.
+
+Conversions come by chance, and late. So their count includes those still expected, and a lead that chance can
+explain is worked off gently: bids that swung with it would buy less for the same money. The steering hardens
+as the flight ends, and wherever the lead is beyond chance.
 """
 
 import math
@@ -15,6 +19,10 @@ from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.policy.base import Bid, Policy, Position
 
 _PRIOR_COUNT = 25.0
+_GENTLENESS = 6.0
+"""How many times more slowly a lead in conversions is worked off, while there is time."""
+_CHANCE_DEVIATIONS = 2.0
+_DOUBT_OF_THOSE_TO_COME = 0.3
 _PRIOR_IMPRESSIONS = 100
 """With no conversion rate given, the campaign's own is used, starting from one in this many."""
 
@@ -98,20 +106,19 @@ class CappedPolicy:
         value, spent_cpm = pricer.value_at(conversion_rate), max(position.spent, 0.0) * IMPRESSIONS_PER_CPM
         ceiling_cpm = most_cpm = math.inf
         if cap_cpm := self._max_cpm:
-            ceiling_cpm = _ceiling(
-                cap_cpm, value * self._cpm_ratio, position.impressions, spent_cpm / cap_cpm
-            )
+            count_due = spent_cpm / cap_cpm
+            push = _lead(position.impressions, count_due) / math.sqrt(count_due + _PRIOR_COUNT)
+            ceiling_cpm = _ceiling(cap_cpm, value * self._cpm_ratio, push)
             # Even if this bid is paid in full, the average stays within the cap.
             most_cpm = cap_cpm + max(cap_cpm * position.impressions - spent_cpm, 0.0)
         if cap_cpm := self._max_cpa_cpm:
             if conversion_rate is not None:
                 rate = conversion_rate
             elif not (rate := pricer.conversion_rate) and self._cpa_ratio == math.inf:
-                rate = (position.conversions + 1) / (position.impressions + _PRIOR_IMPRESSIONS)
-            by_cpa = _ceiling(
-                cap_cpm * rate, value * self._cpa_ratio, position.conversions, spent_cpm / cap_cpm
-            )
-            ceiling_cpm = min(ceiling_cpm, by_cpa)
+                conversions = position.conversions + position.conversions_to_come
+                rate = (conversions + 1) / (position.impressions + _PRIOR_IMPRESSIONS)
+            push = _conversion_push(position, spent_cpm / cap_cpm)
+            ceiling_cpm = min(ceiling_cpm, _ceiling(cap_cpm * rate, value * self._cpa_ratio, push))
 
         terms = (position.budget_left, conversion_rate, floor_cpm, first_price)
         capped = pricer.offer(bid.policy, ceiling_cpm, *terms)
@@ -137,7 +144,22 @@ class CappedPolicy:
         return min(value, self._most_value_per_s * position.time_left_s)
 
 
-def _ceiling(allowed_cpm: float, bonus_cpm: float, count: float, count_due: float) -> float:
+def _lead(count: float, count_due: float) -> float:
+    return count - count_due - 2 * math.sqrt(math.sqrt(count_due))
+
+
+def _conversion_push(position: Position, count_due: float) -> float:
+    """The logarithm of the factor on a CPA cap's ceiling."""
+    lead = _lead(position.conversions + position.conversions_to_come, count_due)
+    noise = math.sqrt(count_due + _PRIOR_COUNT)
+    worked_off_over = _GENTLENESS * noise
+    if (past_s := position.flight_s - position.time_left_s) > 0:
+        count_left = (count_due + _PRIOR_COUNT) * position.time_left_s / past_s
+        worked_off_over = max(min(worked_off_over, count_left / 2), noise)
+    deviations = lead / math.hypot(noise, _DOUBT_OF_THOSE_TO_COME * position.conversions_to_come)
+    return lead / worked_off_over + math.copysign(max(abs(deviations) - _CHANCE_DEVIATIONS, 0.0), lead)
+
+
+def _ceiling(allowed_cpm: float, bonus_cpm: float, push: float) -> float:
     """Without a model there is no ρ, and the bonus is taken to equal the allowance."""
-    lead = (count - count_due - 2 * count_due**0.25) / math.sqrt(count_due + _PRIOR_COUNT)
-    return (allowed_cpm + (bonus_cpm if bonus_cpm < math.inf else allowed_cpm)) * math.exp(min(lead, 50))
+    return (allowed_cpm + (bonus_cpm if bonus_cpm < math.inf else allowed_cpm)) * math.exp(min(push, 50))

@@ -31,6 +31,7 @@ class ConversionTally:
 
     def __init__(self, campaign: Campaign) -> None:
         self._unstated_rate = 0.0 if states_rates(campaign) else NOMINAL_RATE
+        self._usual_rates = {source.id: source.mean_conversion_rate for source in campaign.sources}
         self._clear()
 
     def _clear(self) -> None:
@@ -38,7 +39,12 @@ class ConversionTally:
         self._converted: Counter[tuple[str, int]] = Counter()
         self._first_s, self._last_s = inf, -inf
 
-    def win(self, source_id: str, bid_at_s: float, stated_rate: float, impressions: float = 1.0) -> None:
+    def win(
+        self, source_id: str, bid_at_s: float, stated_rate: float | None, impressions: float = 1.0
+    ) -> None:
+        """`stated_rate` is the request's, if it gave one."""
+        if stated_rate is None:
+            stated_rate = self._usual_rates.get(source_id, 0.0)
         # A bid converts once at most, however many impressions it stands for.
         stated = min((stated_rate or self._unstated_rate) * impressions, 1.0)
         self._stated[source_id] = self._stated.get(source_id, 0.0) + stated
