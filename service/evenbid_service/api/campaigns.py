@@ -3,6 +3,7 @@
 import asyncio
 import csv
 import io
+import re
 from collections.abc import Callable
 from datetime import date
 from functools import cache
@@ -10,14 +11,18 @@ from typing import Annotated, Any
 
 import orjson
 from fastapi import APIRouter, Depends, Header, HTTPException, Request, Response
-from pydantic import Field
+from pydantic import BaseModel, Field
 
 from evenbid_service.api.access import Worker, require_token
 from evenbid_service.api.errors import PROBLEMS
+from evenbid_service.campaigns.catalog import Check, Versions
+from evenbid_service.campaigns.changes import CHANGES_KEPT, Change
+from evenbid_service.campaigns.checks import check_time_zone
 from evenbid_service.campaigns.status import CampaignStatus, status_of
 from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.config.campaign_warnings import campaign_warnings
-from evenbid_service.config.service import ServedCampaign, require_servable
+from evenbid_service.config.checks import check_campaign, serving_warnings
+from evenbid_service.config.service import ServedCampaign
 from evenbid_service.openrtb.parse import BadRequest, check_nesting
 from evenbid_service.runtime import Runtime
 from evenbid_service.telemetry.auction_log import as_cell
@@ -35,7 +40,12 @@ class CampaignDetail(CampaignStatus):
     """A campaign's standing, and its definition."""
 
     definition: dict[str, Any] = Field(description="The keys of a `[[campaign]]`, as they are in force.")
+    version: str = Field(description="Also the `ETag`. It changes with the definition and the status.")
     warnings: list[str] = Field(description="Why it may buy nothing or pay too much, as `check` says.")
+
+
+class CampaignHistory(BaseModel):
+    changes: list[Change] = Field(description=f"The newest first, and {CHANGES_KEPT} at most.")
 
 
 class TopUp(Model):
@@ -82,22 +92,55 @@ async def _json_object(request: Request) -> dict[str, Any]:
 JsonObject = Annotated[dict[str, Any], Depends(_json_object)]
 
 
-def _detail(runtime: Runtime, stored: StoredCampaign) -> CampaignDetail:
+async def _versions(
+    if_match: Annotated[str, Header(description="The `ETag` that the change was made from.")] = "*",
+) -> Versions:
+    """A weak tag is taken too, as a proxy that compresses a reply weakens its tag."""
+    return None if if_match.strip() == "*" else re.findall(r"\w+", if_match)
+
+
+IfMatch = Annotated[Versions, Depends(_versions)]
+
+
+def _check(runtime: Runtime, where: str) -> Check:
+    def check(old: ServedCampaign, new: ServedCampaign) -> None:
+        check_campaign(new, runtime.setup.config, where, unless_in=old)
+        check_time_zone(old, new, runtime.store, runtime.clock(), where)
+
+    return check
+
+
+def _detail(runtime: Runtime, stored: StoredCampaign, response: Response) -> CampaignDetail:
+    response.headers["etag"] = f'"{(version := stored.version)}"'
     campaign = stored.definition
     balance = runtime.store.balances([campaign.id])[campaign.id]
     status = status_of(stored, balance, runtime.setup.config.currency, runtime.clock())
     return CampaignDetail(
         **dict(status),
         definition=campaign.model_dump(mode="json", exclude_none=True),
+        version=version,
         warnings=campaign_warnings(campaign, runtime.setup.config),
     )
 
 
-async def _apply(runtime: Runtime, change: Callable[[], StoredCampaign]) -> CampaignDetail:
+async def _apply(
+    runtime: Runtime, response: Response, change: Callable[[], StoredCampaign]
+) -> CampaignDetail:
     """This worker follows the change before it answers; the others within a fraction of a second."""
     stored = await asyncio.to_thread(change)
     await runtime.follow()
-    return await asyncio.to_thread(_detail, runtime, stored)
+    return await asyncio.to_thread(_detail, runtime, stored, response)
+
+
+async def _define(
+    runtime: Runtime, response: Response, change: Callable[[], StoredCampaign]
+) -> CampaignDetail:
+    """A new definition also gets those of `check`'s warnings that are too slow for every reply."""
+    detail = await _apply(runtime, response, change)
+    if live := runtime.campaigns.by_id.get(detail.id):
+        alone = runtime.setup.config.model_copy(update={"campaigns": (live.stored.definition,)})
+        detail.warnings = await asyncio.to_thread(lambda: list(serving_warnings(alone, runtime.clock)))
+    return detail
 
 
 @router.get("")
@@ -116,56 +159,70 @@ async def list_campaigns(runtime: Worker) -> list[CampaignStatus]:
 
 
 @router.post("", status_code=201, openapi_extra=_takes("Campaign"))
-async def create_campaign(runtime: Worker, keys: JsonObject) -> CampaignDetail:
+async def create_campaign(runtime: Worker, response: Response, keys: JsonObject) -> CampaignDetail:
     """Create a campaign from the keys of a `[[campaign]]`. It bids by the fluid formula until solved."""
 
     def create() -> StoredCampaign:
         campaign = validate(ServedCampaign, keys, "the new campaign")
-        require_servable(campaign, "the new campaign")
+        check_campaign(campaign, runtime.setup.config, "the new campaign")
         return runtime.catalog.create(StoredCampaign(definition=campaign))
 
-    return await _apply(runtime, create)
+    return await _define(runtime, response, create)
 
 
 @router.get("/{id}")
-def read_campaign(runtime: Worker, id: str) -> CampaignDetail:
-    return _detail(runtime, runtime.catalog.get(id))
+def read_campaign(runtime: Worker, response: Response, id: str) -> CampaignDetail:
+    return _detail(runtime, runtime.catalog.get(id), response)
+
+
+@router.get("/{id}/history")
+def read_history(runtime: Worker, id: str) -> CampaignHistory:
+    """The latest changes: when, by file or API, from what to what."""
+    return CampaignHistory(changes=list(reversed(runtime.catalog.get(id).history)))
 
 
 @router.patch("/{id}", openapi_extra=_takes("CampaignChange"))
-async def change_campaign(runtime: Worker, id: str, keys: JsonObject) -> CampaignDetail:
+async def change_campaign(
+    runtime: Worker, response: Response, id: str, keys: JsonObject, versions: IfMatch
+) -> CampaignDetail:
     """Replace some keys, such as `end` or `max_bid`. Spend is kept."""
-    return await _apply(runtime, lambda: runtime.catalog.redefine(id, keys))
+    check = _check(runtime, "the change")
+    return await _define(runtime, response, lambda: runtime.catalog.redefine(id, keys, check, versions))
 
 
 @router.post("/{id}/pause")
-async def pause_campaign(runtime: Worker, id: str) -> CampaignDetail:
+async def pause_campaign(runtime: Worker, response: Response, id: str, versions: IfMatch) -> CampaignDetail:
     """Stop bidding. Notices are still settled, and the end date stays."""
-    return await _apply(runtime, lambda: runtime.catalog.set_status(id, "paused"))
+    return await _apply(runtime, response, lambda: runtime.catalog.set_status(id, "paused", versions))
 
 
 @router.post("/{id}/resume")
-async def resume_campaign(runtime: Worker, id: str) -> CampaignDetail:
+async def resume_campaign(runtime: Worker, response: Response, id: str, versions: IfMatch) -> CampaignDetail:
     """Bid again after a pause, or take a campaign out of the archive."""
-    return await _apply(runtime, lambda: runtime.catalog.set_status(id, "active"))
+    return await _apply(runtime, response, lambda: runtime.catalog.set_status(id, "active", versions))
 
 
 @router.post("/{id}/archive")
-async def archive_campaign(runtime: Worker, id: str) -> CampaignDetail:
+async def archive_campaign(runtime: Worker, response: Response, id: str, versions: IfMatch) -> CampaignDetail:
     """Take a campaign out of matching and the metrics. Its books are kept."""
-    return await _apply(runtime, lambda: runtime.catalog.set_status(id, "archived"))
+    return await _apply(runtime, response, lambda: runtime.catalog.set_status(id, "archived", versions))
 
 
 @router.post("/{id}/top-up", openapi_extra=_takes("TopUp"))
 async def top_up_campaign(
     runtime: Worker,
+    response: Response,
     id: str,
     keys: JsonObject,
+    versions: IfMatch,
     idempotency_key: Annotated[str, Header(max_length=200, description="Makes a retry safe.")] = "",
 ) -> CampaignDetail:
     """Add to the budget."""
     amount = validate(TopUp, keys, "the top-up").amount
-    return await _apply(runtime, lambda: runtime.catalog.top_up(id, amount, idempotency_key))
+    check = _check(runtime, "the top-up")
+    return await _apply(
+        runtime, response, lambda: runtime.catalog.top_up(id, amount, idempotency_key, check, versions)
+    )
 
 
 @router.get("/{id}/spend.csv", response_class=Response, responses={200: {"content": {"text/csv": {}}}})

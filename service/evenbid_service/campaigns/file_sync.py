@@ -1,71 +1,194 @@
 """Bringing the configuration file's campaigns into the ledger.
 
-Key by key, the latest change wins: a key edited in the file since it was last loaded replaces the
-stored one, and every other key keeps what the admin API set.
+Key by key, the latest change wins: a key edited in the file replaces the stored one, and every other key
+keeps what the admin API set. A file that only lags behind the ledger has made no edit, and changes nothing.
 """
 
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
-from hashlib import blake2b
 from pathlib import Path
-from typing import Any
 
-import orjson
+import msgspec
 
 from evenbid_service.campaigns.catalog import CampaignConflict, Catalog, redefined
+from evenbid_service.campaigns.checks import check_time_zone
+from evenbid_service.campaigns.digests import Digests, digest, key_digests
 from evenbid_service.campaigns.stored import StoredCampaign
+from evenbid_service.config.checks import campaign_problems, check_campaign
 from evenbid_service.config.service import ServedCampaign, ServiceConfig
 from evenbid_service.files import read_cache, write_atomically
+from evenbid_service.ledger import Store
+
+log = logging.getLogger(__name__)
 
 _FLIGHT_KEYS = {"start", "end", "duration"}
+_VERSIONS_KEPT = 200
+_LAST_LOAD = "file-loaded.json"
+_FORMAT_1_LAST_LOAD = "file-campaigns.json"
 
 
-def sync_file(config: ServiceConfig, where: str, catalog: Catalog, state_dir: Path) -> None:
-    """Store the file's campaigns. If any of them is refused, none is changed."""
+class _Load(msgspec.Struct):
+    """A file as a service loaded it: when it was written, and the digests of each campaign."""
+
+    written_s: float
+    campaigns: dict[str, dict[str, str]]
+    removed: list[str] | None = None
+    """The campaigns that had left the file by then. Format 1 did not say."""
+
+
+def sync_file(
+    config: ServiceConfig, where: str, store: Store, state_dir: Path, clock: Callable[[], float]
+) -> None:
+    """Store the campaigns of the file at `where`. If any of them is refused, none is changed."""
+    catalog, last = Catalog(store, clock), _last_load(state_dir)
+    load = _Load(_written_s(where), {campaign.id: key_digests(campaign) for campaign in config.campaigns})
+    merge = _Merge(config, where, store, clock(), load, last)
     known = catalog.all()
     edited = [
         campaign
         for campaign in config.campaigns
-        if (stored := known.get(campaign.id)) is None or merged(campaign, where, stored) != stored
+        if (stored := known.get(campaign.id)) is None or merge.merged(campaign, stored) != stored
     ]
     for campaign in edited:
         if campaign.id not in known:
-            try:
-                catalog.create(StoredCampaign(definition=campaign, file_digests=_digests(campaign)))
+            with suppress(CampaignConflict):  # Another service is loading the same file.
+                catalog.create(
+                    StoredCampaign(definition=campaign, file_digests=load.campaigns[campaign.id]), "file"
+                )
                 continue
-            except CampaignConflict:
-                pass  # Another service is loading the same file.
-        catalog.update(campaign.id, partial(merged, campaign, where))
+        catalog.update(campaign.id, partial(merge.merged, campaign), "file")
 
     # Only this service's own earlier file counts: other services may load other files into one ledger.
-    roll_path = state_dir / "file-campaigns.json"
-    listed = dict.fromkeys((campaign.id for campaign in config.campaigns), True)
-    for campaign_id in (read_cache(roll_path).keys() - listed.keys()) & known.keys():
-        catalog.update(campaign_id, _left_file)
-    write_atomically(roll_path, orjson.dumps(listed))
+    for campaign_id in sorted(
+        (last.campaigns.keys() - load.campaigns.keys() if last else set()) & known.keys()
+    ):
+        catalog.update(campaign_id, _left_file, "file")
+        _warn_of_renaming(known[campaign_id], [new for new in edited if new.id not in known])
+    now = catalog.all()
+    load.removed = [id_ for id_, stored in now.items() if stored.left_file and id_ not in load.campaigns]
+    write_atomically(state_dir / _LAST_LOAD, msgspec.json.encode(load))
+
+    for campaign_id, stored in now.items():
+        if campaign_id in load.campaigns:
+            _warn_of_old_version(known.get(campaign_id, stored), stored, load.campaigns[campaign_id], where)
+        elif stored.status != "archived":
+            for _, problem in campaign_problems(stored.definition, config):
+                log.warning("campaign %r, which is not in the file: %s", campaign_id, problem)
 
 
-def merged(campaign: ServedCampaign, where: str, stored: StoredCampaign) -> StoredCampaign:
-    digests, earlier = _digests(campaign), stored.file_digests or {}
-    edited = {key for key, digest in digests.items() if earlier.get(key) != digest}
-    if edited & _FLIGHT_KEYS:
-        edited |= _FLIGHT_KEYS
-    if edited:
-        keys = {key: value for key, value in _keys(campaign).items() if key in edited}
-        definition = redefined(stored.definition, keys, f"{where}, with the admin API's changes")
-        stored = stored.changed(definition=definition, file_digests=digests)
-    return stored.changed(status="active", left_file=False) if stored.left_file else stored
+@dataclass(frozen=True)
+class _Merge:
+    """One load of the file, beside the same service's load before it."""
+
+    config: ServiceConfig
+    where: str
+    store: Store
+    now_s: float
+    load: _Load
+    last: _Load | None
+
+    def merged(self, campaign: ServedCampaign, stored: StoredCampaign) -> StoredCampaign:
+        digests, in_force = self.load.campaigns[campaign.id], stored.file_digests or {}
+        versions = (*stored.file_versions, digest(in_force))
+        is_known = digest(digests) in versions
+        if edited := self._edited(campaign.id, in_force, versions):
+            where = f"{self.where}, with the admin API's changes"
+            keys = campaign.model_dump(mode="json")
+            if in_force:
+                keys = {key: value for key, value in keys.items() if key in edited}
+            definition = redefined(stored.definition, keys, where)
+            check_campaign(definition, self.config, where, unless_in=stored.definition)
+            check_time_zone(stored.definition, definition, self.store, self.now_s, self.where)
+            kept = {key: value for key, value in in_force.items() if key not in edited}
+            taken = {key: value for key, value in digests.items() if key in edited}
+            stored = stored.changed(definition=definition, file_digests=kept | taken)
+        if edited or not is_known:
+            seen = tuple(dict.fromkeys((*versions, digest(digests))))
+            stored = stored.changed(file_versions=seen[-_VERSIONS_KEPT:])
+        if stored.left_file and self._was_put_back(campaign.id, is_known):
+            return stored.changed(status="active", left_file=False)
+        return stored
+
+    def _edited(self, campaign_id: str, in_force: Digests, versions: tuple[str, ...]) -> set[str]:
+        """The keys that differ from those in force because somebody changed them, and not by lagging."""
+        digests = self.load.campaigns[campaign_id]
+        keys = {key for key in {*digests, *in_force} if digests.get(key) != in_force.get(key)}
+        earlier = self.last.campaigns.get(campaign_id) if self.last else None
+        # This service's file had the value in force, and has since been written with another.
+        rewritten = {
+            key for key in keys if earlier and self._before and earlier.get(key) == in_force.get(key)
+        }
+        if digest(digests) in versions:
+            keys = rewritten
+        elif earlier and digest(earlier) in versions:
+            keys = {key for key in keys if earlier.get(key) != digests.get(key)}
+        return keys | _FLIGHT_KEYS if keys & _FLIGHT_KEYS else keys
+
+    def _was_put_back(self, campaign_id: str, is_known: bool) -> bool:
+        """Whether a campaign that left a file is in this one by choice, and not because this one is old."""
+        if self.last and campaign_id in self.last.campaigns:
+            return False
+        before = self._before
+        return not is_known or (
+            before is not None and (before.removed is None or campaign_id in before.removed)
+        )
+
+    @property
+    def _before(self) -> _Load | None:
+        """The last load, unless this file is older than that one."""
+        return self.last if self.last and self.last.written_s <= self.load.written_s else None
 
 
 def _left_file(stored: StoredCampaign) -> StoredCampaign:
     return stored.changed(status="archived", left_file=True) if stored.status == "active" else stored
 
 
-def _keys(campaign: ServedCampaign) -> dict[str, Any]:
-    return campaign.model_dump(mode="json")
+def _warn_of_old_version(
+    earlier: StoredCampaign, stored: StoredCampaign, digests: Digests, where: str
+) -> None:
+    in_force, campaign_id = stored.file_digests or {}, stored.definition.id
+    if stored.left_file:
+        log.warning(
+            "%s is out of date: campaign %r was removed in a later file, and stays archived; give this "
+            "service that file, or resume the campaign through the admin API",
+            *(where, campaign_id),
+        )
+    elif keys := sorted(key for key in {*digests, *in_force} if digests.get(key) != in_force.get(key)):
+        log.warning(
+            "%s is out of date: campaign %r keeps the %s of a later file; give this service that file, or "
+            "make the change through the admin API",
+            *(where, campaign_id, ", ".join(keys)),
+        )
+    elif earlier.status != stored.status or (
+        earlier.file_digests != digests and digest(digests) in earlier.file_versions
+    ):
+        log.warning(
+            "%s was rewritten with an earlier version of campaign %r, which is now in force",
+            where,
+            campaign_id,
+        )
 
 
-def _digests(campaign: ServedCampaign) -> dict[str, str]:
-    return {
-        key: blake2b(orjson.dumps(value, option=orjson.OPT_SORT_KEYS), digest_size=8).hexdigest()
-        for key, value in _keys(campaign).items()
-    }
+def _warn_of_renaming(gone: StoredCampaign, created: list[ServedCampaign]) -> None:
+    for campaign in created:
+        if campaign.model_copy(update={"id": gone.definition.id}) == gone.definition:
+            message = "campaign %r was renamed %r, so it starts with nothing spent: books go by id"
+            log.warning(message, gone.definition.id, campaign.id)
+
+
+def _written_s(where: str) -> float:
+    try:
+        return Path(where).stat().st_mtime
+    except OSError:
+        return 0.0
+
+
+def _last_load(state_dir: Path) -> _Load | None:
+    try:
+        return msgspec.convert(read_cache(state_dir / _LAST_LOAD), _Load)
+    except msgspec.ValidationError:
+        path = state_dir / _FORMAT_1_LAST_LOAD
+        return _Load(0.0, {campaign_id: {} for campaign_id in read_cache(path)}) if path.exists() else None

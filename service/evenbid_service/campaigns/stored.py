@@ -8,6 +8,8 @@ from typing import Any, Literal
 import orjson
 from pydantic import BaseModel, ConfigDict, ValidationError
 
+from evenbid_service.campaigns.changes import Change
+from evenbid_service.campaigns.digests import digest
 from evenbid_service.config.service import ServedCampaign
 from evenbid_service.files import check_format
 from evenbid_service.ledger import CampaignRecord
@@ -32,9 +34,15 @@ class StoredCampaign(BaseModel):
     first_served_s: float | None = None
     file_digests: dict[str, str] | None = None
     """A digest of each key as the file last had it, to tell which keys an edit touched."""
+    file_versions: tuple[str, ...] = ()
+    """A digest of each version that a file has had, by which an old copy of the file is known."""
     left_file: bool = False
     """Archived because it left the file, so it resumes if it comes back."""
     top_up_keys: tuple[str, ...] = ()
+    top_up_nanos: dict[str, int] = {}
+    """By key. Format 1 kept the keys alone."""
+    history: tuple[Change, ...] = ()
+    """Oldest first."""
 
     @classmethod
     def read(cls, record: CampaignRecord) -> "StoredCampaign":
@@ -60,6 +68,15 @@ class StoredCampaign(BaseModel):
 
     def changed(self, **fields: Any) -> "StoredCampaign":
         return self.model_copy(update=fields)
+
+    def settings(self) -> dict[str, Any]:
+        """All that an operator can change."""
+        return {"status": self.status} | self.definition.model_dump(mode="json")
+
+    @property
+    def version(self) -> str:
+        """Changes when the settings do, and not with spend."""
+        return digest(self.settings())
 
     def flight(self, now_s: float) -> tuple[float, float]:
         """Start and end in epoch seconds. A duration that is yet to be served starts now."""

@@ -8,7 +8,6 @@ from pydantic import AfterValidator, Field, model_validator
 from evenbid_service.config.creative import Creative
 from evenbid_service.config.match import Match
 from evenbid_service.exchanges.settings import Exchange, Secret
-from evenbid_solver.errors import EvenbidError
 from evenbid_solver.io.config import load_config
 from evenbid_solver.model.campaign import Campaign, Config, Source, refuse_repeats
 from evenbid_solver.model.fields import Currency, Identifier, Model, Positive, Seconds
@@ -72,19 +71,3 @@ class ServiceConfig(Config):
 
 def load_service_config(path: Path) -> ServiceConfig:
     return load_config(path, ServiceConfig)
-
-
-def require_servable(campaign: Campaign, where: str) -> None:
-    if campaign.objective.kind != "value":
-        from evenbid_solver.numerics.objective import check_size
-
-        try:
-            check_size(campaign)
-        except EvenbidError as error:
-            raise EvenbidError(f"{where}: {error}") from None
-    # `quote` and `simulate` take the paper's unbounded problem, but the service always has a limit.
-    if campaign.overspend_penalty is not None and campaign.max_overspend == 0:
-        raise EvenbidError(
-            f"{where}: campaign {campaign.id!r}: overspend_penalty plans to overspend, but "
-            "max_overspend is 0; set max_overspend, or remove overspend_penalty"
-        )

@@ -14,7 +14,6 @@ from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 
-from evenbid_service.campaigns.catalog import Catalog
 from evenbid_service.campaigns.file_sync import sync_file
 from evenbid_service.config.checks import load_for_serving, require_keys, serving_warnings
 from evenbid_service.config.credentials import Credentials
@@ -50,7 +49,7 @@ def admit(config: ServiceConfig, where: str, setup: Setup, clock: Callable[[], f
     """Bring a checked configuration into the ledger, and return the setup that serves it."""
     with closing(setup.open_store(clock, patient=False)) as store:
         store.join(setup.credentials.secret_fingerprint, config.currency)
-        sync_file(config, where, Catalog(store, clock), setup.state_dir)
+        sync_file(config, where, store, setup.state_dir, clock)
     return dataclasses.replace(setup, config=config.model_copy(update={"campaigns": ()}))
 
 

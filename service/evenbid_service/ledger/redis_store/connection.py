@@ -142,7 +142,7 @@ class RedisConnection:
                 log.warning(message, self.name)
 
     def _execute(
-        self, routed: list[tuple[str, Command]], script: Script | None, replicated: bool
+        self, routed: Sequence[tuple[str, Command]], script: Script | None, replicated: bool
     ) -> list[Any]:
         self._discover()
         replies: dict[int, Any] = {}
@@ -155,7 +155,7 @@ class RedisConnection:
         return [self._follow(replies[place], *call, script, replicated) for place, call in enumerate(routed)]
 
     def _send(
-        self, address: Address, routed: list[tuple[str, Command]], script: Script | None, replicated: bool
+        self, address: Address, routed: Sequence[tuple[str, Command]], script: Script | None, replicated: bool
     ) -> list[Any]:
         """The replies of one node, among which may be errors."""
         with self._using(address) as node:
@@ -171,7 +171,7 @@ class RedisConnection:
                     raise reply
             return replies
 
-    def _pipeline(self, node: Redis, routed: list[tuple[str, Command]], replicated: bool) -> list[Any]:
+    def _pipeline(self, node: Redis, routed: Sequence[tuple[str, Command]], replicated: bool) -> list[Any]:
         pipeline: Any = node.pipeline(transaction=False)
         for _, command in routed:
             pipeline.execute_command(*command)
@@ -183,7 +183,7 @@ class RedisConnection:
         pipeline.execute_command("WAIT", self._url.replicas, self._replica_wait_ms)
         *replies, _, copies = pipeline.execute(raise_on_error=False)
         self._require_copies(copies)
-        return replies
+        return list(replies)
 
     @property
     def _replica_wait_ms(self) -> int:

@@ -127,7 +127,11 @@ def read_url(url: str) -> RedisUrl:
 
     name = f"{scheme}://{','.join(map(shown_address, addresses))}{f'/{service}' if service else ''}"
     known = _OPTIONS | (_TLS_OPTIONS if has_tls else {}) | (_SENTINEL_OPTIONS if has_sentinels else {})
-    options = {"db": int(database or 0), "socket_timeout": TIMEOUT_S, "socket_connect_timeout": TIMEOUT_S}
+    options: dict[str, Any] = {
+        "db": int(database or 0),
+        "socket_timeout": TIMEOUT_S,
+        "socket_connect_timeout": TIMEOUT_S,
+    }
     options |= _read_options(query, known, name)
     username, _, password = map(unquote, credentials.partition(":"))
     given: dict[str, Any] = {"username": username, "password": password, "ssl": has_tls}

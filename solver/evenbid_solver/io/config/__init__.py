@@ -1,5 +1,5 @@
 """Load a configuration, or refuse it with the file, the campaign, the key and the cure."""
 
-from evenbid_solver.io.config.loading import load_config, validate
+from evenbid_solver.io.config.loading import load_config, own_keys, validate
 
-__all__ = ["load_config", "validate"]
+__all__ = ["load_config", "own_keys", "validate"]

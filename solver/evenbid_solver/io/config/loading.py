@@ -1,13 +1,13 @@
 """From a file, or from data, to a checked model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar, overload
 
 from pydantic import BaseModel, ValidationError
 
-from evenbid_solver.errors import EvenbidError
-from evenbid_solver.io.config.problems import Problem, from_pydantic, report
+from evenbid_solver.errors import EvenbidError, InvalidKeys
+from evenbid_solver.io.config.problems import Problem, at_their_keys, from_pydantic, report
 from evenbid_solver.io.config.spelling import Speller
 from evenbid_solver.io.config.toml_text import read_toml
 from evenbid_solver.io.reading import ReadOptions
@@ -35,6 +35,15 @@ def validate(model: type[M], data: Any, where: str) -> M:
     return _checked(model, data, where, _refuse_files)
 
 
+def own_keys(model: type[BaseModel], table: Mapping[str, Any], where: str) -> dict[str, Any]:
+    """Part of a table, under the model's spelling of its keys. An unknown or repeated key is refused."""
+    speller = Speller(_refuse_files)
+    entries = speller.own_keys(dict(table), model)
+    if speller.problems:
+        raise InvalidKeys(report(where, speller.problems, entries), at_their_keys(speller.problems, model))
+    return entries
+
+
 def _checked(model: type[M], data: Any, where: str, read_file: Callable[..., Any]) -> M:
     speller = Speller(read_file)
     data = speller.respell(data, model)
@@ -44,7 +53,7 @@ def _checked(model: type[M], data: Any, where: str, read_file: Callable[..., Any
     except ValidationError as error:
         problems += from_pydantic(error, data, speller)
     if problems:
-        raise EvenbidError(report(where, problems, data))
+        raise InvalidKeys(report(where, problems, data), at_their_keys(problems, model))
     return checked
 
 

@@ -3,13 +3,14 @@
 import re
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from evenbid_solver.io.config.spelling import Place, Problem, Speller, nearest
+from evenbid_solver.errors import Place
+from evenbid_solver.io.config.spelling import Problem, Speller, nearest, tables_of
 from evenbid_solver.io.reading.streams import shown
 
-__all__ = ["Problem", "from_pydantic", "report"]
+__all__ = ["Problem", "at_their_keys", "from_pydantic", "report"]
 
 _MOST_SHOWN = 10
 _A_TABLE = "{value} is not a table; write keys and values, as in {{ key = 1 }}"
@@ -68,6 +69,19 @@ def report(where: str, problems: list[Problem], data: Any) -> str:
     if len(lines) > _MOST_SHOWN:
         lines[_MOST_SHOWN:] = [f"and {len(lines) - _MOST_SHOWN} more"]
     return "\n".join(lines)
+
+
+def at_their_keys(problems: list[Problem], model: type[BaseModel]) -> list[Problem]:
+    """A rule over a whole table is put at the first of the table's keys that it names."""
+    placed = []
+    for place, text in dict.fromkeys(problems):
+        table = ".".join(step for step in place if isinstance(step, str))
+        keys = {key for key, path in tables_of(model) if path == table}
+        named = next(
+            (word for word in re.findall(r"\w+", text.partition("use one of")[0]) if word in keys), None
+        )
+        placed.append(((*place, named) if named else place, text))
+    return placed
 
 
 def _place(detail: ErrorDetails, data: Any) -> Place:

@@ -17,6 +17,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AwareDatetime, BaseModel, ValidationError
 
+from evenbid_solver.errors import Place
 from evenbid_solver.io.reading import ReadOptions, read_histogram, read_traffic
 from evenbid_solver.io.reading.dates import DAY_S, parse_stamp
 from evenbid_solver.io.reading.streams import shown
@@ -24,7 +25,6 @@ from evenbid_solver.model.campaign import Campaign, Config
 from evenbid_solver.model.fields import known_zone
 from evenbid_solver.model.law_specs import Histogram
 
-Place = tuple[str | int, ...]
 Problem = tuple[Place, str]
 _FILE_KEYS = ("file", "decimal", "first_day")
 _WRITE_A_DATE = "write it as in 2027-03-01T09:30:00Z"
@@ -51,6 +51,15 @@ class Speller:
     def respell(self, data: Any, model: type[BaseModel]) -> Any:
         self._root = model
         return self._value(data, model, ())
+
+    def own_keys(self, table: dict[Any, Any], model: type[BaseModel]) -> dict[str, Any]:
+        """Respell a table's own keys, and leave its values as they are."""
+        self._root, allowed = model, list(_fields(model))
+        entries = self._respelled_keys(table, _spellings(tuple(allowed)), ())
+        for key in entries:
+            if key not in allowed:
+                self._unknown(key, allowed, ())
+        return entries
 
     def _note(self, place: Place, problem: str) -> None:
         self.problems.append((place, problem))
