@@ -44,7 +44,7 @@ def sync_file(
 ) -> None:
     """Store the campaigns of the file at `where`. If any of them is refused, none is changed."""
     catalog, last = Catalog(store, clock), _last_load(state_dir)
-    load = _Load(_written_s(where), {campaign.id: key_digests(campaign) for campaign in config.campaigns})
+    load = _this_load(config, where)
     merge = _Merge(config, where, store, clock(), load, last)
     known = catalog.all()
     edited = [
@@ -77,6 +77,21 @@ def sync_file(
         elif stored.status != "archived":
             for _, problem in campaign_problems(stored.definition, config):
                 log.warning("campaign %r, which is not in the file: %s", campaign_id, problem)
+
+
+def as_served(
+    config: ServiceConfig, where: str, store: Store | None, state_dir: Path, now_s: float
+) -> list[StoredCampaign]:
+    """The campaigns as `sync_file` would leave them. Nothing is stored."""
+    served = {campaign.id: StoredCampaign(definition=campaign) for campaign in config.campaigns}
+    if store:
+        merge = _Merge(config, where, store, now_s, _this_load(config, where), _last_load(state_dir))
+        for campaign_id, stored in Catalog(store, lambda: now_s).all().items():
+            if campaign_id in served:
+                served[campaign_id] = merge.merged(served[campaign_id].definition, stored)
+            elif stored.status != "archived":
+                served[campaign_id] = stored
+    return list(served.values())
 
 
 @dataclass(frozen=True)
@@ -179,11 +194,9 @@ def _warn_of_renaming(gone: StoredCampaign, created: list[ServedCampaign]) -> No
             log.warning(message, gone.definition.id, campaign.id)
 
 
-def _written_s(where: str) -> float:
-    try:
-        return Path(where).stat().st_mtime
-    except OSError:
-        return 0.0
+def _this_load(config: ServiceConfig, where: str) -> _Load:
+    digests = {campaign.id: key_digests(campaign) for campaign in config.campaigns}
+    return _Load(Path(where).stat().st_mtime, digests)
 
 
 def _last_load(state_dir: Path) -> _Load | None:

@@ -16,9 +16,6 @@ from evenbid_solver.errors import EvenbidError
 
 if TYPE_CHECKING:
     from evenbid_service.bidding.dry_run import Verdict
-    from evenbid_service.campaigns.stored import StoredCampaign
-    from evenbid_service.config.service import ServiceConfig
-    from evenbid_service.ledger import Store
     from evenbid_solver.model.campaign import Campaign
 
 
@@ -46,6 +43,7 @@ def explain(
 ) -> None:
     """Say what each campaign would bid on each impression of a request, or which rule stops it."""
     from evenbid_service.bidding.dry_run import DryRun
+    from evenbid_service.campaigns.file_sync import as_served
     from evenbid_service.http.body import GZIP_MAGIC, MAX_BODY_BYTES, gunzip, too_large
     from evenbid_service.http.messages import HTTPError
     from evenbid_service.ledger.opening import embedded_path, open_store
@@ -64,7 +62,7 @@ def explain(
         raise EvenbidError(f"no exchange {exchange!r}; the configuration has: {', '.join(senders)}")
     has_ledger = ledger or cast(Path, embedded_path(None, state)).exists()
     with closing(open_store(ledger, state, accept_unsafe=True)) if has_ledger else nullcontext() as store:
-        campaigns = _as_served(loaded, str(config), store)
+        campaigns = as_served(loaded, str(config), store, state, now_s)
         known = [stored.definition.id for stored in campaigns]
         if campaign is not None and campaign not in known:
             raise EvenbidError(f"no campaign {campaign!r}; there are: {', '.join(known[:20]) or 'none'}")
@@ -93,21 +91,6 @@ def explain(
         width = max(map(len, names), default=0)
         for name, verdict in zip(names, verdicts, strict=True):
             _say(f"  {name:{width}}  {_sentence(verdict)}", "green" if verdict.bid else None)
-
-
-def _as_served(config: "ServiceConfig", where: str, store: "Store | None") -> "list[StoredCampaign]":
-    """The campaigns as a service that loaded this file would have them."""
-    from evenbid_service.campaigns.file_sync import merged
-    from evenbid_service.campaigns.stored import StoredCampaign
-
-    stored = {campaign.id: StoredCampaign(definition=campaign) for campaign in config.campaigns}
-    for record in store.changed_campaigns(None)[1] if store else ():
-        kept = StoredCampaign.read(record)
-        if record.id in stored:
-            stored[record.id] = merged(stored[record.id].definition, where, kept)
-        elif kept.status != "archived":
-            stored[record.id] = kept
-    return list(stored.values())
 
 
 def _instant_s(text: str | None) -> float:
