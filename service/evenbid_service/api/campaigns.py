@@ -102,7 +102,7 @@ async def _versions(
 IfMatch = Annotated[Versions, Depends(_versions)]
 
 
-def _check(runtime: Runtime, where: str) -> Check:
+def change_check(runtime: Runtime, where: str) -> Check:
     def check(old: ServedCampaign, new: ServedCampaign) -> None:
         check_campaign(new, runtime.setup.config, where, unless_in=old)
         check_time_zone(old, new, runtime.store, runtime.clock(), where)
@@ -186,7 +186,7 @@ async def change_campaign(
     runtime: Worker, response: Response, id: str, keys: JsonObject, versions: IfMatch
 ) -> CampaignDetail:
     """Replace some keys, such as `end` or `max_bid`. Spend is kept."""
-    check = _check(runtime, "the change")
+    check = change_check(runtime, "the change")
     return await _define(runtime, response, lambda: runtime.catalog.redefine(id, keys, check, versions))
 
 
@@ -219,7 +219,7 @@ async def top_up_campaign(
 ) -> CampaignDetail:
     """Add to the budget."""
     amount = validate(TopUp, keys, "the top-up").amount
-    check = _check(runtime, "the top-up")
+    check = change_check(runtime, "the top-up")
     return await _apply(
         runtime, response, lambda: runtime.catalog.top_up(id, amount, idempotency_key, check, versions)
     )

@@ -60,9 +60,12 @@ def explain_errors(app: FastAPI) -> None:
         return _reply(422, f"{first['loc'][-1]}: {first['msg']}", problems)
 
 
-def _reply(status: int, detail: str, problems: Sequence[tuple[Place, str]]) -> JSONResponse:
-    errors = [
+def field_problems(problems: Sequence[tuple[Place, str]]) -> list[FieldProblem]:
+    return [
         FieldProblem(field=".".join(map(str, place)), path=list(place), message=message)
         for place, message in problems[:_MOST_FIELDS]
     ]
-    return JSONResponse(Problem(detail=detail, errors=errors).model_dump(), status)
+
+
+def _reply(status: int, detail: str, problems: Sequence[tuple[Place, str]]) -> JSONResponse:
+    return JSONResponse(Problem(detail=detail, errors=field_problems(problems)).model_dump(), status)

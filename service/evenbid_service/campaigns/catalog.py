@@ -41,6 +41,24 @@ def redefined(campaign: ServedCampaign, keys: Mapping[str, Any], where: str) -> 
     return validate(ServedCampaign, {key: value for key, value in merged.items() if value is not None}, where)
 
 
+def edited(stored: StoredCampaign, keys: Mapping[str, Any], check: Check, now_s: float) -> StoredCampaign:
+    """What a `PATCH` makes of a campaign. A new end keeps the start, and so does a new duration."""
+    keys = own_keys(ServedCampaign, keys, "the change")
+    flight: dict[str, Any] = {}
+    start_s, end_s = stored.flight(now_s)
+    if keys.get("start") or keys.get("end"):
+        flight = {"start": _iso(start_s), "end": _iso(end_s), "duration": None}
+    elif keys.get("duration"):
+        flight = {"start": None, "end": None}
+        stored = stored.changed(first_served_s=start_s)
+    definition = redefined(stored.definition, flight | keys, "the change")
+    if definition.id != stored.definition.id:
+        problem = "a campaign's id cannot change; create a new campaign"
+        raise InvalidKeys(problem, [(("id",), problem)])
+    check(stored.definition, definition)
+    return stored.changed(definition=definition)
+
+
 class Catalog:
     """The campaigns in a store. Its calls block."""
 
@@ -100,24 +118,9 @@ class Catalog:
     def redefine(
         self, campaign_id: str, keys: Mapping[str, Any], check: Check, versions: Versions = None
     ) -> StoredCampaign:
-        keys = own_keys(ServedCampaign, keys, "the change")
-
-        def change(stored: StoredCampaign) -> StoredCampaign:
-            flight: dict[str, Any] = {}
-            start_s, end_s = _current(stored, versions).flight(self._clock())
-            if keys.get("start") or keys.get("end"):
-                flight = {"start": _iso(start_s), "end": _iso(end_s), "duration": None}
-            elif keys.get("duration"):
-                flight = {"start": None, "end": None}
-                stored = stored.changed(first_served_s=start_s)
-            definition = redefined(stored.definition, flight | dict(keys), "the change")
-            if definition.id != campaign_id:
-                problem = "a campaign's id cannot change; create a new campaign"
-                raise InvalidKeys(problem, [(("id",), problem)])
-            check(stored.definition, definition)
-            return stored.changed(definition=definition)
-
-        return self.update(campaign_id, change)
+        return self.update(
+            campaign_id, lambda old: edited(_current(old, versions), keys, check, self._clock())
+        )
 
     def top_up(
         self, campaign_id: str, amount: float, key: str, check: Check, versions: Versions = None
