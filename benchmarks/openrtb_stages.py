@@ -10,15 +10,17 @@ import time
 import orjson
 
 from evenbid_service.bidding.pricing import reply_price
-from evenbid_service.bidding.response import render_bid, render_response
+from evenbid_service.bidding.response import Renderer
 from evenbid_service.config.service import ServedCampaign
 from evenbid_service.exchanges.settings import Exchange
 from evenbid_service.matching.matcher import Matcher
 from evenbid_service.openrtb.parse import parse_request
+from evenbid_service.tokens import Signer
 from tests.harness import ROOT, SHARED
 
 EXCHANGE = Exchange(id="default")
-NOTICE_URL = "https://bidder.example.com/v1/notice/win?t=" + "t" * 120 + "&price=${AUCTION_PRICE}"
+RENDERER = Renderer(EXCHANGE, Signer(""))
+URL_STARTS, TOKENS = ("https://bidder.example.com/v1/notice/win?t=",) * 5, ("t" * 120,) * 4
 ROUNDS, CALLS = 40, 500
 
 
@@ -42,10 +44,9 @@ def answer(body, campaigns):
 
 
 def render(request, imp, candidate):
-    bid = render_bid(
-        candidate, imp, "1", reply_price(candidate, 1.2345678), NOTICE_URL, NOTICE_URL, NOTICE_URL, "", 60
-    )
-    return render_response(request, [(candidate, bid)])
+    price = reply_price(candidate, 1.2345678)
+    bid = RENDERER.bid(request, {}, imp, candidate, 1, price, 60, URL_STARTS, TOKENS)
+    return RENDERER.response(request, [(candidate, bid)])
 
 
 def least_times_us(stages):

@@ -16,6 +16,10 @@ class Reason(StrEnum):
     NO_CONSENT = auto()
     NO_CREATIVE = auto()
     BLOCKED = auto()
+    CREATIVE_EXCLUDED = auto()
+    NO_DSA = auto()
+    NO_BILLING_ID = auto()
+    EXCHANGE_RULE = auto()
     NO_DEAL = auto()
     NO_CURRENCY_RATE = auto()
     # The campaign's state
@@ -34,6 +38,9 @@ class Reason(StrEnum):
     COST_CAP = auto()
     GOAL_REACHED = auto()
     OUTBID_INTERNALLY = auto()
+    # The response
+    POD_DUPLICATE = auto()
+    RESPONSE_FULL = auto()
     # The ledger
     BUDGET_SPENT = auto()
     BUDGET_HELD = auto()

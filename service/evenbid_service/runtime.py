@@ -20,11 +20,13 @@ from evenbid_service.campaigns.catalog import Catalog
 from evenbid_service.config.checks import bid_key
 from evenbid_service.config.service import ServiceConfig
 from evenbid_service.exchanges.prices import PriceReader
+from evenbid_service.exchanges.tracking import CLICK_PATH
 from evenbid_service.http.access import refuse_proxied, require_key
-from evenbid_service.http.messages import HTTPError, Reply, Request
+from evenbid_service.http.messages import PLAIN_TEXT, HTTPError, Reply, Request
 from evenbid_service.http.routing import Route, Router
 from evenbid_service.http.shedding import Backlog
 from evenbid_service.ledger import Ledger, Notice, Outcome, StoreUnavailable
+from evenbid_service.notices.clicks import ClickHandler
 from evenbid_service.notices.settle import NoticeHandler
 from evenbid_service.reasons import Reason
 from evenbid_service.setup import Setup
@@ -36,6 +38,8 @@ log = logging.getLogger(__name__)
 
 _FOLLOW_EVERY_S = 0.2
 _REPORT_EVERY_S = 1.0
+_NOT_READY = Reply(503, PLAIN_TEXT, b"unavailable")
+"""It gives no cause, as one exchange takes any body with a 1 in it to mean ready."""
 
 
 class Runtime:
@@ -122,6 +126,9 @@ class Runtime:
             return self._recorder.refuse(Reason.OVERLOADED)
         return self._pipeline.run(channel, self._pipeline.begin(request))
 
+    def _ready(self, ready: Reply, _: Request) -> Reply:
+        return _NOT_READY if self.trouble else ready
+
     def _admission(self, config: ServiceConfig, key: str | None) -> Callable[[Request], None] | None:
         if key:
             return partial(require_key, key.encode())
@@ -131,10 +138,11 @@ class Runtime:
     def _route(self, config: ServiceConfig) -> None:
         campaigns, row = self.campaigns, self._counters.service
         key, public_url = bid_key(config), config.service.public_url
-        direct = partial(self._bid, DirectChannel(campaigns, public_url))
+        direct_channel = DirectChannel(campaigns, public_url)
+        direct = partial(self._bid, direct_channel)
         routes = {"/v1/bid": Route(direct, ("POST",), row("bid"), admit=self._admission(config, key))}
         for exchange in config.exchanges:
-            bid = partial(self._bid, ExchangeChannel(campaigns, exchange, public_url))
+            bid = partial(self._bid, ExchangeChannel(campaigns, exchange, public_url, self._signer))
             routes[f"/openrtb2/{exchange.id}"] = Route(
                 bid,
                 ("POST",),
@@ -142,6 +150,12 @@ class Runtime:
                 HTTPError.as_header,
                 self._admission(config, exchange.request_key or key),
             )
+            ready = partial(self._ready, Reply(200, PLAIN_TEXT, exchange.ready_body.encode()))
+            routes[f"/openrtb2/{exchange.id}/ready"] = Route(ready, ("GET", "HEAD"), row("ready"))
+        clicks = ClickHandler(
+            self._signer, campaigns, self.notices["click"].count_click, direct_channel.url_starts
+        )
+        routes[CLICK_PATH] = Route(clicks.answer, ("GET", "HEAD", "POST"), row("notice"))
         self._prices.follow(config.exchanges)
         for kind in KINDS:
             routes[NOTICE_PATH + kind] = Route(self.notices[kind].answer, ("GET", "POST"), row("notice"))

@@ -3,12 +3,15 @@
 import json
 
 from evenbid_service.bidding.pricing import reply_price
-from evenbid_service.bidding.response import render_bid, render_response
+from evenbid_service.bidding.response import Renderer
 from evenbid_service.config.service import ServiceConfig
 from evenbid_service.matching.matcher import Matcher
 from evenbid_service.openrtb.parse import parse_request
+from evenbid_service.tokens import Signer
 
-NOTICE_URLS = [f"https://bidder.example/{kind}?t=1&p=2" for kind in ("win", "bill", "loss", "conversion")]
+URL_STARTS = tuple(
+    f"https://bidder.example/{kind}?t=" for kind in ("win", "bill", "loss", "conversion", "click")
+)
 RATES = {"EUR": 1.08, "GBP": 1.27, "JPY": 0.0067}
 
 
@@ -71,16 +74,20 @@ class Bidder:
         parsed = parse_request(request if isinstance(request, bytes) else json.dumps(request).encode())
         return parsed, self.matcher.candidates(parsed, self.config.exchanges[0], https_notices)
 
-    def answer(self, request, price_cpm=10.0, https_notices=True):
+    def answer(self, request, price_cpm=10.0, https_notices=True, version=""):
         """The response or None, the offers behind its bids, and the reasons for impressions with no offer."""
         parsed, results = self.match(request, https_notices)
+        renderer, headers = (
+            Renderer(self.config.exchanges[0], Signer("")),
+            {b"x-openrtb-version": version.encode()},
+        )
         bids = [
-            (candidate, render_bid(candidate, imp, "b1", price, *NOTICE_URLS, 60))
+            (candidate, renderer.bid(parsed, headers, imp, candidate, 1, price, 60, URL_STARTS, ("1",) * 4))
             for imp, candidates, _ in results
             for candidate in candidates
             if (price := reply_price(candidate, price_cpm))
         ]
-        response = json.loads(render_response(parsed, bids)) if bids else None
+        response = json.loads(renderer.response(parsed, bids)) if bids else None
         return (
             response,
             [candidate for candidate, _ in bids],

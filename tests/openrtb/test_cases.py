@@ -4,6 +4,7 @@ Given (all optional; the default is one 300x250 creative and one 300x250 impress
     request, imp    JSON laid over the default request and its impression; body: the whole text
     creative        changes to the usual creative of its format, or a list of such
     match, source, seat, exchange, currency, https_notices, price_cpm (what the campaign will pay; 10)
+    version         the request's x-openrtb-version
 Expected:
     bid             fields of the one bid and of its offer, or a list of such; "" stands for absent
     no_bid          the reasons of the impressions with no offer; rule: what `explain` names
@@ -23,7 +24,7 @@ from evenbid_service.openrtb.parse import BadRequest
 from tests.openrtb.pipeline import Bidder, banner_request, bids_of, campaign, creative
 
 GIVEN = {"request", "imp", "body", "creative", "match", "source", "seat", "exchange", "currency"}
-OPTIONS = {"https_notices", "price_cpm"}
+OPTIONS = {"https_notices", "price_cpm", "version"}
 EXPECTED = {"bid", "no_bid", "rule", "same_as", "refused"}
 CASES = {
     f"{path.stem}: {name}": case

@@ -4,7 +4,7 @@ from pydantic import ValidationError
 from evenbid_service.config.creative import Creative
 from evenbid_service.config.match import Match
 from evenbid_service.exchanges.settings import Exchange
-from evenbid_service.openrtb.markup import read_vast
+from evenbid_service.openrtb.vast import read_vast
 from evenbid_solver.errors import EvenbidError
 from tests.openrtb.pipeline import creative, vast
 

@@ -7,6 +7,7 @@ from fastapi import APIRouter, HTTPException, Path
 
 from evenbid_service.bidding.channel import NOTICE_PATH
 from evenbid_service.bidding.direct import DirectBid, DirectRequest
+from evenbid_service.exchanges.tracking import CLICK_PATH
 from evenbid_service.reasons import Reason
 from evenbid_service.tokens import KINDS
 
@@ -62,6 +63,29 @@ async def openrtb(exchange: Annotated[str, Path(examples=["default"])]) -> None:
     raise HTTPException(404, "no exchange has this id; see [[exchange]] in the configuration")
 
 
+@router.get(
+    "/openrtb2/{exchange}/ready",
+    responses={
+        200: {"description": "The exchange's `ready_body`", "content": {"text/plain": {}}},
+        503: {"description": "It cannot bid"},
+    },
+)
+async def exchange_ready(exchange: Annotated[str, Path(examples=["default"])]) -> None:
+    """An exchange's ready check. It needs no key."""
+    await openrtb(exchange)
+
+
+@router.get(
+    CLICK_PATH,
+    status_code=302,
+    responses={404: {"description": "The link names no ad"}},
+    openapi_extra={"parameters": [_query("t", "The signed landing page and token", required=True)]},
+)
+async def click() -> None:
+    """Count a click, once for each bid, and redirect to the creative's `landing_url`."""
+    raise HTTPException(404)
+
+
 async def notice(kind: Annotated[str, Path(json_schema_extra={"enum": list(KINDS)})]) -> None:
     """Settle a bid. Each bid comes with these URLs; a 204 means that the notice is stored durably."""
     raise HTTPException(404, f"the kinds of notice are {', '.join(KINDS)}")
@@ -82,6 +106,8 @@ for _method in ("GET", "POST"):
                 _query("t", "The signed token", required=True),
                 _query("price", "The clearing price"),
                 _query("min", "The least bid that would have won"),
+                _query("reason", "Why the bid lost, as OpenRTB's code"),
+                _query("qty", "The impressions that one play on a screen was billed as"),
             ]
         },
     )

@@ -5,11 +5,11 @@ from abc import ABC, abstractmethod
 from functools import lru_cache
 from math import ceil
 
-from evenbid_service.bidding.auction import Auction
+from evenbid_service.bidding.auction import Auction, Quote
 from evenbid_service.exchanges.prices import PriceFormat
 from evenbid_service.exchanges.settings import Exchange
 from evenbid_service.http.messages import HTTPError, Reply, Request
-from evenbid_service.tokens import CHARGE_ON_WIN, KINDS, LOSS_IS_FINAL
+from evenbid_service.tokens import ALL_KINDS, BOOK_BID, CHARGE_ON_WIN, LOSS_IS_FINAL
 
 NOTICE_PATH = "/v1/notice/"
 _HOST = re.compile(rb"[A-Za-z0-9._:\[\]-]{1,255}")
@@ -26,9 +26,7 @@ class Channel(ABC):
         self.window_s = terms.notice_window_s or 0.0
         self.full_hold_s = terms.full_hold_s
         self.flags = CHARGE_ON_WIN * (terms.charge_on == "win") | LOSS_IS_FINAL * terms.losses_are_final
-        self.url_end = f"&price={terms.price_macro}"
-        if exchange and exchange.min_to_win_macro:
-            self.url_end = f"&min={exchange.min_to_win_macro}{self.url_end}"
+        self.first_price_flags = BOOK_BID * (terms.first_price_charge == "bid")
         self.is_https = bool(public_url and public_url.startswith("https:"))
         self._public_starts = _url_starts(public_url) if public_url else None
 
@@ -40,17 +38,21 @@ class Channel(ABC):
     def match(self, auction: Auction) -> None:
         """Find each impression's candidates."""
 
+    def admits(self, auction: Auction, quote: Quote, sent: list[Quote]) -> bool:
+        """Whether the reply can take this bid beside the impression's `sent`. If not, it sets the reason."""
+        return True
+
     @abstractmethod
     def render(self, auction: Auction) -> Reply:
         """The reply to an auction that has bids."""
 
     def url_starts(self, request: Request) -> tuple[str, ...]:
-        """Each kind's URL up to its token, in the order of `KINDS`."""
+        """Each kind's URL up to its token, in the order of `ALL_KINDS`."""
         return self._public_starts or _starts_on_host(request.headers.get(b"host", b""))
 
 
 def _url_starts(base_url: str) -> tuple[str, ...]:
-    return tuple(f"{base_url}{NOTICE_PATH}{kind}?t=" for kind in KINDS)
+    return tuple(f"{base_url}{NOTICE_PATH}{kind}?t=" for kind in ALL_KINDS)
 
 
 @lru_cache(maxsize=64)

@@ -41,6 +41,7 @@ class DirectBid(msgspec.Struct):
 
 
 _decode = msgspec.json.Decoder(DirectRequest, strict=False).decode
+_URL_END = "&price=${AUCTION_PRICE}"
 # The caller has its own impression and creative.
 _NO_IMP = Imp(id="")
 _NO_AD = Ad(Creative.model_construct(id=""), "")
@@ -82,8 +83,8 @@ class DirectChannel(Channel):
             "id": str(quote.bid_id),
             "price": quote.price,
             "policy": quote.bid.policy,
-            "win_url": starts[0] + quote.tokens[0] + self.url_end,
-            "loss_url": starts[2] + quote.tokens[2] + self.url_end,
+            "win_url": starts[0] + quote.tokens[0] + _URL_END,
+            "loss_url": starts[2] + quote.tokens[2] + _URL_END,
             "conversion_url": starts[3] + quote.tokens[3],
         }
         return Reply(200, JSON, orjson.dumps(reply))

@@ -99,7 +99,7 @@ class DryRun(ExchangeChannel):
         now_s: float,
         solve: Callable[[Campaign], object] = lambda _: None,
     ) -> None:
-        super().__init__(self, exchange, config.service.public_url)
+        super().__init__(self, exchange, config.service.public_url, Signer(""))
         self.matcher: Matcher[LiveCampaign] = Matcher(config.currency, config.currency_rates)
         self._config, self._stored, self._state_dir, self._solve = config, campaigns, state_dir, solve
         counts = memoryview(bytearray(8 * WIDTH)).cast("q")
@@ -180,6 +180,8 @@ _RULES: dict[str, str] = {
     Reason.NO_VALUE: "impression_value and conversion_value",
     Reason.COST_CAP: "max_cpm or max_cpa",
     Reason.GOAL_REACHED: "objective.goal",
+    Reason.POD_DUPLICATE: "poddedupe",
+    Reason.RESPONSE_FULL: "the exchange's max_bids, max_bids_per_seat, max_seats or max_response_bytes",
     Reason.BUDGET_SPENT: "budget",
     Reason.DAILY_CAP: "daily_cap",
 }

@@ -3,9 +3,13 @@
 from math import ceil
 from typing import Protocol
 
-from evenbid_service.bidding.auction import MAX_WAIT_S, Auction
+from msgspec.structs import replace
+
+from evenbid_service.bidding.auction import MAX_WAIT_S, Auction, Quote
 from evenbid_service.bidding.channel import Channel
-from evenbid_service.bidding.response import render_bid, render_response
+from evenbid_service.bidding.limits import fit_into_pod, has_room
+from evenbid_service.bidding.response import Renderer
+from evenbid_service.bidding.signing import sign
 from evenbid_service.campaigns.live import LiveCampaign
 from evenbid_service.exchanges.settings import Exchange
 from evenbid_service.http.messages import JSON, HTTPError, Reply
@@ -13,12 +17,16 @@ from evenbid_service.matching.matcher import Matcher
 from evenbid_service.openrtb.parse import BadRequest, parse_request
 from evenbid_service.reasons import Reason
 from evenbid_service.telemetry.layout import POLICIES
+from evenbid_service.tokens import Signer
 
 _WAITING_SHARE = 0.8
 """The part of `tmax` that may go in waiting for the ledger."""
 _HEADERS = {
     policy: (*JSON, (b"x-openrtb-version", b"2.6"), (b"x-bid-policy", policy.encode())) for policy in POLICIES
 }
+_WITNESS_BYTES = 16
+_LARGEST = dict.fromkeys(("bid_id", "grant", "hold_nanos", "cell", "window_s"), 2**63) | {"day": 2**31}
+"""Stand-ins for the fields that a quote gets once it is held. They make its tokens as long as can be."""
 
 
 class MatchedCampaigns(Protocol):
@@ -28,18 +36,24 @@ class MatchedCampaigns(Protocol):
 class ExchangeChannel(Channel):
     """One exchange's route."""
 
-    def __init__(self, campaigns: MatchedCampaigns, exchange: Exchange, public_url: str | None) -> None:
+    def __init__(
+        self, campaigns: MatchedCampaigns, exchange: Exchange, public_url: str | None, signer: Signer
+    ) -> None:
         super().__init__(exchange, public_url)
         self.exchange, self._campaigns = exchange, campaigns
         self._round_trip_s = exchange.round_trip_s or 0.0
+        self._default_tmax_ms = (exchange.default_tmax_s or 0.0) * 1000
+        self._signer, self._renderer = signer, Renderer(exchange, signer)
+        self._limits_bids = bool(exchange.max_bids or exchange.max_bids_per_seat or exchange.max_seats)
+        self._max_bytes = exchange.max_response_bytes
 
     def parse(self, auction: Auction) -> None:
         try:
             auction.request = request = parse_request(auction.http.body)
         except BadRequest as error:
             raise HTTPError(400, str(error)) from None
-        if request.tmax > 0:
-            wait_s = (request.tmax / 1000 - self._round_trip_s) * _WAITING_SHARE
+        if tmax_ms := request.tmax if request.tmax > 0 else self._default_tmax_ms:
+            wait_s = (tmax_ms / 1000 - self._round_trip_s) * _WAITING_SHARE
             if wait_s <= 0:
                 auction.reason = Reason.TOO_LATE
             elif wait_s < MAX_WAIT_S:
@@ -52,20 +66,37 @@ class ExchangeChannel(Channel):
                 auction.url_starts = self.url_starts(auction.http)
                 break
 
+    def admits(self, auction: Auction, quote: Quote, sent: list[Quote]) -> bool:
+        if auction.bids or sent:
+            if not fit_into_pod(auction, quote, sent):
+                quote.reason = Reason.POD_DUPLICATE
+            elif self._limits_bids and not has_room(self.exchange, quote.candidate.seat, auction.bids + sent):
+                quote.reason = Reason.RESPONSE_FULL
+        if self._max_bytes and not quote.reason and not self._fits_in_bytes(auction, quote, sent):
+            quote.reason = Reason.RESPONSE_FULL
+        return not quote.reason
+
     def render(self, auction: Auction) -> Reply:
-        starts, end, bids = auction.url_starts, self.url_end, []
-        for quote in auction.bids:
-            tokens = quote.tokens
-            rendered = render_bid(
-                quote.candidate,
+        return Reply(200, _HEADERS[auction.bids[0].bid.policy], self._response(auction, auction.bids))
+
+    def _fits_in_bytes(self, auction: Auction, quote: Quote, sent: list[Quote]) -> bool:
+        trial = replace(quote, witnesses=bytes(_WITNESS_BYTES), **_LARGEST)
+        sign(auction, self, trial, self._signer)
+        return len(self._response(auction, [*auction.bids, *sent, trial])) <= self._max_bytes
+
+    def _response(self, auction: Auction, quotes: list[Quote]) -> bytes:
+        request, renderer, bids = auction.request, self._renderer, []
+        for quote in quotes:
+            bid = renderer.bid(
+                request,
+                auction.http.headers,
                 quote.imp,
-                str(quote.bid_id),
+                quote.candidate,
+                quote.bid_id,
                 quote.price,
-                f"{starts[0]}{tokens[0]}{end}",
-                f"{starts[1]}{tokens[1]}{end}",
-                f"{starts[2]}{tokens[2]}{end}",
-                starts[3] + tokens[3],
                 ceil(quote.window_s),
+                auction.url_starts,
+                quote.tokens,
             )
-            bids.append((quote.candidate, rendered))
-        return Reply(200, _HEADERS[auction.bids[0].bid.policy], render_response(auction.request, bids))
+            bids.append((quote.candidate, bid))
+        return renderer.response(request, bids)

@@ -41,8 +41,10 @@ class Pipeline:
             quotes = price(auction, imp, candidates, self._draw)
             sent: list[Quote] = []
             for quote in self._selector.rank(auction, quotes):
-                if self._selector.admits(quote, sent) and (
-                    hold(auction, channel, quote) or await hold_soon(auction, quote)
+                if (
+                    self._selector.admits(quote, sent)
+                    and channel.admits(auction, quote, sent)
+                    and (hold(auction, channel, quote) or await hold_soon(auction, quote))
                 ):
                     self._recorder.bid(auction, quote)
                     sign(auction, channel, quote, self._signer)

@@ -10,6 +10,8 @@ from evenbid_service.openrtb.request import Imp
 from evenbid_service.reasons import Reason
 
 _UNSENT_QUOTE_STANDS_S = 1 / 128
+_BY_CHOICE = frozenset({Reason.BELOW_FLOOR, Reason.NO_VALUE, Reason.COST_CAP, Reason.GOAL_REACHED})
+"""The policy's reasons, which a guaranteed deal overrules. It still needs the money, and `max_bid`."""
 
 
 def price(
@@ -23,8 +25,12 @@ def price(
         terms, bid = live.unsent_quote
         if (price_cpm := candidate.fixed_price_cpm) is not None:
             # A fixed price is worth taking when a second-price auction with that floor would be.
-            if (bid := live.quote(now_s, source, rate, floor_cpm, False, 1.0)).price_cpm:
-                bid = bid._replace(price_cpm=price_cpm, expected_cost_cpm=price_cpm)
+            bid = live.quote(now_s, source, rate, floor_cpm, False, 1.0)
+            is_bound = (
+                candidate.is_guaranteed and bid.reason in _BY_CHOICE and price_cpm <= live.pacer.most_cpm
+            )
+            if bid.price_cpm or is_bound:
+                bid = bid._replace(price_cpm=price_cpm, expected_cost_cpm=price_cpm, reason="")
         elif len(candidates) == 1 or bid.price_cpm < floor_cpm or terms != standing_terms(candidate, now_s):
             bid = live.quote(now_s, source, rate, floor_cpm, candidate.first_price, draw())
         sent = reply_price(candidate, bid.price_cpm) if bid.price_cpm else 0.0

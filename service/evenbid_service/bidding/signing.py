@@ -20,6 +20,7 @@ def sign(auction: Auction, channel: Channel, quote: Quote, signer: Signer) -> No
         country = device.geo.country
     if not country and (user := request.user) and user.geo:
         country = user.geo.country
+    flags = channel.flags | quote.flags | (channel.first_price_flags if candidate.first_price else 0)
     # An int takes one byte in a token, where a float takes nine.
     token = BidToken(
         quote.bid_id,
@@ -31,7 +32,7 @@ def sign(auction: Auction, channel: Channel, quote: Quote, signer: Signer) -> No
         quote.window_s,
         quote.day,
         quote.cell,
-        channel.flags | quote.flags | (TEST if request.test else 0) | (LOGGED if quote.is_logged else 0),
+        flags | (TEST if request.test else 0) | (LOGGED if quote.is_logged else 0),
         campaign.id,
         campaign.sources[candidate.source].id,
         channel.exchange_id,

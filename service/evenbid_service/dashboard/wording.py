@@ -57,6 +57,29 @@ REASONS: dict[str, Explanation] = {
         "Blocked by the seller",
         f"The seller bars this advertiser, category, seat or kind of creative. {_EXPLAIN}",
     ),
+    Reason.CREATIVE_EXCLUDED: Explanation(
+        "Creative excluded by the exchange",
+        "The exchange says that it would filter this creative. Look up its review in the exchange's console.",
+    ),
+    Reason.NO_DSA: Explanation(
+        "No DSA data", f"These sellers must say who paid for an ad. Give the creative a `dsa`. {_EXPLAIN}"
+    ),
+    Reason.NO_BILLING_ID: Explanation(
+        "No billing id",
+        "The request admits none of the exchange's `billing_ids`. Add the one that should pay.",
+    ),
+    Reason.EXCHANGE_RULE: Explanation(
+        "Exchange would refuse it",
+        "The creative or the seat lacks something that the exchange demands. `evenbid check` says what.",
+    ),
+    Reason.POD_DUPLICATE: Explanation(
+        "Already in the ad break",
+        "The seller shows an ad, advertiser or category once in a break. More creatives may fill more slots.",
+    ),
+    Reason.RESPONSE_FULL: Explanation(
+        "No room in the response",
+        "The exchange limits a response's bids, seats or bytes. `evenbid check` names markup too long.",
+    ),
     Reason.NO_DEAL: Explanation(
         "Not in the deal", f"These auctions need a deal. List its id under `match.deals`. {_EXPLAIN}"
     ),

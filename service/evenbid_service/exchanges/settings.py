@@ -2,11 +2,14 @@
 
 import base64
 import os
+import re
 from functools import cached_property
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+import orjson
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
+from evenbid_service.exchanges.presets import presets
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.model.campaign import Auction
 from evenbid_solver.model.fields import Identifier, Model, Seconds
@@ -15,12 +18,39 @@ PriceUnit = Literal["cpm", "cpm_micros", "impression", "impression_micros"]
 Secret = Annotated[str, Field(min_length=1)]
 VariableName = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
 Macro = Annotated[str, Field(pattern=r"^[A-Za-z0-9_${}%:.\[\]()@!*~-]*$", max_length=64)]
+BidField = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.]+$", max_length=128)]
+Limit = Annotated[int, Field(ge=0, le=10**9)]
+"""0 stands for none, so that a preset's limit can be lifted."""
+_CREATIVE_FIELDS = {
+    *("adid", "adomain", "apis", "attr", "bundle", "cat", "cid", "crid", "dur", "ext", "h", "iurl"),
+    *("language", "mtype", "protocol", "w"),
+}
+
+
+def _json_table(table: dict[str, Any]) -> dict[str, Any]:
+    try:
+        if orjson.loads(orjson.dumps(table)) == table:
+            return table
+    except orjson.JSONEncodeError:
+        pass
+    raise ValueError("it holds a date, or a number that JSON cannot; put that value in quotes")
+
+
+JsonTable = Annotated[dict[str, Any], AfterValidator(_json_table)]
+
+
+class NoticeMacros(Model):
+    """The macros of one kind of notice, where they are not the usual ones. Empty leaves one out."""
+
+    price: Macro | None = None
+    min_to_win: Macro | None = None
 
 
 class Exchange(Model):
-    """A sender of bid requests, and how its notices are to be read."""
+    """A sender of bid requests: what it demands of a bid, and how its notices are to be read."""
 
     id: Identifier
+    preset: str | None = None
     key: Secret | None = Field(None, repr=False)
     key_env: VariableName | None = None
     seat: Identifier | None = None
@@ -41,10 +71,85 @@ class Exchange(Model):
     price_unit: PriceUnit = "cpm"
     min_to_win_macro: Macro = "${AUCTION_MIN_TO_WIN}"
     """Empty where the exchange refuses macros that it doesn't know."""
+    loss_reason_macro: Macro = "${AUCTION_LOSS}"
+    multiplier_macro: Macro | None = None
+    """Absent: the one that goes with the request's spelling of the multiplier."""
+    win_macros: NoticeMacros = NoticeMacros()
+    billing_macros: NoticeMacros = NoticeMacros()
+    loss_macros: NoticeMacros = NoticeMacros()
+    markup_macros: NoticeMacros = NoticeMacros()
+    """For the billing URL where it stands in markup. They outrank `billing_macros`."""
+    first_price_charge: Literal["notice", "bid"] = "notice"
+    encrypted_prices: bool = False
+    """Whether `price_macro` can be read only with the keys."""
     encryption_key: Secret | None = Field(None, repr=False)
     encryption_key_env: VariableName | None = None
     integrity_key: Secret | None = Field(None, repr=False)
     integrity_key_env: VariableName | None = None
+
+    required_fields: tuple[BidField, ...] = ()
+    omitted_fields: tuple[BidField, ...] = ()
+    max_field_bytes: dict[BidField, Annotated[int, Field(ge=1)]] = Field(default_factory=dict)
+    max_field_entries: dict[BidField, Annotated[int, Field(ge=1)]] = Field(default_factory=dict)
+    numeric_seat: bool = False
+    max_bids: Limit = 0
+    max_bids_per_seat: Limit = 0
+    max_seats: Limit = 0
+    max_response_bytes: Limit = 0
+    response_ext: JsonTable = Field(default_factory=dict)
+    default_tmax_s: Seconds | None = Field(None, alias="default_tmax")
+    first_format_only: bool = False
+    billing_in_markup: bool = False
+    click_macro: Macro = ""
+    click_macro_is_encoded: bool = False
+    native_wrapper: bool | None = None
+    """Whether native markup goes inside `{"native": …}`. Absent: as the request came."""
+    native_version: Literal["1.0", "1.1", "1.2", ""] = ""
+    native_object_field: Annotated[str, Field(pattern=r"^[A-Za-z0-9_]*$", max_length=64)] = ""
+    """A field of the bid that also carries native markup, as an object."""
+    vast_url_field: Annotated[str, Field(pattern=r"^[A-Za-z0-9_]*$", max_length=64)] = ""
+    """The field of `bid.ext` that holds a URL of the VAST, for an exchange that takes none in `adm`."""
+    ready_body: Annotated[str, Field(min_length=1, max_length=1000)] = "ready"
+    adapter: Literal["google", "none"] = "none"
+    billing_ids: tuple[Annotated[str, Field(pattern=r"^[0-9]{1,19}$", coerce_numbers_to_str=True)], ...] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _over_preset(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or not isinstance(name := given.get("preset"), str):
+            return given
+        preset = dict(presets().get(name := name.strip().lower(), {}))
+        has_keys = given.get("encryption_key") or given.get("encryption_key_env")
+        if given.get("price_macro", preset.get("price_macro")) != preset.get("price_macro") and not has_keys:
+            # These describe the preset's macro. With a plain one, they would book a thousandth of a price.
+            preset.pop("price_unit", None)
+            preset.pop("encrypted_prices", None)
+        return preset | given | {"preset": name}
+
+    @field_validator("preset")
+    @classmethod
+    def _known_preset(cls, name: str | None) -> str | None:
+        if name is not None and name not in presets():
+            raise ValueError(f"{name[:64]!r} is not a preset; use one of: {', '.join(presets())}")
+        return name
+
+    @model_validator(mode="after")
+    def _fields_exist(self) -> Self:
+        """A misspelt field would stop every bid, or limit none."""
+        for key, also_known in (
+            ("required_fields", {"seat"}),
+            ("omitted_fields", set()),
+            ("max_field_bytes", {"nurl", "burl", "lurl"}),
+            ("max_field_entries", set()),
+        ):
+            for name in getattr(self, key):
+                field = (
+                    re.sub(r"^(banner|video|audio|native)\.", "", name) if key == "required_fields" else name
+                )
+                known = _CREATIVE_FIELDS | also_known
+                if field.partition(".")[0] not in known or (field == "seat" != name):
+                    raise ValueError(f"{key} names {name!r}; use one of: {', '.join(sorted(known))}")
+        return self
 
     @model_validator(mode="after")
     def _keys_are_whole(self) -> Self:
@@ -60,6 +165,19 @@ class Exchange(Model):
             if (text := getattr(self, name)) and not _key_bytes(text):
                 raise ValueError(f"{name} is not base64; copy it as the exchange gives it")
         return self
+
+    def takes_markup(self, format_: str) -> bool:
+        return not (self.vast_url_field and format_ in ("video", "audio"))
+
+    @cached_property
+    def has_google_extensions(self) -> bool:
+        return self.adapter == "google" or bool(self.billing_ids)
+
+    @cached_property
+    def has_request_rules(self) -> bool:
+        """Whether it refuses some bids for a reason that only the request, or the seat, shows."""
+        has_seat_rules = self.numeric_seat or "seat" in self.required_fields
+        return self.has_google_extensions or self.first_format_only or has_seat_rules
 
     @cached_property
     def request_key(self) -> str | None:
@@ -86,6 +204,8 @@ class Exchange(Model):
 
 def _key_bytes(text: str) -> bytes:
     text = text.strip().rstrip("=")
+    if re.fullmatch("[0-9A-Fa-f]{64}", text):  # As OpenX gives them.
+        return bytes.fromhex(text)
     try:
         return base64.b64decode(text + "=" * (-len(text) % 4), altchars=b"-_", validate=True)
     except ValueError:

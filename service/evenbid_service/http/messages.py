@@ -11,6 +11,10 @@ from evenbid_service.reasons import Reason
 
 Header = tuple[bytes, bytes]
 JSON: tuple[Header, ...] = ((b"content-type", b"application/json"),)
+PLAIN_TEXT: tuple[Header, ...] = (
+    (b"content-type", b"text/plain; charset=utf-8"),
+    (b"cache-control", b"no-store"),
+)
 
 
 @dataclass(slots=True)

@@ -1,16 +1,17 @@
-"""A creative compiled for bidding: its facts as sets, and its part of a bid ready to send."""
+"""A creative compiled for bidding: its facts as sets, and for each exchange its part of a bid."""
 
-import math
 import re
 from typing import Any
 
 from evenbid_service.config.creative import Creative
+from evenbid_service.exchanges import requirements, tracking
+from evenbid_service.exchanges.settings import Exchange
 from evenbid_service.openrtb import markup, names
+from evenbid_service.openrtb.vast import MediaFile, Vast, read_vast
 
 Slot = tuple[int, int] | str
 """Where an ad can go: a banner's size, or the name of another format."""
 
-_MARKUP_TYPES = {"banner": 1, "video": 2, "audio": 3, "native": 4}
 _URL = re.compile(r"""https?://[^\s"'<>\\]+""", re.I)
 
 
@@ -18,90 +19,114 @@ class Ad:
     """What restrictions are held against. Each set holds every spelling that would name the ad."""
 
     __slots__ = (
-        "apis",
-        "attributes",
-        "banner_types",
-        "bid_fields",
-        "bitrates_kbps",
-        "bundle",
-        "categories",
-        "category_lines",
-        "cattax",
-        "domain_lines",
-        "domains",
-        "duration_s",
-        "format",
-        "has_placeholders",
-        "id",
-        "languages",
-        "linear",
-        "loads_notice_url",
-        "markup",
-        "mimes",
-        "native",
-        "protocol",
-        "secure",
-        "slot",
-        "wants_conversion_url",
+        *(
+            "apis",
+            "attributes",
+            "bid_fields",
+            "bundle",
+            "campaign_id",
+            "categories",
+            "category_lines",
+            "cattax",
+            "creative",
+        ),
+        *("domain_lines", "domains", "dsa", "duration_s", "expansions", "files", "format", "html", "id"),
+        *("languages", "markup", "mimes", "needs_mraid", "protocol", "renditions", "secure", "slot", "vast"),
     )
 
     def __init__(self, creative: Creative, campaign_id: str) -> None:
-        self.id, self.format, self.native = creative.id, creative.format, creative.native
+        self.creative, self.id, self.format = creative, creative.id, creative.format
+        self.campaign_id = campaign_id
         self.markup = creative.markup or ""
         self.slot: Slot = self.format
         if self.format == "banner":
             self.slot = (creative.width or 0, creative.height or 0)
+        self.bid_fields = creative.bid_fields(campaign_id)
+        self.dsa: dict[str, Any] | None = None
+        if dsa := creative.dsa:
+            self.dsa = dsa.model_dump(mode="json", exclude_defaults=True) | {"adrender": int(dsa.adrender)}
+        self.renditions: dict[str, Rendition] = {}
 
-        content = self.markup + (self.native.model_dump_json() if self.native else "")
-        placeholders = set(markup.PLACEHOLDER.findall(content))
-        self.has_placeholders = bool(placeholders)
-        self.wants_conversion_url = bool(placeholders & {"CONVERSION_URL", "CONVERSION_URL_ENC"})
-        self.loads_notice_url = bool(placeholders & {"CONVERSION_URL", "BILLING_URL"})
+        content = creative.content
         self.secure = not markup.uses_plain_http(content) if creative.secure is None else creative.secure
-
         # A line is a declared name with its ancestors: blocking any blocks it, allowing any allows it.
         self.domain_lines = tuple(map(_with_parents, creative.adomain))
-        hosts = creative.adomain or names.hosts(_URL.findall(content))
+        hosts = creative.adomain or names.hosts(_URL.findall(f"{content} {creative.landing_url}"))
         self.domains = frozenset().union(*map(_with_parents, hosts))
         self.category_lines = tuple(_with_prefixes(category) for category in creative.cat)
         self.categories = frozenset().union(*self.category_lines)
         self.cattax = creative.cattax
         self.languages = _with_prefixes(creative.language or "")
         self.bundle = names.bundle_id(creative.bundle or "")
-
-        vast = markup.read_vast(self.markup) if self.markup and self.format != "banner" else None
-        self.attributes = frozenset([*creative.attr, *(vast.attributes if vast else ())])
+        self.attributes = frozenset[int](self.bid_fields.get("attr", ()))
         self.apis = frozenset(creative.apis)
-        self.banner_types = frozenset(markup.banner_types(self.markup))
-        self.mimes = names.mimes(creative.mimes or (vast.mimes if vast else markup.image_mimes(self.markup)))
+        self.mimes = names.mimes(creative.mimes)
+        """Those that are declared, which outrank what the markup says."""
+
+        self.html = markup.read_html(self.markup if self.format == "banner" else "")
+        self.needs_mraid = self.html.uses_mraid and self.apis.isdisjoint(markup.MRAID_APIS)
+        """Whether it loads MRAID and declares no version, so that any will do."""
+        self.expansions = frozenset(creative.expdir)
+
+        self.vast = vast = read_vast(self.markup) if self.markup and self.format != "banner" else None
+        self.files = _files(vast, self.mimes) if vast else ()
         self.duration_s = (creative.duration_s or vast.duration_s or 0.0) if vast else 0.0
         self.protocol = (creative.protocol or vast.protocol) if vast else None
-        self.bitrates_kbps = vast.bitrates_kbps if vast else ()
-        self.linear = vast.linear if vast else True
-        self.bid_fields = self._bid_fields(creative, campaign_id)
 
-    def _bid_fields(self, creative: Creative, campaign_id: str) -> dict[str, Any]:
-        language, _, region = (creative.language or "").partition("-")
-        plays = self.format in ("video", "audio")
-        fields = {
-            "mtype": _MARKUP_TYPES[self.format],
-            "cid": campaign_id,
-            "crid": creative.id,
-            "adid": creative.adid,
-            "adomain": creative.adomain,
-            "bundle": creative.bundle,
-            "cat": creative.cat,
-            "cattax": creative.cattax if creative.cattax != 1 else None,
-            "attr": sorted(self.attributes),
-            "apis": creative.apis,
-            "language": language.lower(),
-            "langb": creative.language if region else None,
-            "w": creative.width,
-            "h": creative.height,
-            "dur": math.ceil(self.duration_s) if plays else None,
-            "protocol": self.protocol if plays else None,
-        }
-        return {key: value for key, value in fields.items() if value}
+    def rendition(self, exchange: Exchange) -> "Rendition":
+        """Made at the exchange's first request, and again if its settings are reloaded."""
+        found = self.renditions.get(exchange.id)
+        if found is None or found.exchange is not exchange:
+            found = self.renditions[exchange.id] = Rendition(self, exchange)
+        return found
+
+
+class Rendition:
+    """An ad as one exchange wants it."""
+
+    __slots__ = (
+        *("ad", "bid_fields", "click_script", "exchange", "has_placeholders", "has_placeholders_in_ext"),
+        *("lack", "loads_notice_url", "markup", "native", "varies"),
+    )
+
+    def __init__(self, ad: Ad, exchange: Exchange) -> None:
+        creative = ad.creative
+        self.ad, self.exchange = ad, exchange
+        self.lack = next(requirements.lacks(exchange, ad.format, ad.bid_fields), None)
+        """Why the exchange would refuse it, if it would."""
+        self.bid_fields: dict[str, Any] = requirements.fitted(exchange, ad.bid_fields)
+
+        self.markup, self.native, self.click_script = ad.markup, creative.native, ""
+        adds_billing = exchange.billing_in_markup and markup.BILLING_URL not in creative.content
+        if self.native is not None:
+            if adds_billing:
+                trackers = (*self.native.impression_trackers, markup.BILLING_URL)
+                self.native = self.native.model_copy(update={"impression_trackers": trackers})
+        elif adds_billing:
+            self.markup = tracking.with_billing_url(self.markup, ad.format)
+        if ad.format == "banner":
+            self.markup, self.click_script = tracking.with_click_macro(self.markup, exchange)
+
+        placeholders = set(markup.PLACEHOLDER.findall(creative.content))
+        self.has_placeholders = adds_billing or bool(placeholders)
+        self.has_placeholders_in_ext = "${EVENBID_" in str(self.bid_fields.get("ext"))
+        self.loads_notice_url = adds_billing or bool(placeholders & {"CONVERSION_URL", "BILLING_URL"})
+        self.varies = any(
+            (
+                ad.apis or ad.needs_mraid or any(file.apis for file in ad.files),
+                ad.dsa or ad.languages or self.click_script,
+                exchange.native_object_field or exchange.vast_url_field,
+            )
+        )
+        """Whether a bid needs more than its price, ids and URLs filled in."""
+
+
+def _files(vast: Vast, declared_mimes: set[str]) -> tuple[MediaFile, ...]:
+    """A declared type that the document doesn't show, as a wrapper's, is a file of which no more is known."""
+    if not declared_mimes:
+        return vast.files
+    shown = [file for file in vast.files if file.mime in declared_mimes]
+    return (*shown, *map(MediaFile, sorted(declared_mimes.difference(vast.mimes))))
 
 
 def _with_parents(host: str) -> frozenset[str]:

@@ -29,3 +29,14 @@ class Candidate(Struct, Generic[CampaignT], gc=False):
     reply_floor: float
     multiplier: float
     conversion_rate: float | None
+    multiplier_macro: str = ""
+    """By which the exchange confirms the multiplier, if the request has one."""
+    billing_id: str = ""
+    is_guaranteed: bool = False
+    """Whether it is on a guaranteed deal that its source names, so that the campaign is bound to bid."""
+    alternatives: "tuple[Candidate[CampaignT], ...]" = ()
+    """The same with each other creative that fits, cheapest first, where a pod may not repeat one."""
+
+    def is_preferred_to(self, other: "Candidate[CampaignT]") -> bool:
+        """Of one source's ways into an auction: a guaranteed deal, and else the lower floor."""
+        return (not self.is_guaranteed, self.floor_cpm) < (not other.is_guaranteed, other.floor_cpm)

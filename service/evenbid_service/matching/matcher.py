@@ -206,7 +206,7 @@ class Matcher(Generic[CampaignT]):
                 found = self._first_candidate(entry.lines, lines, auction_terms, imp, slots, deal)
                 if isinstance(found, Rejection):
                     stop = found
-                elif found.source not in cheapest or found.floor_cpm < cheapest[found.source].floor_cpm:
+                elif found.source not in cheapest or found.is_preferred_to(cheapest[found.source]):
                     cheapest[found.source] = found
         candidates += cheapest.values()
         return None if cheapest else stop

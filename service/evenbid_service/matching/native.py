@@ -7,13 +7,13 @@ import orjson
 from msgspec import Struct
 
 from evenbid_service.config.creative import NativeAssets, NativeData, NativeImage
-from evenbid_service.matching.ad import Ad
-from evenbid_service.matching.restrictions import Restrictions
+from evenbid_service.matching.ad import Ad, Rendition
+from evenbid_service.matching.players import broken_in_player, has_shape
 from evenbid_service.openrtb import names
-from evenbid_service.openrtb.coerce import Unreadable, mender_for
+from evenbid_service.openrtb.coerce import Unreadable, mender_for, read_number
 from evenbid_service.openrtb.markup import image_mimes
 from evenbid_service.openrtb.parse import BadRequest, load_json
-from evenbid_service.openrtb.request import Droppable, Flag, Int, Player
+from evenbid_service.openrtb.request import Droppable, Extension, Flag, Int, Player
 
 MAX_ASSETS = 100
 _SHORT_LENGTH = 4096
@@ -27,6 +27,11 @@ class _Text(Struct):
     len: Int = 0
 
 
+class _ImageExt(Struct):
+    aspectratios: tuple[str, ...] = ()
+    """Prebid's, such as "16:9"."""
+
+
 class _Image(Struct):
     type: Int = 0
     w: Int = 0
@@ -34,6 +39,7 @@ class _Image(Struct):
     wmin: Int = 0
     hmin: Int = 0
     mimes: tuple[str, ...] = ()
+    ext: Extension[_ImageExt | None] = None
 
 
 class _Asset(Struct):
@@ -50,7 +56,7 @@ class _Tracker(Struct):
     methods: tuple[Int, ...] = ()
 
 
-class NativeRequest(Struct):
+class NativeRequest(Struct, eq=False):
     """A native request."""
 
     assets: tuple[_Asset, ...]
@@ -93,13 +99,13 @@ _read_short = lru_cache(maxsize=512)(_read)
 _read_long = lru_cache(maxsize=1)(_read)
 
 
-def fill(layout: NativeRequest, ad: Ad, restrictions: Restrictions) -> str | None:
+def fill(layout: NativeRequest, rendition: Rendition) -> str | None:
     """The native response as markup, or None if a required asset can't be filled, or none can."""
-    parts = ad.native
+    parts, exchange = rendition.native, rendition.exchange
     assert parts is not None
     assets = []
     for asset in layout.assets:
-        if content := _content(asset, parts, ad, restrictions):
+        if content := _content(asset, parts, rendition.ad):
             assets.append({"id": asset.id, **content})
         elif asset.required:
             return None
@@ -108,7 +114,7 @@ def fill(layout: NativeRequest, ad: Ad, restrictions: Restrictions) -> str | Non
     link: dict[str, Any] = {"url": parts.link}
     if parts.click_trackers:
         link["clicktrackers"] = parts.click_trackers
-    version = layout.ver or ("1.0" if layout.wrapped else "1.2")
+    version = exchange.native_version or layout.ver or ("1.0" if layout.wrapped else "1.2")
     response: dict[str, Any] = {"ver": version, "assets": assets, "link": link}
     if parts.impression_trackers and not layout.eventtrackers:
         response["imptrackers"] = parts.impression_trackers
@@ -120,10 +126,19 @@ def fill(layout: NativeRequest, ad: Ad, restrictions: Restrictions) -> str | Non
             {"event": _IMPRESSION_EVENT, "method": _IMAGE_METHOD, "url": url}
             for url in parts.impression_trackers
         ]
-    return orjson.dumps({"native": response} if layout.wrapped else response).decode()
+    is_wrapped = layout.wrapped if exchange.native_wrapper is None else exchange.native_wrapper
+    return orjson.dumps({"native": response} if is_wrapped else response).decode()
 
 
-def _content(asset: _Asset, parts: NativeAssets, ad: Ad, restrictions: Restrictions) -> dict[str, Any] | None:
+_fill_remembered = lru_cache(maxsize=4096)(fill)
+
+
+def fill_request(text: str, layout: NativeRequest, rendition: Rendition) -> str | None:
+    """`layout` is that of `text`. A short one is the same object each time, so its markup is remembered."""
+    return (_fill_remembered if len(text) <= _SHORT_LENGTH else fill)(layout, rendition)
+
+
+def _content(asset: _Asset, parts: NativeAssets, ad: Ad) -> dict[str, Any] | None:
     if asset.title is not None:
         text = _longest(parts.title, asset.title.len)
         return {"title": {"text": text}} if text else None
@@ -131,24 +146,36 @@ def _content(asset: _Asset, parts: NativeAssets, ad: Ad, restrictions: Restricti
         text = _longest(parts.data.get(_DATA_NAMES[asset.data.type], ()), asset.data.len)
         return {"data": {"value": text}} if text else None
     if asset.img is not None:
-        image = next((image for image in parts.images if _image_fits(image, asset.img, restrictions)), None)
+        image = next((image for image in parts.images if _image_fits(image, asset.img)), None)
         return {"img": {"url": image.url, "w": image.width, "h": image.height}} if image else None
-    if asset.video is not None and ad.markup and not restrictions.broken_in_player(ad, asset.video):
-        return {"video": {"vasttag": ad.markup}}
-    return None
+    if (player := asset.video) is None or not ad.markup:
+        return None
+    is_unplayable = broken_in_player(ad, player, frozenset(names.mimes(player.mimes)))
+    return None if is_unplayable or ad.attributes & {*player.battr} else {"video": {"vasttag": ad.markup}}
 
 
 def _longest(texts: tuple[str, ...], limit: int) -> str:
-    return max((text for text in texts if limit == 0 or len(text) <= limit), key=len, default="")
+    """Some libraries send a limit of -1 for none."""
+    return max((text for text in texts if limit <= 0 or len(text) <= limit), key=len, default="")
 
 
-def _image_fits(image: NativeImage, wanted: _Image, restrictions: Restrictions) -> bool:
-    if wanted.type not in (0, _IMAGE_TYPES[image.type]):
+def _image_fits(image: NativeImage, wanted: _Image) -> bool:
+    if wanted.type > 0 and wanted.type != _IMAGE_TYPES[image.type]:
         return False
     # Beside a minimum, `w` or `h` is only the preferred length.
     for length, exact, least in ((image.width, wanted.w, wanted.wmin), (image.height, wanted.h, wanted.hmin)):
-        if length < least or (not least and exact not in (0, length)):
+        if length < least or (least <= 0 < exact and exact != length):
             return False
-    if not (allowed := restrictions.spelt(wanted.mimes, names.mimes)):
+    ratios = [ratio for ratio in map(_ratio, wanted.ext.aspectratios) if ratio] if wanted.ext else []
+    if ratios and not any(has_shape(image.width, image.height, ratio) for ratio in ratios):
+        return False
+    if not (allowed := frozenset(names.mimes(wanted.mimes))):
         return True
-    return any(names.mime_is_allowed(mime, allowed) for mime in image_mimes(image.url))
+    if mimes := names.mimes([image.mime]) if image.mime else image_mimes(image.url):
+        return any(names.mime_is_allowed(mime, allowed) for mime in mimes)
+    return names.allows_images(allowed)
+
+
+def _ratio(text: str) -> float:
+    width, _, height = text.partition(":")
+    return (read_number(width) or 0.0) / (read_number(height) or 1.0)

@@ -3,15 +3,14 @@
 What a creative does not declare passes a block list and fails an allow list.
 """
 
-import math
 from functools import lru_cache
 
-from evenbid_service.matching.ad import Ad
+from evenbid_service.matching.ad import Ad, Rendition
 from evenbid_service.openrtb import names
-from evenbid_service.openrtb.markup import SKIPPABLE_ATTRIBUTE
-from evenbid_service.openrtb.request import Banner, BidRequest, Deal, Imp, Medium, Player
+from evenbid_service.openrtb.markup import MRAID_APIS
+from evenbid_service.openrtb.request import Banner, BidRequest, Deal, Imp, Medium
 
-_LINEAR, _NON_LINEAR = 1, 2
+_SCRIPT = "application/javascript"
 _REMEMBERED_CHARS = 500
 
 
@@ -58,9 +57,9 @@ class Restrictions:
             return "bseat"
         return None
 
-    def broken_by_ad(self, ad: Ad, imp: Imp, medium: Medium, deal: Deal | None) -> str | None:
-        request = self._request
-        if imp.secure and (not ad.secure or (ad.loads_notice_url and not self._https_notices)):
+    def broken_by_ad(self, rendition: Rendition, imp: Imp, medium: Medium, deal: Deal | None) -> str | None:
+        request, ad = self._request, rendition.ad
+        if imp.secure and (not ad.secure or (rendition.loads_notice_url and not self._https_notices)):
             return "secure"
         if request.badv and not ad.domains.isdisjoint(self.spelt(request.badv, names.hosts)):
             return "badv"
@@ -73,6 +72,8 @@ class Restrictions:
         ):
             return "battr"
         if ad.apis and not ad.apis.issubset(medium.api):
+            return "api"
+        if ad.needs_mraid and MRAID_APIS.isdisjoint(medium.api):
             return "api"
         if ad.bundle and ad.bundle in self.spelt(request.bapp, names.bundle_ids):
             return "bapp"
@@ -104,34 +105,26 @@ class Restrictions:
         return None
 
     def broken_in_banner(self, ad: Ad, banner: Banner) -> str | None:
-        if banner.btype and not ad.banner_types.isdisjoint(banner.btype):
+        if banner.btype and not ad.html.banner_types.isdisjoint(banner.btype):
             return "btype"
-        if banner.mimes and ad.mimes:
-            allowed = self.spelt(banner.mimes, names.mimes)
-            if allowed and not all(names.mime_is_allowed(mime, allowed) for mime in ad.mimes):
-                return "mimes"
+        if banner.expdir and not ad.expansions.issubset(banner.expdir):
+            return "expdir"
+        if banner.mimes and (allowed := self.spelt(banner.mimes, names.mimes)) and not _shows(ad, allowed):
+            return "mimes"
         return None
 
-    def broken_in_player(self, ad: Ad, player: Player) -> str | None:
-        # The player chooses among the ad's files, so one that it can play is enough.
-        allowed = self.spelt(player.mimes, names.mimes)
-        if allowed and not any(names.mime_is_allowed(mime, allowed) for mime in ad.mimes):
-            return "mimes"
-        if ad.duration_s < player.minduration:
-            return "minduration"
-        if 0 < player.maxduration < math.ceil(ad.duration_s):
-            return "maxduration"
-        if 0 < player.poddur < math.ceil(ad.duration_s):
-            return "poddur"
-        if player.rqddurs and ad.duration_s not in player.rqddurs:
-            return "rqddurs"
-        if (protocols := player.protocols or player.protocol) and ad.protocol not in protocols:
-            return "protocols"
-        if player.linearity == (_NON_LINEAR if ad.linear else _LINEAR):
-            return "linearity"
-        if player.skip == 0 and SKIPPABLE_ATTRIBUTE in ad.attributes:
-            return "skip"
-        most_kbps = player.maxbitrate if player.maxbitrate > 0 else math.inf
-        if ad.bitrates_kbps and not any(player.minbitrate <= kbps <= most_kbps for kbps in ad.bitrates_kbps):
-            return "minbitrate or maxbitrate"
-        return None
+
+@lru_cache(maxsize=4096)
+def _shows(ad: Ad, allowed: frozenset[str]) -> bool:
+    """A slot that takes HTML takes the images and scripts in it. Any other must list them."""
+    if names.mime_is_allowed("text/html", allowed):
+        return all(
+            m.startswith("image/") or m == _SCRIPT or names.mime_is_allowed(m, allowed) for m in ad.mimes
+        )
+    if ad.mimes:
+        return all(names.mime_is_allowed(mime, allowed) for mime in ad.mimes)
+    if ad.html.is_scripted and not names.mime_is_allowed(_SCRIPT, allowed):
+        return False
+    if not names.allows_images(allowed):
+        return not ad.html.has_image or names.mime_is_allowed(_SCRIPT, allowed)
+    return all(names.mime_is_allowed(mime, allowed) for mime in ad.html.image_mimes)

@@ -4,16 +4,23 @@ import zlib
 from dataclasses import dataclass, field
 from typing import Generic, NamedTuple
 
+from evenbid_service.exchanges import google
+from evenbid_service.exchanges.requirements import seat_lack
 from evenbid_service.exchanges.settings import Exchange
 from evenbid_service.matching import native
 from evenbid_service.matching.ad import Ad, Slot
 from evenbid_service.matching.candidate import CampaignT, Candidate
+from evenbid_service.matching.players import broken_in_player
 from evenbid_service.matching.restrictions import Restrictions
+from evenbid_service.openrtb import dsa, names
 from evenbid_service.openrtb.floors import Currencies, applicable_floor, deal_floor
+from evenbid_service.openrtb.quantity import multiplier_of
 from evenbid_service.openrtb.request import BidRequest, Deal, Imp, Medium, Player
 from evenbid_service.reasons import Reason
 
 _FIRST_PRICE, _SECOND_PRICE, _FIXED_PRICE = 1, 2, 3
+_FORMATS = ("banner", "video", "native", "audio")
+"""In the order in which an exchange that ignores `mtype` looks for an impression's format."""
 _AUCTION_TYPES = {None: 0, "first_price": _FIRST_PRICE, "second_price": _SECOND_PRICE}
 
 
@@ -45,14 +52,14 @@ class Line(Generic[CampaignT]):
         self.only_ad = ads[0] if len(ads) == 1 else None
 
 
-Terms = tuple[str | None, bool, float, float | None, str, float, float, float, float | None]
-"""The fields of an Offer from `deal_id` on: all that does not depend on the campaign."""
+Terms = tuple[str | None, bool, float, float | None, str, float, float, float, float | None, str]
+"""The fields of a Candidate from `deal_id` on: all that does not depend on the campaign."""
 
 
 class AuctionTerms(Restrictions):
     """One request from one exchange, to be answered in one currency."""
 
-    __slots__ = ("_currencies", "_currency", "_exchange", "_open_terms", "_open_terms_imp", "_seat")
+    __slots__ = ("_currencies", "_currency", "_dsa", "_exchange", "_open_terms", "_open_terms_imp", "_seat")
 
     def __init__(
         self, request: BidRequest, exchange: Exchange, https_notices: bool, currencies: Currencies
@@ -62,6 +69,7 @@ class AuctionTerms(Restrictions):
         self._currency = currencies.for_reply(request.cur)
         self._exchange = exchange
         self._seat = exchange.seat
+        self._dsa = dsa.required_terms(request) if request.regs else None
         self._open_terms_imp: Imp | None = None
 
     def candidate(
@@ -88,32 +96,43 @@ class AuctionTerms(Restrictions):
                 found, key=lambda stop: isinstance(stop, Rejection) and stop.reason is Reason.NO_CREATIVE
             )
         lowest_cpm = min(candidate.floor_cpm for candidate in candidates)
-        candidates = [candidate for candidate in candidates if candidate.floor_cpm == lowest_cpm]
-        return candidates[zlib.crc32(f"{request.id}/{imp.id}".encode()) % len(candidates)]
+        cheapest = [candidate for candidate in candidates if candidate.floor_cpm == lowest_cpm]
+        chosen = cheapest[zlib.crc32(f"{request.id}/{imp.id}".encode()) % len(cheapest)]
+        if imp.video or imp.audio:
+            others = [candidate for candidate in candidates if candidate is not chosen]
+            chosen.alternatives = tuple(sorted(others, key=lambda candidate: candidate.floor_cpm))
+        return chosen
 
     def _candidate_ad(
         self, line: Line[CampaignT], ad: Ad, imp: Imp, deal: Deal | None, seat: str | None
     ) -> Candidate[CampaignT] | Rejection:
-        markup: str | None = ad.markup
+        exchange = self._exchange
+        rendition = ad.rendition(exchange)
+        markup: str | None = rendition.markup
         player = None
         medium: Medium
         if ad.format == "banner" and (banner := imp.banner) is not None:
-            medium, misfit = banner, (banner.btype or banner.mimes) and self.broken_in_banner(ad, banner)
+            is_restricted = banner.btype or banner.mimes or banner.expdir
+            medium, misfit = banner, self.broken_in_banner(ad, banner) if is_restricted else None
         elif ad.format == "native" and imp.native is not None:
             if (layout := native.read_layout(imp.native.request)) is None:
                 return Rejection(Reason.INVALID_IMPRESSION, "native.request is unreadable")
-            markup = native.fill(layout, ad, self)
+            markup = native.fill_request(imp.native.request, layout, rendition)
             medium, misfit = imp.native, None if markup else "request"
         else:
             player = imp.video if ad.format == "video" else imp.audio
             assert player is not None
             if line.sizes and (player.w, player.h) not in line.sizes:
                 return Rejection(Reason.NO_MATCH, "match.sizes")
-            medium, misfit = player, self.broken_in_player(ad, player)
+            medium, misfit = player, broken_in_player(ad, player, self.spelt(player.mimes, names.mimes))
         if misfit or not markup:
             return Rejection(Reason.NO_CREATIVE, f"{ad.format}.{misfit}", ad.id)
-        if rule := self.broken_by_ad(ad, imp, medium, deal):
+        if rule := self.broken_by_ad(rendition, imp, medium, deal):
             return Rejection(_reason_for(rule), rule, ad.id)
+        if rendition.lack:
+            return Rejection(Reason.EXCHANGE_RULE, rendition.lack, ad.id)
+        if self._dsa is not None and (rule := dsa.conflict(self._dsa, ad.dsa)):
+            return Rejection(Reason.NO_DSA, rule, ad.id)
 
         if player is not None or deal is not None:
             terms = self._terms(imp, player, ad.duration_s if player else 0.0, deal)
@@ -127,6 +146,25 @@ class AuctionTerms(Restrictions):
         candidate = Candidate(line.campaign, line.source, ad, markup, seat, *terms)
         if imp.ext and (rates := imp.ext.conversion_rates):
             candidate.conversion_rate = rates.get(line.campaign_id, candidate.conversion_rate)
+        if deal is not None and deal.id in line.deals and candidate.floor_cpm and _is_guaranteed(deal):
+            # Nobody competes for it, so its floor is its price.
+            candidate.is_guaranteed, candidate.fixed_price_cpm = True, candidate.floor_cpm
+        return self._under_exchange_rules(candidate, imp, deal) if exchange.has_request_rules else candidate
+
+    def _under_exchange_rules(
+        self, candidate: Candidate[CampaignT], imp: Imp, deal: Deal | None
+    ) -> Candidate[CampaignT] | Rejection:
+        exchange, ad = self._exchange, candidate.creative
+        if rule := seat_lack(exchange, candidate.seat):
+            return Rejection(Reason.EXCHANGE_RULE, rule)
+        if exchange.first_format_only and ad.format != next(name for name in _FORMATS if getattr(imp, name)):
+            return Rejection(Reason.EXCHANGE_RULE, "first_format_only", ad.id)
+        if exchange.has_google_extensions:
+            if ad.id in google.excluded_creatives(imp):
+                return Rejection(Reason.CREATIVE_EXCLUDED, "ext.excluded_creatives", ad.id)
+            if (billing_id := google.billing_id(exchange.billing_ids, imp, deal)) is None:
+                return Rejection(Reason.NO_BILLING_ID, "ext.billing_id lists none of billing_ids")
+            candidate.billing_id = billing_id
         return candidate
 
     def _terms(
@@ -147,8 +185,11 @@ class AuctionTerms(Restrictions):
                 fixed_price_cpm = floor_cpm
             elif deal.at == _FIXED_PRICE:
                 return Rejection(Reason.NO_DEAL, "deal.at is 3, a fixed price, and the deal has no bidfloor")
-        ext = imp.ext
-        quantity = imp.qty or (ext and ext.qty)
+        if (quantity := multiplier_of(request, imp)) is None:
+            return Rejection(Reason.INVALID_IMPRESSION, "dooh.impmultiply is not a positive number")
+        multiplier, macro = quantity
+        if macro and self._exchange.multiplier_macro is not None:
+            macro = self._exchange.multiplier_macro
         return (
             deal.id if deal else None,
             # Under an unknown auction type the bid may be what is paid, so it is priced that way.
@@ -158,9 +199,14 @@ class AuctionTerms(Restrictions):
             currency,
             rate,
             reply_floor,
-            quantity.multiplier if quantity else 1.0,
-            ext.conversion_rate if ext else None,
+            multiplier,
+            imp.ext.conversion_rate if imp.ext else None,
+            macro,
         )
+
+
+def _is_guaranteed(deal: Deal) -> bool:
+    return bool(deal.guar or (deal.ext and deal.ext.guaranteed))
 
 
 def _reason_for(rule: str) -> Reason:

@@ -40,6 +40,13 @@ def mender_for(wanted: type, stand_ins: Mapping[type, Callable[[Any, str], Any]]
     return _compile(inspect.type_info(wanted), stand_ins or {})
 
 
+def read_number(value: Any) -> float | None:
+    """A number, or decimal text, from a field that was kept as it was sent. None for anything else."""
+    if type(value) is str and _DECIMAL.fullmatch(value.strip()):
+        value = float(value)
+    return float(value) if type(value) in (int, float) and abs(value) <= 1e15 else None
+
+
 def _compile(wanted: inspect.Type, stand_ins: Mapping[type, Callable[[Any, str], Any]]) -> Mender:
     marks: dict[str, Any] = {}
     while isinstance(wanted, inspect.Metadata | inspect.UnionType):

@@ -9,7 +9,14 @@ Speller = Callable[[Iterable[str]], Iterable[str]]
 
 _AUTHORITY = re.compile(r"(?:[a-z]+://|//)?([^/?#]*)")
 _PLAIN_HOSTS = re.compile(r"[a-z0-9,.-]*")
-_MIME_ALIASES = {"image/jpg": "image/jpeg", "audio/mp3": "audio/mpeg"}
+_MIME_ALIASES = {
+    "image/jpg": "image/jpeg",
+    "audio/mp3": "audio/mpeg",
+    "application/x-mpegurl": "application/vnd.apple.mpegurl",
+    "application/x-javascript": "application/javascript",
+    "text/javascript": "application/javascript",
+    "application/xhtml+xml": "text/html",
+}
 
 
 def words(entries: Iterable[str]) -> list[str]:
@@ -76,6 +83,10 @@ def mimes(entries: Iterable[str]) -> set[str]:
 
 def mime_is_allowed(mime: str, allowed: frozenset[str]) -> bool:
     return mime in allowed or "*/*" in allowed or f"{mime.partition('/')[0]}/*" in allowed
+
+
+def allows_images(allowed: frozenset[str]) -> bool:
+    return any(mime.startswith(("image/", "*/")) for mime in allowed)
 
 
 def bundle_ids(entries: Iterable[str]) -> list[str]:

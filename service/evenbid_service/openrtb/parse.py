@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from evenbid_service.openrtb.coerce import Unreadable, mender_for
-from evenbid_service.openrtb.request import BidRequest, Deal, Imp, Regs, SkippedImp, UnreadableRegs
+from evenbid_service.openrtb.request import BidRequest, Deal, DsaTerms, Imp, Regs, SkippedImp, UnreadableRegs
 
 MAX_DEPTH = 64
 MAX_CONTAINERS = 10_000
@@ -31,7 +31,14 @@ def _skipped(value: Any, problem: str) -> SkippedImp:
 
 
 _decode_clean = msgspec.json.Decoder(BidRequest).decode
-_mend = mender_for(BidRequest, {Imp: _skipped, Regs: lambda _value, _problem: UnreadableRegs()})
+_mend = mender_for(
+    BidRequest,
+    {
+        Imp: _skipped,
+        Regs: lambda _value, _problem: UnreadableRegs(),
+        DsaTerms: lambda _value, _problem: DsaTerms(dsarequired=2),
+    },
+)
 
 
 def parse_request(body: bytes) -> BidRequest:

@@ -1,6 +1,6 @@
 """The parts of a bid request that bear on a bid, under the specification's names.
 
-The types are the whole of the parser's knowledge: mending.py reads them to put bent values right.
+The types are the whole of the parser's knowledge: coerce.py reads them to put malformed values right.
 A number that is absent is 0 unless the difference matters.
 """
 
@@ -22,7 +22,9 @@ Droppable = Annotated[T, Meta(extra={"droppable": True})]
 Extension = Annotated[T, Meta(extra={"extension": True})]
 """Anyone's to fill: only an object is looked into."""
 AsSent = Any
-"""An id or a privacy signal: any JSON, None if absent. Only the privacy gate reads it."""
+"""Any JSON, None if absent. Its one reader, such as the privacy gate, judges what it can't understand."""
+MULTIPLIERS = (1e-6, 1e9)
+Multiplier = Annotated[float, Meta(ge=MULTIPLIERS[0], le=MULTIPLIERS[1])]
 
 
 class Size(Struct, gc=False):
@@ -53,6 +55,7 @@ class Banner(Medium):
     wmax: Int = 0
     hmax: Int = 0
     btype: Few[Int] = ()
+    expdir: Few[Int] = ()
     pos: Droppable[Int] = 0
     mimes: tuple[str, ...] = ()
 
@@ -71,7 +74,10 @@ class Player(Medium):
     mimes: tuple[str, ...] = ()
     minduration: Number = 0.0
     maxduration: Number = 0.0
+    maxextended: Droppable[Number] = 0.0
     poddur: Number = 0.0
+    podid: Droppable[str] = ""
+    poddedupe: Few[Int] = ()
     rqddurs: Few[Number] = ()
     protocols: Few[Int] = ()
     protocol: Few[Int] = ()
@@ -81,6 +87,12 @@ class Player(Medium):
     pos: Droppable[Int] = 0
     linearity: Int = 0
     skip: Flag | None = None
+    skipmin: Number = 0.0
+    skipafter: Number = 0.0
+    boxingallowed: Flag = 1
+    delivery: Few[Int] = ()
+    companionad: Droppable[Few[Droppable[Banner]]] = ()
+    companiontype: Few[Int] = ()
     minbitrate: Number = 0.0
     maxbitrate: Number = 0.0
     mincpmpersec: Number = 0.0
@@ -91,6 +103,13 @@ class Native(Medium):
     """A native slot. `request` is read by native.py, and only if a native creative could bid."""
 
     request: Annotated[str, Meta(extra={"json": True})] = ""
+
+
+class DealExt(Struct, gc=False):
+    """`guaranteed` is a spelling of `guar` from before OpenRTB 2.6. `billing_id` is Google's."""
+
+    guaranteed: Droppable[Flag] = 0
+    billing_id: AsSent = None
 
 
 class Deal(Struct, gc=False):
@@ -106,6 +125,8 @@ class Deal(Struct, gc=False):
     wseats: tuple[str, ...] = ()
     """A spelling of `wseat` found in the wild."""
     wadomain: tuple[str, ...] = ()
+    guar: Droppable[Flag] = 0
+    ext: Extension[DealExt | None] = None
 
 
 class Pmp(Struct, gc=False):
@@ -118,7 +139,7 @@ class Pmp(Struct, gc=False):
 class Quantity(Struct, gc=False):
     """How many impressions one play on a public screen is billed as."""
 
-    multiplier: Annotated[float, Meta(ge=1e-6, le=1e9)] = 1.0
+    multiplier: Multiplier | None = None
 
 
 class Metric(Struct, gc=False):
@@ -135,6 +156,9 @@ class ImpExt(Struct, gc=False):
     conversion_rates: dict[str, Chance] | None = None
     """By campaign id. Each outranks `conversion_rate`."""
     qty: Extension[Quantity | None] = None
+    totalaud: Multiplier | None = None
+    billing_id: AsSent = None
+    excluded_creatives: AsSent = None
 
 
 class Imp(Struct, gc=False):
@@ -191,6 +215,12 @@ class Place(Struct, gc=False):
     content: Droppable[Content | None] = None
 
 
+class Screen(Place):
+    """A public screen. `impmultiply` is a spelling of `imp.qty.multiplier` from before OpenRTB 2.6."""
+
+    impmultiply: AsSent = None
+
+
 class Geo(Struct, gc=False):
     """A location."""
 
@@ -201,10 +231,25 @@ class Geo(Struct, gc=False):
     zip: Droppable[str] = ""
 
 
+class InterstitialFill(Struct, gc=False):
+    """The least part of an interstitial that a banner must cover, in percent."""
+
+    minwidthperc: Annotated[float, Meta(ge=0, le=100)]
+    minheightperc: Annotated[float, Meta(ge=0, le=100)]
+
+
+class PrebidDevice(Struct, gc=False):
+    """What Prebid's mobile libraries add."""
+
+    interstitial: Droppable[InterstitialFill | None] = None
+
+
 class DeviceExt(Struct, gc=False):
     """`atts` is the answer to Apple's tracking prompt."""
 
     atts: AsSent = None
+    dooh: Extension[Screen | None] = None
+    prebid: Extension[PrebidDevice | None] = None
 
 
 class Device(Struct, gc=False):
@@ -255,6 +300,13 @@ class User(Struct, gc=False):
     ext: Extension[UserExt | None] = None
 
 
+class DsaTerms(Struct, gc=False):
+    """What the seller asks under the EU's Digital Services Act."""
+
+    dsarequired: Int = 0
+    pubrender: Int | None = None
+
+
 class RegsExt(Struct, gc=False):
     """The signals in their OpenRTB 2.5 places, Global Privacy Control, and AppLovin's two flags."""
 
@@ -265,6 +317,7 @@ class RegsExt(Struct, gc=False):
     gpp_sid: AsSent = None
     gpc: AsSent = None
     ccpa: AsSent = None
+    dsa: DsaTerms | None = None
     consent: AsSent = None
 
 
@@ -283,6 +336,13 @@ class UnreadableRegs(Regs):
     """Stands in for a `regs` that cannot be read, which may have held an opt-out."""
 
 
+class RequestExt(Struct, gc=False):
+    """The extensions of a request that evenbid reads."""
+
+    dooh: Extension[Screen | None] = None
+    bid_feedback: AsSent = None
+
+
 class BidRequest(Struct, gc=False):
     """One auction, or several that share their context."""
 
@@ -290,7 +350,7 @@ class BidRequest(Struct, gc=False):
     imp: tuple[Imp, ...]
     site: Droppable[Place | None] = None
     app: Droppable[Place | None] = None
-    dooh: Droppable[Place | None] = None
+    dooh: Droppable[Screen | None] = None
     device: Droppable[Device | None] = None
     user: Droppable[User | None] = None
     regs: Regs | None = None
@@ -307,6 +367,7 @@ class BidRequest(Struct, gc=False):
     cattax: Int = 0
     badv: tuple[str, ...] = ()
     bapp: tuple[str, ...] = ()
+    ext: Extension[RequestExt | None] = None
 
     @property
     def test(self) -> bool:

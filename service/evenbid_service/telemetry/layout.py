@@ -23,7 +23,7 @@ BID_ROUTES = ("bid", "openrtb")
 ROUTES = (*BID_ROUTES, "notice")
 BUCKETS_S = (5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0)
 LATENCY_NS_COLUMN = len(BUCKETS_S) + 1
-STATUSES = (200, 204, 400, 401, 403, 404, 405, 408, 413, 500, 503)
+STATUSES = (200, 204, 302, 400, 401, 403, 404, 405, 408, 413, 500, 503)
 STATUS_COLUMN = {status: column for column, status in enumerate(STATUSES, LATENCY_NS_COLUMN + 1)}
 _BUCKETS_NS = [round(bound_s * 1e9) for bound_s in BUCKETS_S]
 
