@@ -64,7 +64,9 @@ class Runtime:
         )
         self._signer = Signer(setup.credentials.secret, setup.credentials.previous_secret)
         self._auction_log = AuctionLogWriter(setup.state_dir)
-        self._recorder = Recorder(self._auction_log, self._counters.no_bids, draw, int(draw() * 2**53) << 9)
+        self._recorder = Recorder(
+            self._auction_log, self._counters.no_bids, draw, int(draw() * 2**53) << 9, self._counters.rivals
+        )
         self._pipeline = Pipeline(self._signer, self._recorder, clock, draw)
         self._prices = PriceReader()
         shared = self._signer, self.ledger, self.campaigns, self._prices, self._auction_log

@@ -8,6 +8,7 @@ from evenbid_service.matching.candidate import Candidate
 from evenbid_service.openrtb.request import BidRequest, Imp
 from evenbid_service.reasons import Reason
 from evenbid_solver.policy import Bid
+from evenbid_solver.policy.competition import Offer
 
 MAX_WAIT_S = 0.25
 """The longest that a request waits for the ledger, where it sets no earlier deadline."""
@@ -25,6 +26,9 @@ class Quote(Struct, gc=False):
     price: float
     """What is sent, in the reply's currency; 0 for no bid."""
     reason: str = ""
+    offer: Offer | None = None
+    """None for a campaign that has had its auctions to itself."""
+    surplus_cpm: float = 0.0
     outbid_by: LiveCampaign | None = None
     window_s: float = 0.0
     day: int = 0

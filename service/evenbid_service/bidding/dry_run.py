@@ -153,7 +153,7 @@ class DryRun(ExchangeChannel):
         verdict.rule = _RULES.get(quote.reason)
         if quote.outbid_by is not None:
             winner = quote.outbid_by.definition.id
-            verdict.rule = f"would bid {quote.price:g} {candidate.currency}, but {winner} bids no less"
+            verdict.rule = f"would bid {quote.price:g} {candidate.currency}, but {winner} ranks no lower"
         elif quote.reason == Reason.BELOW_FLOOR:
             verdict.rule = f"floor {floor_cpm:g}, willingness {bid.willingness_cpm:g} {self._config.currency}"
         elif not quote.reason:

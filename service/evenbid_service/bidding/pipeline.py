@@ -8,12 +8,13 @@ from evenbid_service.bidding.channel import Channel
 from evenbid_service.bidding.holding import hold, hold_soon, refresh_books
 from evenbid_service.bidding.pricing import price
 from evenbid_service.bidding.recording import Recorder
-from evenbid_service.bidding.selection import Selector
+from evenbid_service.bidding.selection import Candidates, Selector
 from evenbid_service.bidding.signing import sign
 from evenbid_service.http.messages import Reply, Request
 from evenbid_service.openrtb.request import BidRequest
 from evenbid_service.tokens import Signer
 
+_NONE: Candidates = []
 _UNPARSED = BidRequest(id="", imp=())
 
 
@@ -38,19 +39,32 @@ class Pipeline:
             if stale := [each.campaign.account for each in candidates if not each.campaign.account.fresh]:
                 await refresh_books(auction, stale)
                 auction.now_s = self._clock()
-            quotes = price(auction, imp, candidates, self._draw)
             sent: list[Quote] = []
-            for quote in self._selector.rank(auction, quotes):
-                if (
-                    self._selector.admits(quote, sent)
-                    and channel.admits(auction, quote, sent)
-                    and (hold(auction, channel, quote) or await hold_soon(auction, quote))
-                ):
-                    self._recorder.bid(auction, quote)
-                    sign(auction, channel, quote, self._signer)
-                    sent.append(quote)
-                else:
-                    self._recorder.no_bid(auction, quote)
-            auction.quotes += quotes
+            is_contested, outranked, weight = len(candidates) > 1, _NONE, 0
+            # A second round is for when no leader's bid could be held.
+            while candidates and not sent:
+                if is_contested:
+                    candidates, outranked = self._selector.shortlist(auction.now_s, candidates)
+                    weight = self._recorder.sample_weight() if outranked else 0
+                quotes = price(auction, imp, candidates, is_contested, self._draw)
+                for quote in self._selector.rank(auction, quotes):
+                    if (
+                        self._selector.admits(quote, sent)
+                        and channel.admits(auction, quote, sent)
+                        and (hold(auction, channel, quote) or await hold_soon(auction, quote))
+                    ):
+                        self._recorder.bid(auction, quote)
+                        if is_contested:
+                            self._recorder.witness(auction, quote, quotes, outranked if weight else [])
+                        sign(auction, channel, quote, self._signer)
+                        sent.append(quote)
+                    else:
+                        self._recorder.no_bid(auction, quote)
+                if sent and outranked:
+                    self._recorder.outranked(auction, outranked, sent[0].candidate.campaign, weight)
+                if is_contested or quotes[0].offer:
+                    self._selector.settle(auction, quotes, outranked, weight if sent else 0)
+                auction.quotes += quotes
+                candidates = outranked
             auction.bids += sent
         return channel.render(auction) if auction.bids else self._recorder.no_bid_reply(auction)

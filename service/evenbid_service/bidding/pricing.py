@@ -9,37 +9,39 @@ from evenbid_service.openrtb.floors import round_down
 from evenbid_service.openrtb.request import Imp
 from evenbid_service.reasons import Reason
 
-_UNSENT_QUOTE_STANDS_S = 1 / 128
 _BY_CHOICE = frozenset({Reason.BELOW_FLOOR, Reason.NO_VALUE, Reason.COST_CAP, Reason.GOAL_REACHED})
 """The policy's reasons, which a guaranteed deal overrules. It still needs the money, and `max_bid`."""
 
 
 def price(
-    auction: Auction, imp: Imp, candidates: list[Candidate[LiveCampaign]], draw: Callable[[], float]
+    auction: Auction,
+    imp: Imp,
+    candidates: list[Candidate[LiveCampaign]],
+    is_contested: bool,
+    draw: Callable[[], float],
 ) -> list[Quote]:
-    """A quote that was outbid spent nothing, so it stands for the next few milliseconds' auctions."""
     quotes, now_s = [], auction.now_s
     for candidate in candidates:
         live, floor_cpm = candidate.campaign, candidate.floor_cpm
         source, rate = candidate.source, candidate.conversion_rate
-        terms, bid = live.unsent_quote
-        if (price_cpm := candidate.fixed_price_cpm) is not None:
+        if (price_cpm := candidate.fixed_price_cpm) is None:
+            bid, offer = live.quote(
+                now_s, source, rate, floor_cpm, candidate.first_price, draw(), is_contested
+            )
+        else:
             # A fixed price is worth taking when a second-price auction with that floor would be.
-            bid = live.quote(now_s, source, rate, floor_cpm, False, 1.0)
+            bid, offer = live.quote(now_s, source, rate, floor_cpm, False, 1.0, is_contested)
             is_bound = (
                 candidate.is_guaranteed and bid.reason in _BY_CHOICE and price_cpm <= live.pacer.most_cpm
             )
             if bid.price_cpm or is_bound:
                 bid = bid._replace(price_cpm=price_cpm, expected_cost_cpm=price_cpm, reason="")
-        elif len(candidates) == 1 or bid.price_cpm < floor_cpm or terms != standing_terms(candidate, now_s):
-            bid = live.quote(now_s, source, rate, floor_cpm, candidate.first_price, draw())
         sent = reply_price(candidate, bid.price_cpm) if bid.price_cpm else 0.0
-        quotes.append(Quote(imp, candidate, bid, sent, "" if sent else bid.reason or Reason.BELOW_FLOOR))
+        quote = Quote(imp, candidate, bid, sent, "" if sent else bid.reason or Reason.BELOW_FLOOR)
+        if offer is not None:
+            quote.offer, quote.surplus_cpm = offer, live.contender.surplus_cpm(offer)
+        quotes.append(quote)
     return quotes
-
-
-def standing_terms(candidate: Candidate[LiveCampaign], now_s: float) -> tuple[object, ...]:
-    return now_s // _UNSENT_QUOTE_STANDS_S, candidate.source, candidate.conversion_rate, candidate.first_price
 
 
 def reply_price(candidate: Candidate[LiveCampaign], price_cpm: float) -> float:

@@ -38,6 +38,7 @@ class CampaignCache:
         clock: Callable[[], float],
     ) -> None:
         self.by_id: dict[str, LiveCampaign] = {}
+        self.by_witness_name: dict[bytes, tuple[LiveCampaign, int]] = {}
         self.matcher = Matcher(config.currency, config.currency_rates, _count_stop)
         self._store, self._ledger, self._counters = store, ledger, counters
         self._state_dir, self._clock = state_dir, clock
@@ -117,9 +118,12 @@ class CampaignCache:
         if campaign_id in self.by_id:
             self._retired.append(self.by_id[campaign_id])
             account.terms_changed()
+            for name in self.by_id[campaign_id].witness_names:
+                self.by_witness_name.pop(name, None)
         live = LiveCampaign(stored, plan, account, self._counters.campaign(campaign_id), self._clock())
         live.conversions.follow(self._outlooks.get(campaign_id, UNKNOWN))
         self.by_id[campaign_id] = live
+        self.by_witness_name |= {name: (live, source) for source, name in enumerate(live.witness_names)}
         _enrol(self.matcher, live)
 
 

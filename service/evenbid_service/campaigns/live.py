@@ -1,6 +1,7 @@
 """A campaign as one worker bids for it."""
 
 from dataclasses import dataclass
+from hashlib import blake2b
 from math import inf
 
 from evenbid_service.campaigns.conversions import LiveConversions
@@ -13,10 +14,11 @@ from evenbid_solver.estimation.learning.tally import Tally, learns
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM, NANOS_PER_UNIT, to_nanos
 from evenbid_solver.model.schedule import Schedule
 from evenbid_solver.policy import Bid, Policy
+from evenbid_solver.policy.competition import Contender, Offer
 from evenbid_solver.policy.pacer import Pacer
 
 REFUSED = {reason: Bid(0.0, 0.0, 0.0, "", reason) for reason in Reason}
-NO_UNSENT_QUOTE: tuple[tuple[object, ...], Bid] = ((), Bid(0.0, 0.0, 0.0, ""))
+WITNESS_BYTES = 6
 _STOPPED = {"active": None, "paused": Reason.PAUSED, "archived": Reason.ARCHIVED}
 
 
@@ -39,12 +41,18 @@ def closed_reason(stored: StoredCampaign, schedule: Schedule, now_s: float) -> R
     return None if schedule.is_open(now_s) else Reason.OUTSIDE_HOURS
 
 
+def _witness_name(campaign_id: str, source_id: str) -> bytes:
+    """Stands for a campaign's source in the token of another campaign's bid."""
+    return blake2b(f"{campaign_id}/{source_id}".encode(), digest_size=WITNESS_BYTES).digest()
+
+
 class LiveCampaign:
     """One definition of a campaign. A change makes a new one, so a request in progress stays consistent."""
 
     __slots__ = (
         *("account", "conversions", "counts", "definition", "policy", "schedule", "source_index", "stored"),
-        *("bid_cpm_sum", "pacer", "tally", "unsent_quote", "window_s", "_budget_nanos", "_daily_cap_nanos"),
+        *("bid_cpm_sum", "pacer", "tally", "window_s", "_budget_nanos", "_daily_cap_nanos"),
+        *("contender", "witness_names"),
     )
 
     def __init__(
@@ -64,12 +72,14 @@ class LiveCampaign:
         self._budget_nanos = to_nanos(campaign.budget)
         self._daily_cap_nanos = to_nanos(campaign.daily_cap or 0)
         self.pacer = Pacer.of(campaign, self.schedule)
+        self.contender = Contender(self.pacer)
+        self.witness_names = [_witness_name(campaign.id, source.id) for source in campaign.sources]
+        self.policy = plan.policy
         self.follow(plan)
 
     def follow(self, plan: BiddingPlan) -> None:
+        self.pacer.change_model(self.policy, plan.policy, self.definition)
         self.policy = plan.policy
-        self.unsent_quote = NO_UNSENT_QUOTE
-        """A quote that another of our campaigns outbid, after the terms on which it stands."""
         if self.tally is not None:
             self.tally.exploration = plan.exploration
 
@@ -81,10 +91,11 @@ class LiveCampaign:
         floor_cpm: float,
         first_price: bool,
         draw: float,
-    ) -> Bid:
-        """The policy's bid from the budget left. A `draw` of 1 turns exploration off."""
+        is_contested: bool = False,
+    ) -> tuple[Bid, Offer | None]:
+        """The bid from the budget left, and its offer in a contest. A `draw` of 1 turns exploration off."""
         if closed := closed_reason(self.stored, self.schedule, now_s):
-            return REFUSED[closed]
+            return REFUSED[closed], None
         account, pacer = self.account, self.pacer
         # Holds only gate. The policy is told the expected cost of the bids that may yet turn out won.
         pending_nanos, day_left = account.pending_nanos(), inf
@@ -92,18 +103,23 @@ class LiveCampaign:
         if self._daily_cap_nanos:
             day_spent_nanos = account.day_spent_nanos(self.schedule.day(now_s)[0])
             day_left = (self._daily_cap_nanos - day_spent_nanos - pending_nanos) / NANOS_PER_UNIT
-        position = pacer.update(now_s, self.schedule.time_left_s(now_s), budget_left, day_left)
+        position = pacer.position
         position.spent = account.spent_nanos / NANOS_PER_UNIT
         position.impressions, position.conversions = account.impressions, account.conversions
+        pacer.update(now_s, self.schedule.time_left_s(now_s), budget_left, day_left)
         if (conversions := self.conversions).tally is not None:
             position.conversions_to_come = conversions.outlook.to_come
             conversion_rate = conversions.corrected(source, conversion_rate)
-        bid = pacer.bid(self.policy, source, conversion_rate, floor_cpm, first_price)
+        if is_contested or self.contender.lift > 1:
+            offer = self.contender.offer(self.policy, source, conversion_rate, floor_cpm, first_price)
+            bid = offer.bid
+        else:
+            bid, offer = pacer.bid(self.policy, source, conversion_rate, floor_cpm, first_price), None
         if self.tally is not None:
             affordable = pacer.most_cpm / IMPRESSIONS_PER_CPM
             price_cpm = self.tally.explore(bid, draw, source, floor_cpm, first_price, affordable)
             if price_cpm != bid.price_cpm:
                 bid = bid._replace(price_cpm=price_cpm, reason="")
         if bid.reason == "budget_spent" and pending_nanos and account.spent_nanos < self._budget_nanos:
-            return REFUSED[Reason.BUDGET_HELD]
-        return bid
+            return REFUSED[Reason.BUDGET_HELD], None
+        return bid, offer

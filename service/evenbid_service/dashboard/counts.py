@@ -17,6 +17,7 @@ from evenbid_service.dashboard.documents import pack, unpack
 from evenbid_service.files import write_atomically
 from evenbid_service.ledger import DocumentStore
 from evenbid_service.telemetry import layout
+from evenbid_service.telemetry.rivals import rival_totals
 
 Counts = dict[str, dict[str, float]]
 """By campaign, then by name. Zeros are left out."""
@@ -25,6 +26,7 @@ SERVICE = "/"
 """Stands for the whole service among the campaigns, none of which can have this id."""
 BIDS_BY = "bids/"
 NO_BIDS_FOR = "no_bids/"
+LOST_TO = "lost_to/"
 
 _NAMES = {
     **{column: BIDS_BY + policy for policy, column in layout.BID_COLUMN.items()},
@@ -63,6 +65,8 @@ def _read_run(run_dir: Path) -> Counts:
         if len(columns := np.flatnonzero(row)):
             values = zip(columns.tolist(), row[columns].tolist(), strict=True)
             counts[campaign_id] = {_NAMES[column]: value for column, value in values if column in _NAMES}
+    for (campaign_id, rival_id), auctions in rival_totals(run_dir).items():
+        counts.setdefault(campaign_id, {})[LOST_TO + rival_id] = auctions
     routes = layout.service_totals(run_dir)
     # A request that is refused, as for a wrong key, reaches no campaign's targeting.
     accepted = [layout.STATUS_COLUMN[200], layout.STATUS_COLUMN[204]]

@@ -10,6 +10,7 @@ from evenbid_service.campaigns.cache import CampaignCache
 from evenbid_service.exchanges.prices import PriceFormat, PriceReader, Unpriced, read_multiplier
 from evenbid_service.http.messages import HTTPError, Reply, Request
 from evenbid_service.ledger import Ledger, Notice, Outcome, Result, StoreUnavailable
+from evenbid_service.notices.learning import learn
 from evenbid_service.notices.reading import notice_of
 from evenbid_service.telemetry.auction_log import AuctionLogWriter
 from evenbid_service.telemetry.layout import OUTCOME_COLUMN
@@ -123,12 +124,7 @@ class NoticeHandler:
             each_nanos = notice.cost_nanos / (notice.confirmed_impressions or token.multiplier)
             price_cpm = min(each_nanos, token.hold_nanos / token.multiplier) / NANOS_PER_CPM
         min_to_win_cpm = None if min_to_win is None else min_to_win * token.currency_rate
-        live = self._campaigns.by_id.get(token.campaign)
-        if live and live.tally and (source := live.source_index.get(token.source)) is not None:
-            if outcome.first_win and not outcome.reversed:
-                live.tally.win(token.cell, source, token.bid_at_s, price_cpm, min_to_win_cpm)
-            elif outcome.result is Result.RELEASED:
-                live.tally.loss(token.cell, source, token.bid_at_s, min_to_win_cpm)
+        learn(self._campaigns, token, outcome, price_cpm, min_to_win_cpm)
         if token.flags & LOGGED:
             event = "win" if self._kind == "billing" else self._kind
             told_cpm = {"win": price_cpm, "loss": min_to_win_cpm}.get(event)

@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-_NAME_BYTES = 256
+NAME_BYTES = 256
 _ROWS_PER_FILE = 256
 
 
 def _row_type(width: int) -> np.dtype[np.void]:
-    return np.dtype([("name", f"S{_NAME_BYTES}"), ("counts", np.int64, (width,))])
+    return np.dtype([("name", f"S{NAME_BYTES}"), ("counts", np.int64, (width,))])
 
 
 class CounterRows:
@@ -31,12 +31,12 @@ class CounterRows:
 
     def row(self, name: str) -> memoryview:
         """The counts under this name, to add to in place."""
-        key = name.encode().ljust(_NAME_BYTES, b"\0")
+        key = name.encode().ljust(NAME_BYTES, b"\0")
         while key not in self._rows:
             slot = next(self._slots)
             if slot[0] == 0:
-                slot[:_NAME_BYTES] = key
-            self._rows[bytes(slot[:_NAME_BYTES])] = slot[_NAME_BYTES:].cast("q")
+                slot[:NAME_BYTES] = key
+            self._rows[bytes(slot[:NAME_BYTES])] = slot[NAME_BYTES:].cast("q")
         return self._rows[key]
 
     def _all_slots(self) -> Iterator[memoryview]:

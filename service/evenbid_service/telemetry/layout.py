@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from evenbid_service.reasons import Reason
 from evenbid_service.telemetry.counters import CounterRows, totals
+from evenbid_service.telemetry.rivals import RivalCounts
 
 WIDTH = len(Reason) + 16
 POLICIES = ("table", "fluid", "feedback", "objective")
@@ -44,6 +45,7 @@ class Counters:
         self.campaign = CounterRows(run_dir / "campaigns", worker, WIDTH).row
         self.service = CounterRows(run_dir / "service", worker, WIDTH).row
         self.no_bids = self.service(NO_BIDS_ROW)
+        self.rivals = RivalCounts(run_dir, worker)
 
 
 def bid_cpm_sum(campaign_row: memoryview) -> "memoryview[float]":

@@ -20,7 +20,7 @@ from typing import NamedTuple
 from evenbid_solver.policy.base import Bid, Policy
 from evenbid_solver.policy.pacer import Pacer
 
-_FIRST_RISE, _LEAST_RISE = 0.04, 0.002
+_FIRST_RISE, _LEAST_RISE = 0.04, 0.0005
 """By what share a lost auction raises the lift: much at first, and less as it settles."""
 _FIRST_FALL, _LEAST_FALL = 0.2, 0.02
 """The same for a bid sent. It is the limit for a campaign that needs few of its auctions."""
@@ -107,21 +107,28 @@ class Contender:
             self.lift = exp(self._log_lift)
 
     def stop_at(self, offer: Offer, ceiling_cpm: float) -> None:
-        """Lower the lift until the offer's surplus is the ceiling."""
-        self.lift = max((ceiling_cpm + offer.cost_cpm) / offer.worth_cpm, 1.0)
-        self._log_lift = log(self.lift)
+        """Lower the lift, if need be, until the offer's surplus is the ceiling."""
+        if self.lift > 1 and self.surplus_cpm(offer) > ceiling_cpm:
+            self.lift = max((ceiling_cpm + offer.cost_cpm) / offer.worth_cpm, 1.0)
+            self._log_lift = log(self.lift)
+
+
+def settle(
+    entries: Sequence[tuple[Contender, Offer, bool, int]], contenders: int, is_whole: bool = True
+) -> None:
+    """Record an auction: each offer, whether it was sent, and how many auctions it stands for.
+
+    `is_whole` says that no contender's offer is left out.
+    """
+    for contender, offer, is_sent, auctions in entries:
+        if is_sent and is_whole and contenders > 1:
+            contender.stop_at(offer, _CEILING_MAX_BIDS * max(entry[0].max_bid for entry in entries))
+        contender.record(offer, is_sent, contenders, auctions)
 
 
 def award(offers: Sequence[tuple[Contender, Offer]]) -> int | None:
     """Which offer takes the auction, if any has a price. It is recorded for all of them."""
     priced = [index for index, (_, offer) in enumerate(offers) if offer.bid.price_cpm]
     winner = max(priced, key=lambda index: offers[index][0].surplus_cpm(offers[index][1]), default=None)
-    if winner is not None:
-        contender, offer = offers[winner]
-        ceiling_cpm = _CEILING_MAX_BIDS * max(each.max_bid for each, _ in offers)
-        if contender.surplus_cpm(offer) > ceiling_cpm:
-            contender.stop_at(offer, ceiling_cpm)
-    for index in priced:
-        contender, offer = offers[index]
-        contender.record(offer, index == winner, len(priced))
+    settle([(*offers[index], index == winner, 1) for index in priced], len(priced))
     return winner

@@ -34,12 +34,12 @@ class Pacer:
         days = schedule if campaign.daily_cap else None
         return cls(campaign.budget, schedule.flight_s, campaign.max_bid, days, not campaign.overspend_penalty)
 
-    def change_model(self, old: Policy | None, new: Policy, campaign: Campaign) -> None:
+    def change_model(self, old: Policy, new: Policy, campaign: Campaign) -> None:
         """Correct `new` from actual spend, if the campaign learns and its plan is to spend evenly."""
         is_even = campaign.objective.kind == "value" and not campaign.overspend_penalty
         if not (campaign.learn and is_even and new.pricers[0].win_curve_at(None)):
             self.correction = None
-        elif self.correction is None or old is None:
+        elif self.correction is None:
             self.correction = SpendCorrection(self.position.flight_s)
         elif self.correction.factor != 1:
             before, after = (

@@ -14,6 +14,7 @@ from evenbid_solver.estimation.learning.bins import (
     LOST_AT,
     PRICE_BITS,
     PRICE_MASK,
+    UNANSWERED,
     WON_AT,
     WON_AT_MOST,
     WON_JUST_ABOVE,
@@ -55,6 +56,39 @@ def learns(campaign: Campaign) -> bool:
     return campaign.learn and not campaign.uses_feedback
 
 
+def bid_cell(source: Source, floor_cpm: float, first_price: bool, bid_cpm: float) -> int:
+    """What a notice must know of a bid to place its outcome, but for the band of conversion rates."""
+    # Up to `hidden_cpm`, the price paid is a floor and says nothing of the other bids.
+    hidden_cpm = source.floor if source.floor > floor_cpm else floor_cpm
+    if first_price or bid_cpm <= source.soft_floor:
+        cell = _PAYS_BID | price_bin(bid_cpm)
+    else:
+        cell = covered_bin(bid_cpm)
+        if source.soft_floor > hidden_cpm:
+            hidden_cpm = source.soft_floor
+    return cell | price_bin(hidden_cpm) << KIND_SHIFT if hidden_cpm else cell
+
+
+def witness_cell(cell: int, band: int) -> int:
+    """Another campaign's cell, with this one's band of conversion rates."""
+    return cell & ~(_BID_MASK ^ PRICE_MASK) | band << PRICE_BITS
+
+
+def told_price(cell: int, price_cpm: float | None, min_to_win_cpm: float | None) -> float | None:
+    """What a win notice shows of the price to beat. A bid that pays itself hides it."""
+    return min_to_win_cpm if cell & _PAYS_BID or price_cpm is None else price_cpm
+
+
+def _won(cell: int, price_cpm: float | None, min_to_win_cpm: float | None) -> tuple[int, int]:
+    """The kind of evidence that a win is, and its bin."""
+    bid_bin, hidden = cell & PRICE_MASK, cell >> KIND_SHIFT & PRICE_MASK
+    if (told_cpm := told_price(cell, price_cpm, min_to_win_cpm)) is None:
+        return WON_AT_MOST, bid_bin
+    if (told_bin := price_bin(told_cpm)) <= hidden:
+        return WON_AT_MOST, min(hidden, bid_bin)
+    return (WON_JUST_ABOVE, bid_bin) if told_bin > bid_bin else (WON_AT, told_bin)
+
+
 class _Counts:
     __slots__ = (
         "conversion_value",
@@ -63,7 +97,7 @@ class _Counts:
         "floors",
         "id",
         "slots",
-        "soft_floor_cpm",
+        "source",
         "usual_rate",
         "values",
         "window_s",
@@ -71,7 +105,7 @@ class _Counts:
 
     def __init__(self, source: Source) -> None:
         self.id, self.conversion_value = source.id, source.conversion_value
-        self.floor_cpm, self.soft_floor_cpm = source.floor, source.soft_floor
+        self.floor_cpm, self.source = source.floor, source
         self.usual_rate = source.mean_conversion_rate
         self.clear()
 
@@ -164,7 +198,7 @@ class Tally:
         """Count a matched request, with a bid of 0 if none was made. Returns the cell for its notices.
 
         A request for several `impressions` at once adds that many to the traffic, but shows only one price.
-        `weight` is for a sampled request that will get no notice, and stands for that many.
+        `weight` is for a sampled request with no bid, which stands for that many.
         """
         impressions *= weight
         counts = self._counts[source]
@@ -190,22 +224,32 @@ class Tally:
         if bid_cpm <= 0:
             return 0
 
-        # Up to `hidden_cpm`, the price paid is a floor and says nothing of the other bids.
-        hidden_cpm = counts.floor_cpm if counts.floor_cpm > floor_cpm else floor_cpm
-        if first_price or bid_cpm <= counts.soft_floor_cpm:
-            key, cell = band << PRICE_BITS | price_bin(bid_cpm), _PAYS_BID
-        else:
-            key, cell = band << PRICE_BITS | covered_bin(bid_cpm), 0
-            if counts.soft_floor_cpm > hidden_cpm:
-                hidden_cpm = counts.soft_floor_cpm
-        if hidden_cpm:
-            cell |= price_bin(hidden_cpm) << KIND_SHIFT
+        cell = bid_cell(counts.source, floor_cpm, first_price, bid_cpm) | band << PRICE_BITS
+        self._ask(counts, cell, now_s, window_s)
+        return cell
+
+    def witness(
+        self, now_s: float, source: int, conversion_rate: float | None, cell: int, window_s: float
+    ) -> int:
+        """Count another campaign's bid on an auction that this one matched, since they meet the same price.
+
+        Returns the band that `witness_cell` needs for the bid's notices.
+        """
+        counts = self._counts[source]
+        band = counts.conversion_value and value_band(
+            counts.usual_rate if conversion_rate is None else conversion_rate
+        )
+        self._has_news = True
+        self._ask(counts, witness_cell(cell, int(band)), now_s, window_s)
+        return int(band)
+
+    def _ask(self, counts: _Counts, cell: int, now_s: float, window_s: float) -> None:
         if window_s > counts.window_s:
             counts.window_s = window_s
         end_s = (int(now_s) // self._slot_s + 1) * self._slot_s
         slot = counts.slots.get(end_s) or counts.open_slot(end_s)
-        slot[key] = slot.get(key, 0) + weight
-        return cell | key
+        key = cell & _BID_MASK
+        slot[key] = slot.get(key, 0) + 1
 
     def win(
         self,
@@ -214,29 +258,31 @@ class Tally:
         bid_at_s: float,
         price_cpm: float | None,
         min_to_win_cpm: float | None = None,
+        was_lost: bool = False,
     ) -> None:
         """Count a bid's first win notice. A price of None is one that the exchange did not tell."""
-        bid_bin, hidden = cell & PRICE_MASK, cell >> KIND_SHIFT & PRICE_MASK
-        told_cpm = min_to_win_cpm if cell & _PAYS_BID or price_cpm is None else price_cpm
-        told_bin = 0 if told_cpm is None else price_bin(told_cpm)
-        if told_cpm is None:
-            self._answer(cell, source, bid_at_s, WON_AT_MOST, bid_bin)
-        elif told_bin <= hidden:
-            self._answer(cell, source, bid_at_s, WON_AT_MOST, min(hidden, bid_bin))
-        elif told_bin > bid_bin:
-            self._answer(cell, source, bid_at_s, WON_JUST_ABOVE, bid_bin)
-        else:
-            self._answer(cell, source, bid_at_s, WON_AT, told_bin)
+        was = LOST_ABOVE if was_lost else UNANSWERED
+        self._move(cell, source, bid_at_s, was, *_won(cell, price_cpm, min_to_win_cpm))
+
+    def told(
+        self, cell: int, source: int, bid_at_s: float, price_cpm: float | None, min_to_win_cpm: float | None
+    ) -> None:
+        """Count the price to beat from a later notice, where the first win notice did not show it."""
+        self._move(cell, source, bid_at_s, WON_AT_MOST, *_won(cell, price_cpm, min_to_win_cpm))
 
     def loss(self, cell: int, source: int, bid_at_s: float, min_to_win_cpm: float | None = None) -> None:
-        """Count a bid's first loss notice, where no win can follow it."""
+        """Count a bid's first loss notice."""
         told_bin = price_bin(min(min_to_win_cpm or 0.0, 2 * self._max_bid))
         if told_bin >= cell & PRICE_MASK:
-            self._answer(cell, source, bid_at_s, LOST_AT, told_bin)
+            self._move(cell, source, bid_at_s, UNANSWERED, LOST_AT, told_bin)
         else:
-            self._answer(cell, source, bid_at_s, LOST_ABOVE, cell & PRICE_MASK)
+            self._move(cell, source, bid_at_s, UNANSWERED, LOST_ABOVE, cell & PRICE_MASK)
 
-    def _answer(self, cell: int, source: int, bid_at_s: float, kind: int, bin_: int) -> None:
+    def withdraw(self, cell: int, source: int, bid_at_s: float) -> None:
+        """Forget a bid that never entered the auction, as when its creative was refused."""
+        self._move(cell, source, bid_at_s, UNANSWERED, None, 0)
+
+    def _move(self, cell: int, source: int, bid_at_s: float, was: int, kind: int | None, bin_: int) -> None:
         if not cell:
             return
         self._has_news = True
@@ -244,9 +290,11 @@ class Tally:
         end_s = (int(bid_at_s) // self._slot_s + 1) * self._slot_s
         slot = counts.slots.get(end_s) or counts.open_slot(end_s)
         asked = cell & _BID_MASK
-        answered = kind << KIND_SHIFT | asked & ~PRICE_MASK | bin_
-        slot[asked] = slot.get(asked, 0) - 1
-        slot[answered] = slot.get(answered, 0) + 1
+        before = was << KIND_SHIFT | asked
+        slot[before] = slot.get(before, 0) - 1
+        if kind is not None:
+            after = kind << KIND_SHIFT | asked & ~PRICE_MASK | bin_
+            slot[after] = slot.get(after, 0) + 1
 
     def drain(self) -> Report | None:
         """Everything counted since the last call, as JSON, or None if that is nothing."""
