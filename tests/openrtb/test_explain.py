@@ -62,7 +62,7 @@ def test_each_campaign_bids_or_names_its_rule(explain):
     assert found["high"]["bid"]["price"] == 5
     assert {name: (found[name]["reason"], found[name]["rule"]) for name in found} == {
         "high": (None, None),
-        "low": ("outbid_internally", "would bid 4 USD, but high bids no less"),
+        "low": ("outbid_internally", "would bid 4 USD, but high ranks no lower"),
         "cheap": ("below_floor", "floor 2, willingness 1 USD"),
         "rival": ("blocked", "badv"),
         "over": ("ended", "end or duration"),
@@ -134,6 +134,7 @@ def test_explain_and_the_service_agree(tmp_path, seed):
         stored = [StoredCampaign(definition=campaign) for campaign in config.campaigns]
         for number in range(80):
             service.advance_to(service.now_s + 1)
+            service.upkeep()
             body = json.dumps(random_request(rng) | {"id": str(number)}).encode()
             dry_run = DryRun(config, config.exchanges[0], stored, None, tmp_path / "state", service.now_s)
             said = [

@@ -128,7 +128,7 @@ def test_each_no_bid_says_why_in_a_header_and_a_counter(tmp_path):
         assert service.metric("evenbid_campaign_no_bids_total", campaign="early", reason="not_started") == 1
 
 
-def test_an_impression_goes_to_the_highest_bid_whose_money_can_be_held(tmp_path):
+def test_an_impression_goes_to_the_best_bid_whose_money_can_be_held(tmp_path):
     config = flat("low", price=1) + flat("high", price=2, budget=0.002)
     with InProcess(tmp_path, config, Clock()) as service:
         assert [first_bid(openrtb(service))["cid"] for _ in range(2)] == ["high", "low"]
@@ -160,14 +160,14 @@ def test_an_outbid_campaign_still_learns_its_traffic(tmp_path):
     config = (flat("low", price=1) + flat("high", price=2)).replace("learn = false", "")
     with InProcess(tmp_path, config, Clock()) as service:
         for _ in range(800):
+            service.clock.now_s += 0.01
             openrtb(service)
         service.call(service.runtime.report())
         batches = service.runtime.store.read_reports(None, 1000)[1]
     seen = Counter()
     for campaign_id, report in chain.from_iterable(map(json.loads, batches)):
         seen[campaign_id] += sum(auctions for _, auctions, _ in report["sources"]["web"]["values"])
-    assert seen["low"] == pytest.approx(seen["high"], rel=0.3)
-    assert seen["high"] >= 800
+    assert seen == {"low": seen["high"], "high": pytest.approx(800, abs=40)}
 
 
 @pytest.mark.parametrize(("day", "hours"), [("2027-03-14T00:00-05:00", 23), ("2027-11-07T00:00-04:00", 25)])

@@ -22,6 +22,7 @@ from evenbid_service.matching.explaining import stops_of
 from evenbid_service.matching.matcher import Matcher
 from evenbid_service.openrtb.request import Imp
 from evenbid_service.reasons import Reason
+from evenbid_service.telemetry.adjustments import NO_ADJUSTMENT, read_adjustments
 from evenbid_service.telemetry.auction_log import AuctionLogWriter
 from evenbid_service.telemetry.layout import WIDTH
 from evenbid_service.tokens import Signer
@@ -115,10 +116,15 @@ class DryRun(ExchangeChannel):
 
     def match(self, auction: Auction) -> None:
         super().match(auction)
+        adjustments = read_adjustments(self._state_dir.glob("run/*/"))
         for live in {each.campaign for _, candidates, _ in auction.matched for each in candidates}:
             model, _ = ModelCache(self._state_dir).model(live.definition)
             self._solve(model)
             live.follow(BiddingPlan(open_policy(model, self._state_dir), []))
+            lift, correction = adjustments.get(live.definition.id, NO_ADJUSTMENT)
+            live.contender.resume(lift)
+            if live.pacer.correction:
+                live.pacer.correction.hold_at(correction)
 
     def explain(self, body: bytes) -> tuple[Auction, list[tuple[str, list[Verdict]]]]:
         """Each impression's id, with a verdict for each source of each campaign. Raises `HTTPError`."""

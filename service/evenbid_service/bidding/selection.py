@@ -47,8 +47,9 @@ class Selector:
         if not self._is_busy:
             self._is_busy = self._auctions > _BUSY_AUCTIONS
             return candidates, []
-        to_price, outranked, best_cpm, leader = [], [], -inf, 0
-        like = candidates[0]
+        to_price: Candidates = []
+        outranked: Candidates = []
+        best_cpm, leader, like = -inf, 0, candidates[0]
         standing = self._offers_on(like)
         for each in candidates:
             if (

@@ -77,6 +77,8 @@ class CampaignCache:
         campaigns, self._retired = [*self._retired, *self.by_id.values()], []
         reports = []
         for live in campaigns:
+            correction = live.pacer.correction.factor if live.pacer.correction else 1.0
+            self._counters.adjustments.write(live.definition.id, live.contender.lift, correction)
             if live.tally is not None and (report := live.tally.drain()) is not None:
                 reports.append((live.definition.id, report))
                 if len(reports) % 16 == 0:
@@ -122,6 +124,8 @@ class CampaignCache:
                 self.by_witness_name.pop(name, None)
         live = LiveCampaign(stored, plan, account, self._counters.campaign(campaign_id), self._clock())
         live.conversions.follow(self._outlooks.get(campaign_id, UNKNOWN))
+        if earlier := self.by_id.get(campaign_id):
+            live.contender.resume(earlier.contender.lift)
         self.by_id[campaign_id] = live
         self.by_witness_name |= {name: (live, source) for source, name in enumerate(live.witness_names)}
         _enrol(self.matcher, live)

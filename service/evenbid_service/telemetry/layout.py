@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evenbid_service.reasons import Reason
+from evenbid_service.telemetry.adjustments import AdjustmentRows
 from evenbid_service.telemetry.counters import CounterRows, totals
 from evenbid_service.telemetry.rivals import RivalCounts
 
@@ -45,6 +46,7 @@ class Counters:
         self.campaign = CounterRows(run_dir / "campaigns", worker, WIDTH).row
         self.service = CounterRows(run_dir / "service", worker, WIDTH).row
         self.no_bids = self.service(NO_BIDS_ROW)
+        self.adjustments = AdjustmentRows(run_dir, worker)
         self.rivals = RivalCounts(run_dir, worker)
 
 

@@ -25,6 +25,8 @@ _FIRST_RISE, _LEAST_RISE = 0.04, 0.0005
 _FIRST_FALL, _LEAST_FALL = 0.2, 0.02
 """The same for a bid sent. It is the limit for a campaign that needs few of its auctions."""
 _SETTLING_AUCTIONS, _SETTLING_BIDS = 30, 5
+_FORBEARANCE = 0.5
+"""The lift waits until it is due to rise by this much, so that a few lost auctions change no bid."""
 _MEMORY = 200
 _HELD_BACK_SHARE = 0.9
 _CEILING_MAX_BIDS = 4.0
@@ -56,14 +58,14 @@ class Contender:
             "lift",
             "max_bid",
             "_pacer",
-            "_log_lift",
+            "_credit",
         ),
         *("_auctions", "_bids", "_planned_cpm", "_cost_cpm", "_held_back_cpm"),
     )
 
     def __init__(self, pacer: Pacer) -> None:
         self.lift, self.max_bid, self._pacer = 1.0, pacer.max_bid, pacer
-        self._log_lift = self._planned_cpm = self._cost_cpm = self._held_back_cpm = 0.0
+        self._credit = self._planned_cpm = self._cost_cpm = self._held_back_cpm = 0.0
         self._auctions = self._bids = 0
 
     def offer(
@@ -74,7 +76,7 @@ class Contender:
         bid = alone = pacer.bid(policy, *terms)
         if self.lift > 1:
             bid = pacer.scaled(policy, alone, self.lift, *terms)
-        is_held_back = self.lift > 1 and bid.willingness_cpm <= alone.willingness_cpm
+        is_held_back = alone.willingness_cpm >= (bid.willingness_cpm if self.lift > 1 else self.max_bid)
         if win_curve := policy.pricers[source].win_curve_at(conversion_rate, floor_cpm):
             chance = win_curve.chance(bid.price_cpm) if bid.price_cpm else 0.0
             cost_cpm, planned_cpm = bid.expected_cost_cpm, alone.expected_cost_cpm
@@ -103,14 +105,17 @@ class Contender:
         fall = max(_FIRST_FALL / sqrt(1 + self._bids / _SETTLING_BIDS), _LEAST_FALL)
         if scale_cpm := max(self._planned_cpm / rise, self._cost_cpm / fall):
             step = (auctions * claim_cpm - is_sent * offer.cost_cpm) / scale_cpm
-            self._log_lift = max(self._log_lift + min(max(step, -_LONGEST_STEP), _LONGEST_STEP), 0.0)
-            self.lift = exp(self._log_lift)
+            self._credit = max(self._credit + min(max(step, -_LONGEST_STEP), _LONGEST_STEP), 0.0)
+            self.lift = exp(self._credit - _FORBEARANCE) if self._credit > _FORBEARANCE else 1.0
 
     def stop_at(self, offer: Offer, ceiling_cpm: float) -> None:
         """Lower the lift, if need be, until the offer's surplus is the ceiling."""
         if self.lift > 1 and self.surplus_cpm(offer) > ceiling_cpm:
-            self.lift = max((ceiling_cpm + offer.cost_cpm) / offer.worth_cpm, 1.0)
-            self._log_lift = log(self.lift)
+            self.resume(max((ceiling_cpm + offer.cost_cpm) / offer.worth_cpm, 1.0))
+
+    def resume(self, lift: float) -> None:
+        """Go on from this lift."""
+        self.lift, self._credit = lift, log(lift) + _FORBEARANCE if lift > 1 else 0.0
 
 
 def settle(

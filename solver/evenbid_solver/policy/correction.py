@@ -80,5 +80,9 @@ class SpendCorrection:
         low, high = sorted((1.0, self.factor))
         self._set(min(max(self.factor / model_moved_by, low), high))
 
+    def hold_at(self, factor: float) -> None:
+        """Take another worker's factor, and keep it."""
+        self.factor, self.next_s = factor, -inf
+
     def _set(self, factor: float) -> None:
         self.factor = 1.0 if abs(factor - 1) < _NEGLIGIBLE else factor
