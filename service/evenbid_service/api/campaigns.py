@@ -15,9 +15,9 @@ from pydantic import BaseModel, Field
 
 from evenbid_service.api.access import Worker, require_token
 from evenbid_service.api.errors import PROBLEMS
-from evenbid_service.campaigns.catalog import Check, Versions
+from evenbid_service.campaigns.catalog import Versions
 from evenbid_service.campaigns.changes import CHANGES_KEPT, Change
-from evenbid_service.campaigns.checks import check_time_zone
+from evenbid_service.campaigns.checks import change_check
 from evenbid_service.campaigns.status import CampaignStatus, status_of
 from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.config.campaign_warnings import campaign_warnings
@@ -102,14 +102,6 @@ async def _versions(
 IfMatch = Annotated[Versions, Depends(_versions)]
 
 
-def change_check(runtime: Runtime, where: str) -> Check:
-    def check(old: ServedCampaign, new: ServedCampaign) -> None:
-        check_campaign(new, runtime.setup.config, where, unless_in=old)
-        check_time_zone(old, new, runtime.store, runtime.clock(), where)
-
-    return check
-
-
 def _detail(runtime: Runtime, stored: StoredCampaign, response: Response) -> CampaignDetail:
     response.headers["etag"] = f'"{(version := stored.version)}"'
     campaign = stored.definition
@@ -186,7 +178,7 @@ async def change_campaign(
     runtime: Worker, response: Response, id: str, keys: JsonObject, versions: IfMatch
 ) -> CampaignDetail:
     """Replace some keys, such as `end` or `max_bid`. Spend is kept."""
-    check = change_check(runtime, "the change")
+    check = change_check(runtime.setup.config, runtime.store, runtime.clock, "the change")
     return await _define(runtime, response, lambda: runtime.catalog.redefine(id, keys, check, versions))
 
 
@@ -219,7 +211,7 @@ async def top_up_campaign(
 ) -> CampaignDetail:
     """Add to the budget."""
     amount = validate(TopUp, keys, "the top-up").amount
-    check = change_check(runtime, "the top-up")
+    check = change_check(runtime.setup.config, runtime.store, runtime.clock, "the top-up")
     return await _apply(
         runtime, response, lambda: runtime.catalog.top_up(id, amount, idempotency_key, check, versions)
     )

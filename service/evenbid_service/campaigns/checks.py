@@ -1,14 +1,25 @@
 """What a change to a campaign must satisfy, given the campaign's books."""
 
+from collections.abc import Callable
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
-from evenbid_service.config.service import ServedCampaign
+from evenbid_service.campaigns.catalog import Check
+from evenbid_service.config.checks import check_campaign
+from evenbid_service.config.service import ServedCampaign, ServiceConfig
 from evenbid_service.ledger.store import MoneyStore
 from evenbid_solver.errors import InvalidKeys
 
 _QUARTER_HOUR_S = 900
 """Every zone's days begin on one."""
+
+
+def change_check(config: ServiceConfig, books: MoneyStore, clock: Callable[[], float], where: str) -> Check:
+    def check(old: ServedCampaign, new: ServedCampaign) -> None:
+        check_campaign(new, config, where, unless_in=old)
+        check_time_zone(old, new, books, clock(), where)
+
+    return check
 
 
 def check_time_zone(
