@@ -6,9 +6,9 @@ cap allows. That is the ceiling. It then follows the account: with N the count t
 have bought, it is multiplied by exp((count − N − 2·N^¼) / √(N + 25)), which corrects a wrong model, or none.
 The count then wanders by about N^¼, so it is steered that much inside the cap.
 
-Conversions come by chance, and late. So their count includes those still expected, and a lead that chance can
-explain is worked off gently: bids that swung with it would buy less for the same money. The steering hardens
-as the flight ends, and wherever the lead is beyond chance.
+Conversions come by chance, and late. So their count includes those still expected and is steered to the cap
+itself, and a lead that chance can explain is worked off gently: bids that swung with it would buy less for
+the same money. The steering hardens as the flight ends, and wherever the lead is beyond chance.
 """
 
 import math
@@ -19,9 +19,9 @@ from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.policy.base import Bid, Policy, Position
 
 _PRIOR_COUNT = 25.0
-_GENTLENESS = 6.0
+_GENTLENESS = 12.0
 """How many times more slowly a lead in conversions is worked off, while there is time."""
-_CHANCE_DEVIATIONS = 2.0
+_CHANCE_DEVIATIONS = 2.5
 _DOUBT_OF_THOSE_TO_COME = 0.3
 _PRIOR_IMPRESSIONS = 100
 """With no conversion rate given, the campaign's own is used, starting from one in this many."""
@@ -107,7 +107,9 @@ class CappedPolicy:
         ceiling_cpm = most_cpm = math.inf
         if cap_cpm := self._max_cpm:
             count_due = spent_cpm / cap_cpm
-            push = _lead(position.impressions, count_due) / math.sqrt(count_due + _PRIOR_COUNT)
+            push = (position.impressions - count_due - 2 * count_due**0.25) / math.sqrt(
+                count_due + _PRIOR_COUNT
+            )
             ceiling_cpm = _ceiling(cap_cpm, value * self._cpm_ratio, push)
             # Even if this bid is paid in full, the average stays within the cap.
             most_cpm = cap_cpm + max(cap_cpm * position.impressions - spent_cpm, 0.0)
@@ -144,13 +146,9 @@ class CappedPolicy:
         return min(value, self._most_value_per_s * position.time_left_s)
 
 
-def _lead(count: float, count_due: float) -> float:
-    return count - count_due - 2 * math.sqrt(math.sqrt(count_due))
-
-
 def _conversion_push(position: Position, count_due: float) -> float:
     """The logarithm of the factor on a CPA cap's ceiling."""
-    lead = _lead(position.conversions + position.conversions_to_come, count_due)
+    lead = position.conversions + position.conversions_to_come - count_due
     noise = math.sqrt(count_due + _PRIOR_COUNT)
     worked_off_over = _GENTLENESS * noise
     if (past_s := position.flight_s - position.time_left_s) > 0:

@@ -18,13 +18,14 @@ EDGES_S: Floats = np.r_[0.0, 2.0 ** (np.arange(DELAY_BINS) / 2)]
 GammaMixture = tuple[tuple[float, float], ...]
 """Gamma laws of mean 1, as (shape, weight). A shape is what the prior is worth in conversions."""
 
-_SHAPES = (0.3, 0.45, 0.65, 1.0, 1.0, 1.5, 2.5, 5.0, 12.0)
+_SHAPES = (0.35, 0.5, 0.7, *[1.0] * 5, 2.0, 5.0, 12.0)
+"""The exponential law is the simplest, and is counted five times."""
 _LONGEST_SILENCE_S = 3 * 86400.0
 """Shapes above 1 begin with a silence. Were it unbounded, no lack of conversions would ever be evidence."""
 _STRAY_SHARE = 1e-4
 _FAMILY_WORTH = 30.0
 """The stated conversions through a bin at which its own count weighs as much as the family's."""
-_TAIL_PRIOR = 5.0
+_TAIL_PRIOR = 20.0
 
 
 @lru_cache(maxsize=16)

@@ -11,13 +11,15 @@ from evenbid_solver.estimation.conversions.tally import DELAY_BINS, states_rates
 from evenbid_solver.model.campaign import Campaign
 from evenbid_solver.model.laws import Floats
 
-_STATED_RATES = ((40.0, 0.3), (5.0, 0.55), (0.7, 0.15))
-"""Stated rates are nearly right, roughly right, or far off."""
+_STATED_RATES = ((200.0, 0.3), (20.0, 0.25), (4.0, 0.3), (0.7, 0.15))
+"""Stated rates are right, nearly right, roughly right, or far off."""
 _NO_RATES = ((0.3, 1.0),)
-_SOURCE_SPREADS = ((40.0, 0.25), (5.0, 0.5), (2.0, 0.25))
+_SOURCE_SPREADS = ((100.0, 0.2), (10.0, 0.25), (3.0, 0.35), (1.0, 0.2))
 """The same, for a source's factor against its campaign's."""
 _REMEMBERED_CONVERSIONS = 1000
 _LEAST_CHANGE = 0.02
+_NOISE_SHARE = 0.2
+_MEAN_ROUNDS = 4
 _MOST_POINTS = 96
 _WITHIN_A_BIN = np.array([1, 3, 5]) / 6
 
@@ -108,10 +110,13 @@ class ConversionLearner:
             return ConversionOutlook(0, float(stated.sum()), factor * float((stated - due).sum()) * has_rates)
 
         recent_seen, recent_due = self._recent(due, law)
-        factors = factor * _against_the_campaign(recent_seen, factor * recent_due)
+        pooled = (recent_seen.sum() + 1) / (recent_due.sum() + 1 / factor)
+        if recent_seen.sum() < self._converted[:, -1].sum():
+            factor = pooled
+        factors = factor * _against_the_campaign(recent_seen, pooled * recent_due)
         if campaign.learn:
             for source_id, row in self._rows.items():
-                least_change = max(_LEAST_CHANGE, 0.25 / sqrt(recent_seen[row] + 5))
+                least_change = max(_LEAST_CHANGE, _NOISE_SHARE / sqrt(recent_seen[row] + 5))
                 if abs(log(factors[row] / self._factors.get(source_id, 1.0))) > least_change:
                     self._factors[source_id] = float(f"{factors[row]:.4g}")
         median_s = float(np.interp(0.5, np.r_[0, law.cumsum()], EDGES_S))
@@ -143,10 +148,19 @@ class ConversionLearner:
 
 
 def _against_the_campaign(seen: Floats, due: Floats) -> Floats:
-    """Each source's posterior mean factor. The more the sources prove to differ, the less each is shrunk."""
-    log_weights = np.array(
-        [log(weight) + gamma_evidence(seen, due, shape).sum() for shape, weight in _SOURCE_SPREADS]
-    )
-    weights = np.exp(log_weights - log_weights.max())
-    factors: Floats = weights @ [(seen + shape) / (due + shape) for shape, _ in _SOURCE_SPREADS]
-    return factors / float(weights.sum())
+    """Each source's posterior mean factor, where `due` has been scaled to add up to `seen`.
+
+    The sources' factors are gamma about one mean. The more they prove to differ, the less each is shrunk.
+    """
+    log_weights, estimates = [], []
+    for shape, weight in _SOURCE_SPREADS:
+        mean = 1.0
+        for _ in range(_MEAN_ROUNDS):
+            precisions = 1 / (shape + mean * due)
+            mean = float((precisions @ seen + 1e-9) / (precisions @ due + 1e-9))
+        evidence = gamma_evidence(seen, mean * due, shape) + seen * log(mean)
+        log_weights.append(log(weight) + evidence.sum())
+        estimates.append((seen + shape) / (due + shape / mean))
+    weights = np.exp(np.array(log_weights) - max(log_weights))
+    factors: Floats = weights @ estimates / weights.sum()
+    return factors
