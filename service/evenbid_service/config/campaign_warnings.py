@@ -6,6 +6,7 @@
 from collections.abc import Callable, Iterator
 
 from evenbid_service.config.creative import Creative
+from evenbid_service.config.exchange_warnings import creative_warnings
 from evenbid_service.config.match import Match
 from evenbid_service.config.service import ServedCampaign, ServiceConfig
 from evenbid_service.openrtb import markup
@@ -119,4 +120,5 @@ _CHECKS: list[Callable[[ServedCampaign, ServiceConfig], Iterator[str]]] = [
     _no_adomain,
     _unreachable_sources,
     _no_public_url,
+    creative_warnings,
 ]

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from evenbid_service.config.campaign_warnings import campaign_warnings
+from evenbid_service.config.exchange_warnings import account_warnings
 from evenbid_service.config.service import ServedCampaign, ServiceConfig, load_service_config
 from evenbid_solver.errors import EvenbidError, InvalidKeys, Place
 from evenbid_solver.evaluation.forecast.window import holding_window_s, start_up_warnings
@@ -92,6 +93,7 @@ def serving_warnings(config: ServiceConfig, clock: Callable[[], float] = time.ti
             f"no key guards {routes}, and whoever can reach that can spend the budget; "
             "set EVENBID_BID_KEY or service.bid_key"
         )
+    yield from account_warnings(config)
     for campaign in config.campaigns:
         yield from campaign_warnings(campaign, config)
     now_s = clock()

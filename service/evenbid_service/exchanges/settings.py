@@ -98,6 +98,7 @@ class Exchange(Model):
     max_response_bytes: Limit = 0
     response_ext: JsonTable = Field(default_factory=dict)
     default_tmax_s: Seconds | None = Field(None, alias="default_tmax")
+    min_keep_alive_s: Seconds | None = Field(None, alias="min_keep_alive")
     first_format_only: bool = False
     billing_in_markup: bool = False
     click_macro: Macro = ""
