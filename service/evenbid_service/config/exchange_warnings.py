@@ -54,7 +54,7 @@ def _of_account(exchange: Exchange, config: ServiceConfig) -> Iterator[str]:
             "give encryption_key and integrity_key, or each with _env"
         )
     if exchange.has_google_extensions and not exchange.billing_ids:
-        yield "billing_ids is missing, so a request that admits several gets no bid; list those that should pay"
+        yield "billing_ids is missing, so a request that admits several gets no bid; list those that pay"
     if not public_url.startswith("https:") and (exchange.preset or exchange.billing_in_markup):
         effect = (
             "it makes no bid on a secure request" if exchange.billing_in_markup else "notices may be lost"
@@ -66,7 +66,7 @@ def _of_account(exchange: Exchange, config: ServiceConfig) -> Iterator[str]:
         yield f"it keeps connections for {exchange.min_keep_alive_s:g} s; set service.keep_alive to no less"
     for name in ("nurl", "burl", "lurl"):
         if len(public_url) + _LONGEST_URL_BYTES > exchange.max_field_bytes.get(name, 2**31):
-            yield f"{name} may pass its {exchange.max_field_bytes[name]} bytes; use a shorter service.public_url"
+            yield f"{name} may pass its {exchange.max_field_bytes[name]} bytes; shorten service.public_url"
 
 
 def _of_creative(
