@@ -67,6 +67,7 @@ class Bidder:
             | {"campaign": campaigns, "exchange": [{"id": "default", **(exchange or {})}]}
         )
         self.matcher = Matcher(self.config.currency, self.config.currency_rates, stopped)
+        self.matcher.adopt(self.config.service)
         for served in self.config.campaigns:
             self.matcher.put(served, served.id)
 

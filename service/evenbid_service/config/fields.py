@@ -9,6 +9,7 @@ from evenbid_service.openrtb import names
 
 T = TypeVar("T")
 Format = Literal["banner", "video", "audio", "native"]
+_BARE_DOMAIN = re.compile(r"(?!www\.)(?:[a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}")
 
 
 def _as_list(value: Any) -> Any:
@@ -19,7 +20,9 @@ def as_text(value: Any) -> Any:
     return str(value) if type(value) is int else value
 
 
-def _domain(text: str) -> str:
+def checked_domain(text: str) -> str:
+    if len(text) <= 253 and _BARE_DOMAIN.fullmatch(text):
+        return text
     try:
         found = [host.encode("idna").decode() for host in names.hosts([text])]
     except UnicodeError:
@@ -38,4 +41,4 @@ def _word(text: str) -> str:
 Several = Annotated[tuple[T, ...], BeforeValidator(_as_list)]
 Name = Annotated[str, Field(min_length=1, max_length=256), BeforeValidator(as_text)]
 Word = Annotated[Name, AfterValidator(_word)]
-Domain = Annotated[str, AfterValidator(_domain)]
+Domain = Annotated[str, AfterValidator(checked_domain)]

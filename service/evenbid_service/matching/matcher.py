@@ -2,24 +2,26 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Generic
+from typing import Generic
 
 from evenbid_service.config.match import Match
+from evenbid_service.config.service import ServedCampaign, ServiceSettings
 from evenbid_service.exchanges.settings import Exchange
 from evenbid_service.matching.ad import Ad, Slot
 from evenbid_service.matching.candidate import CampaignT, Candidate
+from evenbid_service.matching.crawlers import Crawlers
 from evenbid_service.matching.slots import slots_of
 from evenbid_service.matching.targeting import Rule, Targeting
 from evenbid_service.matching.terms import AuctionTerms, Line, Rejection
 from evenbid_service.openrtb.floors import Currencies
 from evenbid_service.openrtb.request import BidRequest, Deal, Imp
+from evenbid_service.privacy.gate import PrivacyGate
 from evenbid_service.reasons import Reason
-
-if TYPE_CHECKING:
-    from evenbid_service.config.service import ServedCampaign
 
 _EXACTLY_COUNTED = 4
 _NO_MATCH = Reason.NO_MATCH
+_CRAWLER = Rejection(Reason.CRAWLER, "device.ua, unless service.allow_crawlers has it")
+_NO_CONSENT = Rejection(Reason.NO_CONSENT, "match.segments")
 _NO_ROOM = Rejection(Reason.NO_CREATIVE, "format or size")
 _NO_DEAL = Rejection(Reason.NO_DEAL, "the source's deals are not on offer, or the auction is private")
 
@@ -54,8 +56,15 @@ class Matcher(Generic[CampaignT]):
         self._by_id: dict[str, Entry[CampaignT]] = {}
         self._by_bit_length: dict[int, Entry[CampaignT]] = {}
         self._turn = 0
+        self.adopt(ServiceSettings())
 
-    def put(self, definition: "ServedCampaign", campaign: CampaignT) -> None:
+    def adopt(self, settings: ServiceSettings) -> None:
+        """Take the service's rules on privacy and crawlers. Until then the strictest hold."""
+        allowed = settings.allow_crawlers
+        self._gate = PrivacyGate.of(settings)
+        self._crawlers = None if allowed is True else Crawlers(allowed or ())
+
+    def put(self, definition: ServedCampaign, campaign: CampaignT) -> None:
         """Add a campaign, or replace the one with its id."""
         ads = [Ad(creative, definition.id) for creative in definition.creatives]
         self.remove(definition.id)
@@ -109,7 +118,19 @@ class Matcher(Generic[CampaignT]):
 
         A campaign makes one offer, or one for each source if deals and the open auction fall to several.
         """
-        lines = self._targeting.select(request, exchange.id)
+        targeting, unmatched = self._targeting, _NO_MATCH
+        lines = targeting.select(request, exchange.id)
+        crawlers, agent = self._crawlers, request.device.ua if lines and request.device else ""
+        if (
+            agent
+            and crawlers
+            and agent not in crawlers.people
+            and crawlers.declares(agent, bool(request.app))
+        ):
+            self._report(lines, 0, _CRAWLER)
+            lines, unmatched = 0, Reason.CRAWLER
+        if targeting.on_segments and lines & targeting.on_segments:
+            lines, unmatched = self._apply_segments(request, lines)
         auction_terms = AuctionTerms(request, exchange, https_notices, self._currencies) if lines else None
         results = []
         for imp in request.imp:
@@ -117,12 +138,23 @@ class Matcher(Generic[CampaignT]):
             if not (imp.banner or imp.video or imp.native or imp.audio):
                 reason = Reason.INVALID_IMPRESSION
             elif auction_terms is None:
-                reason = _NO_MATCH
+                reason = unmatched
             else:
+                own = lines & ~targeting.stopped_by_impression(imp) if targeting.on_impressions else lines
                 slots = slots_of(imp, request.device, exchange.interstitial_fill, self._slots.by_value)
-                reason = self._gather(candidates, lines, auction_terms, imp, slots)
+                if (reason := self._gather(candidates, own, auction_terms, imp, slots)) is _NO_MATCH:
+                    reason = unmatched
             results.append((imp, candidates, reason))
         return results
+
+    def _apply_segments(self, request: BidRequest, lines: int) -> tuple[int, Reason]:
+        """The lines that remain, and the reason in case they come to nothing."""
+        providers = self._gate.segments(request)
+        stopped = lines & self._targeting.stopped_by_segments(providers or ())
+        if stopped and providers is None:
+            self._report(stopped, lines ^ stopped, _NO_CONSENT)
+            return lines ^ stopped, Reason.NO_CONSENT
+        return lines ^ stopped, _NO_MATCH
 
     def _gather(
         self,
@@ -212,15 +244,20 @@ class Matcher(Generic[CampaignT]):
         return None if cheapest else stop
 
     def _report_unable(self, lines: int, roomy: int, able: int, imp: Imp, slots: list[Slot]) -> Reason:
-        """Count the lines that match but have no creative for the slot, or no way into its auction.
-
-        There may be thousands on each request. Then one bit is looked at in turn, and weighted.
-        """
+        """Count the lines that match but have no creative for the slot, or no way into its auction."""
         unable = lines ^ able
         if self._formats.bound or self._sizes.bound:
             unable &= ~self._refusing_slots(imp, slots)
         if not unable:
             return _NO_MATCH
+        self._report(unable, able, _NO_ROOM, roomy)
+        return Reason.NO_DEAL if unable & roomy else Reason.NO_CREATIVE
+
+    def _report(self, unable: int, able: int, stop: Rejection, lacking_deal: int = 0) -> None:
+        """Count each campaign that has an unable line and no able one.
+
+        There may be thousands on each request. Then one bit is looked at in turn, and weighted.
+        """
         counted, weight = unable, 1
         if unable.bit_count() > _EXACTLY_COUNTED:
             weight = self._targeting.lines.bit_length()
@@ -232,8 +269,7 @@ class Matcher(Generic[CampaignT]):
             counted &= ~entry.mask
             own = unable & entry.mask
             if not able & entry.mask and own.bit_length() == length:
-                self._stop(entry, _NO_DEAL if own & roomy else _NO_ROOM, weight)
-        return Reason.NO_DEAL if unable & roomy else Reason.NO_CREATIVE
+                self._stop(entry, _NO_DEAL if own & lacking_deal else stop, weight)
 
     def _refusing_slots(self, imp: Imp, slots: list[Slot]) -> int:
         formats = ["banner", *slots] if imp.banner else slots

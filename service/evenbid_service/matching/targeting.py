@@ -1,26 +1,26 @@
 """Matching rules, compiled to bit masks.
 
 Each source of each campaign is a line, and owns one bit. A rule maps a request's value to the lines that
-name it, so matching costs a few look-ups however many lines there are.
+name it, so matching costs a few look-ups however many lines there are, and however long their lists.
 """
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Collection, Hashable, Iterable, Iterator
 from functools import lru_cache
 
-from evenbid_service.config.match import DeviceType, Match
-from evenbid_service.openrtb import names
-from evenbid_service.openrtb.request import BidRequest
+from evenbid_service.config.match import LONG_LIST, Match
+from evenbid_service.matching.dimensions import (
+    OF_REQUEST,
+    POSITIONS,
+    SEGMENTS,
+    Dimension,
+    Spelling,
+    segment_values,
+    viewability,
+)
+from evenbid_service.openrtb.request import BidRequest, Data, Imp
 
-_DEVICE_CODES: dict[DeviceType, tuple[int, ...]] = {
-    "mobile": (1, 4, 5),
-    "desktop": (2,),
-    "connected_tv": (3,),
-    "phone": (4,),
-    "tablet": (5,),
-    "connected_device": (6,),
-    "set_top_box": (7,),
-    "out_of_home": (8,),
-}
+_REMEMBERED_ANSWERS = 8192
+_REMEMBERED_CHARS = 600
 
 
 class Rule:
@@ -54,88 +54,155 @@ class Rule:
         return self.bound ^ self.naming(values)
 
 
+class _Lists:
+    """A dimension's allow lists, or its block lists. A long list stays one set, which its lines share."""
+
+    __slots__ = ("_keys", "_long", "_short", "bound", "name")
+
+    def __init__(self, dimension: Dimension, prefix: str) -> None:
+        self._keys = [(prefix + key, spell) for key, spell in dimension.entries.items()]
+        self.name = " or ".join(key for key, _ in self._keys)
+        self._short = Rule()
+        self._long: dict[frozenset[Hashable], int] = {}
+        self.bound = 0
+
+    def toggle(self, bit: int, match: Match) -> bool:
+        """Whether the line has such a list."""
+        lists = [(entries, spell) for key, spell in self._keys if (entries := getattr(match, key))]
+        short: list[Hashable] = []
+        for entries, spell in lists:
+            if len(entries) <= LONG_LIST:
+                short += (value for entry in entries for value in spell(entry))
+            elif lines := self._long.pop(values := _as_set(entries, spell), 0) ^ bit:
+                self._long[values] = lines
+        self._short.toggle(bit, short)
+        self.bound ^= bit if lists else 0
+        return bool(lists)
+
+    def naming(self, values: Collection[Hashable]) -> int:
+        lines = self._short.naming(values)
+        for entries, owners in self._long.items():
+            if not entries.isdisjoint(values):
+                lines |= owners
+        return lines
+
+
+@lru_cache(maxsize=32)
+def _as_set(entries: tuple[str, ...], spell: Spelling) -> frozenset[Hashable]:
+    return frozenset(value for entry in entries for value in spell(entry))
+
+
+def index_long_lists(match: Match) -> None:
+    """Do the slow part of adding a line beforehand, where it holds up no request."""
+    for dimension in (*OF_REQUEST, SEGMENTS):
+        for key, spell in dimension.entries.items():
+            for entries in (getattr(match, key), getattr(match, f"blocked_{key}")):
+                if len(entries) > LONG_LIST:
+                    _as_set(entries, spell)
+
+
+class _Check:
+    """One dimension across all lines, with its recent answers."""
+
+    __slots__ = ("_values", "allowed", "answers", "blocked", "fields")
+
+    def __init__(self, dimension: Dimension) -> None:
+        self.fields, self._values = dimension.fields, dimension.values
+        self.allowed, self.blocked = _Lists(dimension, ""), _Lists(dimension, "blocked_")
+        self.answers: dict[Hashable, int] = {}
+        """The lines that these fields stop."""
+
+    @property
+    def bound(self) -> int:
+        return self.allowed.bound | self.blocked.bound
+
+    def toggle(self, bit: int, match: Match) -> None:
+        if self.allowed.toggle(bit, match) | self.blocked.toggle(bit, match):
+            self.answers.clear()
+
+    def answer(self, fields: Hashable) -> int:
+        stopped = self.stopping(tuple(self._values(fields)))
+        if len(self.answers) >= _REMEMBERED_ANSWERS:
+            self.answers.clear()
+        if len(repr(fields)) <= _REMEMBERED_CHARS:
+            self.answers[fields] = stopped
+        return stopped
+
+    def stopping(self, values: Collection[Hashable]) -> int:
+        stopped = self.blocked.naming(values) if self.blocked.bound else 0
+        return stopped | (self.allowed.bound ^ self.allowed.naming(values)) if self.allowed.bound else stopped
+
+    def refusals(self, subject: object) -> Iterator[tuple[str, int]]:
+        values = tuple(self._values(self.fields(subject)))
+        yield self.allowed.name, self.allowed.bound ^ self.allowed.naming(values)
+        yield self.blocked.name, self.blocked.naming(values)
+
+
 class Targeting:
-    """The rules that look at a request as a whole."""
+    """The rules that look at a request's context, its user's segments, and an impression's place."""
 
     def __init__(self) -> None:
         self.lines = 0
-        self._ruled = 0
-        self._exchanges, self._countries, self._devices = Rule(), Rule(), Rule()
-        self._places, self._blocked_places, self._segments = Rule(), Rule(), Rule()
+        self.on_segments = self.needing_segments = self.on_impressions = 0
+        """The lines with any rule on segments, with an allow list of them, and with a rule on impressions."""
+        self._exchanges, self._least_viewability, self._needing_viewability = Rule(), Rule(), 0
+        self._checks = [_Check(dimension) for dimension in OF_REQUEST]
+        self._in_use: list[_Check] = []
+        self._positions, self._segments = _Check(POSITIONS), _Check(SEGMENTS)
 
     def toggle(self, bit: int, match: Match) -> None:
         """Add a line or, given the same rules again, take it out."""
         self.lines ^= bit
-        self._ruled = 0
-        for rule, values in self._lists(match):
-            rule.toggle(bit, values)
-            self._ruled |= rule.bound
-
-    def _lists(self, match: Match) -> Iterator[tuple[Rule, Iterable[Hashable]]]:
-        yield self._exchanges, match.exchanges
-        yield self._countries, (code for name in match.countries for code in names.country_spellings(name))
-        yield self._devices, (code for name in match.device_types for code in _DEVICE_CODES[name])
-        yield self._places, _named_places(match.domains, match.bundles)
-        yield self._blocked_places, _named_places(match.blocked_domains, match.blocked_bundles)
-        yield self._segments, match.segments
+        self._exchanges.toggle(bit, match.exchanges)
+        for check in (*self._checks, self._positions, self._segments):
+            check.toggle(bit, match)
+        if match.min_viewability is not None:
+            self._least_viewability.toggle(bit, [match.min_viewability])
+            self._needing_viewability ^= bit if match.without_viewability == "skip" else 0
+        self._in_use = [check for check in self._checks if check.bound]
+        self.on_segments, self.needing_segments = self._segments.bound, self._segments.allowed.bound
+        self.on_impressions = self._positions.bound | self._least_viewability.bound
 
     def select(self, request: BidRequest, exchange_id: str) -> int:
-        """The lines whose rules the request meets."""
+        """The lines whose rules on context the request meets."""
         lines = self.lines
-        if self._ruled:
-            for _, refusing in self.refusals(request, exchange_id):
-                lines ^= lines & refusing
+        if (rule := self._exchanges).bound:
+            lines ^= rule.bound ^ rule.by_value.get(exchange_id, 0)
+        for check in self._in_use:
+            stopped = check.answers.get(fields := check.fields(request))
+            lines ^= lines & (check.answer(fields) if stopped is None else stopped)
+            if not lines:
+                break
         return lines
 
-    def refusals(self, request: BidRequest, exchange_id: str) -> list[tuple[str, int]]:
-        """Each rule in use, with the lines that it stops."""
-        found = []
-        device, user = request.device, request.user
-        if (rule := self._exchanges).bound:
-            found.append(("exchanges", rule.bound ^ rule.by_value.get(exchange_id, 0)))
-        if (rule := self._countries).bound:
-            country = device.geo.country if device and device.geo else ""
-            country = country or (user.geo.country if user and user.geo else "")
-            found.append(("countries", rule.bound ^ rule.by_value.get(country.strip().upper(), 0)))
-        if (rule := self._devices).bound:
-            code = (device.devicetype if device else 0) or (request.dooh and _DEVICE_CODES["out_of_home"][0])
-            found.append(("device_types", rule.bound ^ rule.by_value.get(code, 0)))
-        if self._places.bound or self._blocked_places.bound:
-            places = _places(request)
-            if self._places.bound:
-                found.append(("domains or bundles", self._places.refusing(places)))
-            if self._blocked_places.bound:
-                found.append(("blocked_domains or blocked_bundles", self._blocked_places.naming(places)))
-        if (rule := self._segments).bound:
-            ids = [segment.id for data in user.data for segment in data.segment] if user else ()
-            found.append(("segments", rule.refusing(ids)))
-        return found
+    def stopped_by_segments(self, providers: tuple[Data, ...]) -> int:
+        """Segments say something of a person, so these answers are never remembered."""
+        return self._segments.stopping(segment_values(providers)) if providers else self.needing_segments
 
+    def stopped_by_impression(self, imp: Imp) -> int:
+        stopped = self._stopped_by_viewability(imp) if self._least_viewability.bound else 0
+        if (check := self._positions).bound:
+            known = check.answers.get(fields := check.fields(imp))
+            stopped |= check.answer(fields) if known is None else known
+        return stopped
 
-def _app(bundle: str) -> str:
-    """Bundles share a rule with domains, and `com.example` could be either."""
-    return f"app/{names.bundle_id(bundle)}"
+    def _stopped_by_viewability(self, imp: Imp) -> int:
+        if (forecast := viewability(imp)) is None:
+            return self._needing_viewability
+        stopped = 0
+        for least, lines in self._least_viewability.by_value.items():
+            # Forecasts are often 32-bit floats, in which 0.7 is a little less than 0.7.
+            if forecast + 1e-6 < least:  # type: ignore[operator]
+                stopped |= lines
+        return stopped
 
-
-def _named_places(domains: tuple[str, ...], bundles: tuple[str, ...]) -> set[str]:
-    return set(map(_app, bundles)).union(*map(names.host_spellings, domains))
-
-
-def _places(request: BidRequest) -> tuple[str, ...]:
-    found: tuple[str, ...] = ()
-    for place in (request.site, request.app, request.dooh):
-        if place is not None:
-            if place.domain:
-                found += _domains(place.domain[:300])
-            if place.page:
-                # The host alone, so that a site's pages share one remembered answer.
-                found += _domains(place.page[:300].split("//", 1)[-1].partition("/")[0])
-            if place.bundle:
-                found += (_app(place.bundle),)
-    return found
-
-
-@lru_cache(maxsize=8192)
-def _domains(address: str) -> tuple[str, ...]:
-    hosts = names.hosts([address.replace(" ", "")])
-    return tuple(names.with_parents(hosts[0])) if hosts else ()
+    def refusals(
+        self, request: BidRequest, exchange_id: str, imp: Imp, providers: tuple[Data, ...]
+    ) -> Iterator[tuple[str, int]]:
+        """Each rule's name, with the lines that it stops."""
+        yield "exchanges", self._exchanges.refusing([exchange_id])
+        for check in self._in_use:
+            yield from check.refusals(request)
+        yield from self._positions.refusals(imp)
+        yield "min_viewability", self._stopped_by_viewability(imp)
+        yield from self._segments.refusals(providers)

@@ -7,6 +7,7 @@ all other free text are left as they are.
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from datetime import UTC, date, datetime, time, timedelta, timezone
 from difflib import get_close_matches
 from enum import Enum
@@ -20,6 +21,7 @@ from pydantic import AwareDatetime, BaseModel, ValidationError
 from evenbid_solver.errors import Place
 from evenbid_solver.io.reading import ReadOptions, read_histogram, read_traffic
 from evenbid_solver.io.reading.dates import DAY_S, parse_stamp
+from evenbid_solver.io.reading.lists import ListReader
 from evenbid_solver.io.reading.streams import shown
 from evenbid_solver.model.campaign import Campaign, Config
 from evenbid_solver.model.fields import known_zone
@@ -27,6 +29,7 @@ from evenbid_solver.model.law_specs import Histogram
 
 Problem = tuple[Place, str]
 _FILE_KEYS = ("file", "decimal", "first_day")
+_LIST_FILE_KEYS = ("file", "column", "encoding")
 _WRITE_A_DATE = "write it as in 2027-03-01T09:30:00Z"
 
 
@@ -77,7 +80,7 @@ class Speller:
         elif get_origin(kind) in (tuple, list):
             items = value if isinstance(value, list | tuple) else [value]
             item_kind = get_args(kind)[0]
-            if _kinds(item_kind) == (float,) and set(map(type, items)) <= {int, float}:
+            if set(map(type, items)) <= {(float,): {int, float}, (str,): {str}}.get(_kinds(item_kind), set()):
                 return items
             return [self._value(item, item_kind, (*place, at)) for at, item in enumerate(items)]
         elif isinstance(value, dict) and get_origin(kind) is dict:
@@ -148,6 +151,32 @@ class Speller:
             named = {"file": traffic} if isinstance(traffic, str) else traffic
             named = self._respelled_keys(named, _spellings(_FILE_KEYS), (*place, "traffic"))
             entries["traffic"] = self._file(read_traffic, named, (*place, "traffic"))
+        for key, reader in getattr(model, "list_readers", {}).items():
+            items = entries[key] if isinstance(entries.get(key), list) else [entries.get(key)]
+            if dict in set(map(type, items)):
+                entries[key] = [entry for item in items for entry in self._list(reader, item, (*place, key))]
+
+    def _list(self, reader: ListReader, item: Any, place: Place) -> list[Any]:
+        """The entries that one item of a list stands for: itself, or those of the file that it names."""
+        if not isinstance(item, dict):
+            return [item]
+        named = self._respelled_keys(item, _spellings(_LIST_FILE_KEYS), place)
+        for key in named.keys() - _LIST_FILE_KEYS:
+            self._unknown(key, list(_LIST_FILE_KEYS), place)
+        try:
+            column = named.get("column")
+            if not (column is None or isinstance(column, str) or (type(column) is int and column > 0)):
+                raise ValueError("give column as a header in quotes, or as a number from 1")
+            options = ReadOptions(encoding=named.get("encoding"))
+            found: list[str] = self._read_file(replace(reader, column=column), named.get("file"), options)
+            if not found and not str(place[-1]).startswith("blocked_"):
+                raise ValueError(f"{shown(named['file'])} is empty, and an empty list would allow everything")
+            return found
+        except ValidationError:
+            self._note(place, 'give encoding as a name such as "cp1252" or "gbk"')
+        except ValueError as error:
+            self._note(place, str(error))
+        return []
 
     def _file(self, reader: Callable[..., Any], named: dict[str, Any], place: Place) -> Any:
         for key in named.keys() - _FILE_KEYS:
