@@ -16,7 +16,12 @@ x-bidder: &bidder
   # Longer than the service's own limit on draining, so that it returns its grants.
   stop_grace_period: 30s
 
-x-config: &config "${EVENBID_CONFIG:-./examples/first-bid.toml}:/etc/evenbid/evenbid.toml:ro"
+# In the short form, a path that does not begin with . or / would be taken for a named volume.
+x-config: &config
+  type: bind
+  source: "${EVENBID_CONFIG:-./examples/first-bid.toml}"
+  target: /etc/evenbid/evenbid.toml
+  read_only: true
 
 services:
   bidder-1:

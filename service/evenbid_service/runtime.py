@@ -32,6 +32,7 @@ from evenbid_service.reasons import Reason
 from evenbid_service.setup import Setup
 from evenbid_service.telemetry.auction_log import AuctionLogWriter
 from evenbid_service.telemetry.layout import OUTCOME_COLUMN, Counters
+from evenbid_service.telemetry.logs import FailureLog
 from evenbid_service.tokens import ALL_KINDS, KINDS, Signer
 
 log = logging.getLogger(__name__)
@@ -99,7 +100,7 @@ class Runtime:
                 chore.cancel()
             await asyncio.gather(*chores, return_exceptions=True)
             await self.ledger.stop()
-            await _attempt(self.report)
+            await _attempt(self.report, FailureLog("the last report", StoreUnavailable))
             self.store.close()
 
     async def reconfigure(self, setup: Setup) -> None:
@@ -166,15 +167,15 @@ class Runtime:
 
 
 async def _repeat(chore: Callable[[], Awaitable[None]], every_s: float) -> None:
+    failures = FailureLog(f"the chore {chore.__name__!r}", StoreUnavailable)
     while True:
         await asyncio.sleep(every_s)
-        await _attempt(chore)
+        await _attempt(chore, failures)
 
 
-async def _attempt(chore: Callable[[], Awaitable[None]]) -> None:
+async def _attempt(chore: Callable[[], Awaitable[None]], failures: FailureLog) -> None:
     try:
-        await chore()
-    except StoreUnavailable:
-        pass  # The ledger logs an outage once, and /readyz shows it.
+        with failures.attempt():
+            await chore()
     except Exception:
         log.exception("a chore failed", extra={"chore": chore.__name__})

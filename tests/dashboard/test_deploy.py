@@ -51,7 +51,21 @@ def test_the_bidders_share_their_secrets_and_prometheus_scrapes_both(services):
     assert {name for name, service in services.items() if "profiles" in service} == {"prometheus", "grafana"}
     for service in services.values():
         assert all(port.startswith("127.0.0.1:") for port in service.get("ports", ()))
-        assert all(os.path.exists(v.split(":")[0]) for v in service["volumes"] if v.startswith("/"))
+        sources = [v["source"] if isinstance(v, dict) else v.split(":")[0] for v in service["volumes"]]
+        assert all(os.path.exists(source) for source in sources if source.startswith("/"))
+
+
+def test_a_relative_configuration_is_mounted_as_a_file():
+    result = compose_config(SECRETS | {"EVENBID_CONFIG": "examples/week.toml"})
+    assert result.returncode == 0, result.stderr
+    mounts = [
+        each
+        for each in yaml.safe_load(result.stdout)["services"]["bidder-1"]["volumes"]
+        if "week" in str(each)
+    ]
+    assert [(each["type"], ROOT / each["source"]) for each in mounts] == [
+        ("bind", ROOT / "examples/week.toml")
+    ]
 
 
 def test_no_secret_has_a_default():

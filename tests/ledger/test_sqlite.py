@@ -71,3 +71,10 @@ def test_a_newer_or_damaged_file_is_refused(tmp_path):
     path.write_bytes(b"not a database" * 100)
     with pytest.raises(EvenbidError, match="backup"):
         open_store(None, tmp_path)
+
+
+def test_an_old_sqlite_is_refused_by_name(tmp_path, monkeypatch):
+    monkeypatch.setattr(sqlite3, "sqlite_version_info", (3, 31, 1))
+    with pytest.raises(EvenbidError, match=r"needs SQLite 3\.32 or later, and this Python has 3\.31\.1"):
+        open_store(None, tmp_path)
+    assert list(tmp_path.iterdir()) == []

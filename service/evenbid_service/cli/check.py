@@ -7,7 +7,9 @@ from evenbid_service.console import print_json, stdout, warn
 def check(config: ConfigPath, state: StateDir = DEFAULT_STATE_DIR, as_json: JsonFlag = False) -> None:
     """Check a configuration as `serve` would, and change nothing."""
     from evenbid_service.config.checks import load_for_serving, serving_warnings
+    from evenbid_service.ledger.database import require_sqlite
 
+    require_sqlite()
     checked = load_for_serving(config)
     campaigns = [campaign.id for campaign in checked.campaigns]
     exchanges = [exchange.id for exchange in checked.exchanges]

@@ -18,6 +18,7 @@ from evenbid_service.dashboard.snapshot import Snapshot, round_s
 from evenbid_service.dashboard.standing import standing_of
 from evenbid_service.ledger import Store, StoreUnavailable
 from evenbid_service.setup import Setup
+from evenbid_service.telemetry.logs import FailureLog
 from evenbid_solver.errors import EvenbidError
 
 log = logging.getLogger(__name__)
@@ -53,19 +54,19 @@ class History:
     def run(self, dismissed: threading.Event) -> None:
         """Go round until dismissed, and once more, for the run's last counts."""
         last_round_s, wait_s, is_last = -math.inf, 0.0, False
+        failures = FailureLog("the dashboard's history", StoreUnavailable)
         while not is_last:
             is_last, wait_s = dismissed.wait(wait_s), _FOLLOW_EVERY_S
             try:
-                # A user who has just changed a campaign should soon see it.
-                has_news = self.follow()
-                since_s = time.monotonic() - last_round_s
-                if has_news and since_s < _SHORTEST_ROUND_S:
-                    last_round_s -= self.round_s - _SHORTEST_ROUND_S
-                elif has_news or is_last or since_s >= self.round_s:
-                    last_round_s = time.monotonic()
-                    self.record()
-            except StoreUnavailable:
-                pass
+                with failures.attempt():
+                    # A user who has just changed a campaign should soon see it.
+                    has_news = self.follow() or failures.is_failing
+                    since_s = time.monotonic() - last_round_s
+                    if has_news and since_s < _SHORTEST_ROUND_S and not failures.is_failing:
+                        last_round_s -= self.round_s - _SHORTEST_ROUND_S
+                    elif has_news or is_last or since_s >= self.round_s:
+                        last_round_s = time.monotonic()
+                        self.record()
             except Exception as error:
                 expected = isinstance(error, EvenbidError | OSError)
                 log.error("the dashboard's figures have stopped: %s", error, exc_info=not expected)

@@ -5,13 +5,15 @@ import sqlite3
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
 from evenbid_service.ledger.store import FORMAT_VERSION, TIMEOUT_S, StoreUnavailable, refuse_newer
+from evenbid_solver.errors import EvenbidError
 
 _OPENING_TIMEOUT_S = 30.0
+_OLDEST_SQLITE = (3, 32)
 
 
 class Database:
@@ -22,6 +24,7 @@ class Database:
     """
 
     def __init__(self, path: Path, schema: str, *, durable: bool, on_connect: str = "") -> None:
+        require_sqlite()
         self.path = path
         self._write_lock, self._read_lock = threading.Lock(), threading.Lock()
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -101,6 +104,19 @@ class Database:
         with self._write_lock, self._read_lock:
             self._reader.close()
             self._writer.close()
+
+
+def require_sqlite() -> None:
+    """An older SQLite opens the files, and fails only at some later query."""
+    cure = "use a Python with a newer one, such as the Docker image's, or one from python.org or uv"
+    if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+        needed, found = (".".join(map(str, each)) for each in (_OLDEST_SQLITE, sqlite3.sqlite_version_info))
+        raise EvenbidError(f"evenbid needs SQLite {needed} or later, and this Python has {found}; {cure}")
+    try:
+        with closing(sqlite3.connect(":memory:")) as connection:
+            connection.execute("SELECT json('1')")
+    except sqlite3.OperationalError:
+        raise EvenbidError(f"this Python's SQLite was built without its JSON functions; {cure}") from None
 
 
 def _cure(error: sqlite3.DatabaseError) -> str:

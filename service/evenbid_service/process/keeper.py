@@ -2,7 +2,7 @@
 
 import fcntl
 import threading
-from contextlib import closing, suppress
+from contextlib import closing
 from typing import IO
 
 from evenbid_service.keeper.history import recording
@@ -10,6 +10,7 @@ from evenbid_service.keeper.upkeep import Keeper
 from evenbid_service.ledger import StoreUnavailable
 from evenbid_service.process.child import Parent
 from evenbid_service.setup import Setup
+from evenbid_service.telemetry.logs import FailureLog
 
 _STEP_EVERY_S = 0.25
 
@@ -24,9 +25,9 @@ def _has_lock(lock: IO[bytes]) -> bool:
 
 def _keep(setup: Setup, dismissed: threading.Event) -> None:
     with closing(setup.open_store()) as store:
-        keeper = Keeper(setup, store)
+        keeper, failures = Keeper(setup, store), FailureLog("learning and solving", StoreUnavailable)
         while not dismissed.is_set():
-            with suppress(StoreUnavailable):
+            with failures.attempt():
                 keeper.step()
             dismissed.wait(_STEP_EVERY_S)
         keeper.save()
@@ -36,10 +37,11 @@ def _main() -> None:
     parent, dismissed = Parent(), threading.Event()
     parent.listen(lambda _: None, dismissed.set)
     parent.report_ready()
+    failures = FailureLog("the keeper", StoreUnavailable)
     # Services that share a state folder share its tables, so one keeper works and the others stand by.
     with (parent.setup.state_dir / "keeper.lock").open("ab") as lock:
         while not dismissed.is_set():
-            with suppress(StoreUnavailable):
+            with failures.attempt():
                 if _has_lock(lock):
                     with recording(parent.setup):
                         _keep(parent.setup, dismissed)

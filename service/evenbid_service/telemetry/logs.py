@@ -2,6 +2,8 @@
 
 import logging
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
 
 import orjson
@@ -23,6 +25,31 @@ class JsonLines(logging.Formatter):
         if record.exc_info:
             line["exception"] = self.formatException(record.exc_info)
         return orjson.dumps(line, default=str).decode()
+
+
+class FailureLog:
+    """For work that is tried again and again: logs each new cause of its failing once, and its recovery."""
+
+    def __init__(self, work: str, expected: type[Exception]) -> None:
+        self._work, self._expected = work, expected
+        self._cause: str | None = None
+
+    @property
+    def is_failing(self) -> bool:
+        return self._cause is not None
+
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        try:
+            yield
+        except self._expected as error:
+            if str(error) != self._cause:
+                logging.getLogger("evenbid").error("%s has stopped: %s", self._work, error)
+            self._cause = str(error)
+        else:
+            if self._cause is not None:
+                logging.getLogger("evenbid").info("%s works again", self._work)
+            self._cause = None
 
 
 def log_as_json() -> None:

@@ -1,0 +1,19 @@
+import sqlite3
+from contextlib import closing
+
+from tests.harness import Service, eventually
+from tests.service.configs import campaign
+
+
+def test_a_query_that_fails_in_the_keeper_is_logged_once_and_so_is_its_recovery(tmp_path):
+    def rename(old, new):
+        with closing(sqlite3.connect(service.state / "ledger-history.sqlite3", timeout=60)) as database:
+            database.execute(f"ALTER TABLE {old} RENAME TO {new}")
+
+    with Service(tmp_path, campaign(keys='policy = "fluid"')) as service:
+        rename("reports", "aside")
+        eventually(lambda: service.logged("learning and solving has stopped"))
+        rename("aside", "reports")
+        eventually(lambda: service.logged("learning and solving works again"))
+        (failure,) = service.logged("learning and solving has stopped")
+        assert "no such table: reports" in failure["message"]
