@@ -51,7 +51,6 @@ def test_columns_encodings_and_spreadsheets_codes(tmp_path):
         "St. Louis",
     )
     assert read(tmp_path, 'ZIP\n="02134"\n\'02135\n10001.0\n', "postcodes") == ("02134", "02135", "10001")
-    assert read(tmp_path, "# none yet\n", "blocked_domains") == ()
 
 
 @pytest.mark.parametrize(
@@ -65,6 +64,8 @@ def test_columns_encodings_and_spreadsheets_codes(tmp_path):
         ('Domain,Note\na.example,"open\nb.example,x\n', "domains", "", "line 2: a quotation mark"),
         ("Name,Domain\nA, Inc.,a.example\n", "domains", "", "line 2: .* more cells than the header"),
         ("Domain\n", "domains", "", "would allow everything"),
+        ("", "blocked_domains", "", "would allow everything"),
+        ("zip\n02134\n", "cities", "", "line 2: '02134' is not a city"),
         ("1.23457E+11\n", "blocked_bundles", "", "rounded by a spreadsheet"),
         ("Köln\n".encode("cp1252"), "cities", "", "line 1: .* not UTF-8"),
         (b"PK\x03\x04", "domains", "", "a workbook"),
@@ -101,7 +102,8 @@ def test_a_list_reaches_the_api_and_other_nodes_through_the_ledger(tmp_path):
 
         def patch(entries):
             sources = [{"id": "web", "match": {"blocked_domains": entries}}]
-            return two.request("PATCH", "/v1/campaigns/spring", {"source": sources}, two.admin_headers)
+            change = {"policy": "feedback", "source": sources}
+            return two.request("PATCH", "/v1/campaigns/spring", change, two.admin_headers)
 
         refused = patch({"file": str(listed)})
         assert refused.status == 422 and b"only a configuration file" in refused.body

@@ -102,6 +102,7 @@ class DryRun(ExchangeChannel):
     ) -> None:
         super().__init__(self, exchange, config.service.public_url, Signer(""))
         self.matcher: Matcher[LiveCampaign] = Matcher(config.currency, config.currency_rates)
+        self.matcher.adopt(config.service)
         self._config, self._stored, self._state_dir, self._solve = config, campaigns, state_dir, solve
         counts = memoryview(bytearray(8 * WIDTH)).cast("q")
         outlooks = OutlookCache(state_dir).read()

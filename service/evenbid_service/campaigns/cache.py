@@ -13,6 +13,7 @@ from evenbid_service.campaigns.stored import StoredCampaign, read_all
 from evenbid_service.config.service import ServiceConfig
 from evenbid_service.ledger import CampaignStore, Ledger
 from evenbid_service.matching.matcher import Matcher
+from evenbid_service.matching.targeting import index_long_lists
 from evenbid_service.reasons import Reason
 from evenbid_service.telemetry.layout import NO_BID_COLUMN, Counters
 from evenbid_solver.estimation.learning.tally import Report
@@ -40,6 +41,7 @@ class CampaignCache:
         self.by_id: dict[str, LiveCampaign] = {}
         self.by_witness_name: dict[bytes, tuple[LiveCampaign, int]] = {}
         self.matcher = Matcher(config.currency, config.currency_rates, _count_stop)
+        self.matcher.adopt(config.service)
         self._store, self._ledger, self._counters = store, ledger, counters
         self._state_dir, self._clock = state_dir, clock
         self._catalog = Catalog(store, clock)
@@ -68,6 +70,7 @@ class CampaignCache:
     async def use_rates(self, config: ServiceConfig) -> None:
         async with self._refreshing:
             matcher = Matcher(config.currency, config.currency_rates, _count_stop)
+            matcher.adopt(config.service)
             for live in self.by_id.values():
                 _enrol(matcher, live)
                 await asyncio.sleep(0)
@@ -98,6 +101,8 @@ class CampaignCache:
         changed = {id_: new for id_, new in changed.items() if id_ not in known or known[id_].stored != new}
         replanned = {id_: known[id_].stored for id_ in self._model_cache.news() & known.keys()} | changed
         plans = {}
+        for source in (source for stored in changed.values() for source in stored.definition.sources):
+            index_long_lists(source.match)
         for campaign_id, stored in replanned.items():
             try:
                 plans[campaign_id] = self._plan(stored)

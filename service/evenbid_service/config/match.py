@@ -42,7 +42,7 @@ def _shaped(pattern: str, what: str) -> Callable[[str], str]:
     fits = re.compile(pattern).fullmatch
 
     def check(text: str) -> str:
-        if len(text) > 256 or not fits(text := text.strip()):
+        if len(text) > 256 or not fits(text := text.strip()) or not text.isprintable():
             raise ValueError(f"{shown(text)} is not {what}")
         return text
 
@@ -50,7 +50,7 @@ def _shaped(pattern: str, what: str) -> Callable[[str], str]:
 
 
 _region = _shaped(r"(?:[A-Za-z]{2,3}-)?[A-Za-z0-9]{1,3}", 'a region; use its ISO 3166-2 code, as in "US-CA"')
-_city = _shaped(r"[^,;]*[^\W_][^,;]*", 'a city; give its name alone, as in "Portland", and add regions')
+_city = _shaped(r"(?=.*[^\W\d_])[^,;]+", 'a city; give its name alone, as in "Portland", and add regions')
 _metro = _shaped(r"[A-Za-z0-9-]{1,16}", 'a metro code; give the code alone, as in "501"')
 _postcode = _shaped(r"[A-Za-z0-9][A-Za-z0-9 -]{0,11}\*?", 'a postcode; write as in "10001", "SW1A" or "100*"')
 _language = _shaped(r"[A-Za-z]{2,3}(?:[_-][A-Za-z0-9]{2,8}){0,2}", 'a language; write as in "en" or "pt-BR"')

@@ -169,8 +169,8 @@ class Speller:
                 raise ValueError("give column as a header in quotes, or as a number from 1")
             options = ReadOptions(encoding=named.get("encoding"))
             found: list[str] = self._read_file(replace(reader, column=column), named.get("file"), options)
-            if not found and not str(place[-1]).startswith("blocked_"):
-                raise ValueError(f"{shown(named['file'])} is empty, and an empty list would allow everything")
+            if not found:
+                raise ValueError(f"{shown(named['file'])} has no entries, and so would allow everything")
             return found
         except ValidationError:
             self._note(place, 'give encoding as a name such as "cp1252" or "gbk"')
