@@ -10,6 +10,7 @@ from msgspec import structs
 
 from evenbid_service.ledger import CampaignRecord, Ledger, Notice, StoreUnavailable
 from evenbid_service.ledger.arithmetic import faults
+from evenbid_service.ledger.row_sums import row_faults
 from evenbid_service.ledger.steps import Ask, Step
 
 DAY = 740_000
@@ -83,7 +84,11 @@ def money(store, campaign="c"):
 
 
 def all_faults(store):
-    return [fault for statement in store.statements() for fault in faults(statement)]
+    return [
+        fault
+        for statement in store.statements()
+        for fault in faults(statement) + row_faults(store, statement.campaign, statement.days)
+    ]
 
 
 @asynccontextmanager

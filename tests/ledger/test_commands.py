@@ -51,7 +51,7 @@ def test_a_move_keeps_spend_holds_and_the_memory_of_bids(empty_store, tmp_path, 
         (lambda text: text[: text.rindex("{")], "cut short"),
         (lambda text: text[:-20], "line 8, is damaged"),
         (lambda text: text.replace('"active":true', '"active":false'), "has been changed"),
-        (lambda text: text.replace('"version":1', '"version":2'), "upgrade"),
+        (lambda text: text.replace('"version":2', '"version":3'), "upgrade"),
         (lambda text: "price,count\n", "not written by"),
     ],
 )

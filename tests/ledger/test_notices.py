@@ -26,7 +26,11 @@ CASES = {
     ),
     "unpriced bill": (ON_BILLING, [("win", 40, "noted"), ("billing", None, "charged")], {"spent_nanos": 40}),
     "loss": ({}, [("loss", None, "released"), ("loss", None, "repeat")], {}),
-    "loss that is not final": ({"loss_is_final": False}, [("loss", None, "repeat")], {"held_nanos": 100}),
+    "loss that is not final": (
+        {"loss_is_final": False},
+        [("loss", None, "noted"), ("loss", None, "repeat")],
+        {"held_nanos": 100},
+    ),
     "loss after win": ({}, [("win", 40, "charged"), ("loss", None, "repeat")], {"spent_nanos": 40}),
     "win after loss": (
         {},

@@ -205,8 +205,8 @@ def test_no_error_shows_a_password(tmp_path, url, message):
 
 
 def test_a_newer_format_is_refused(redis, tmp_path):
-    redis.command("HSET", "evenbid:{ledger}:meta", "format", 2)
-    with pytest.raises(EvenbidError, match=r"format 2.*upgrade"):
+    redis.command("HSET", "evenbid:{ledger}:meta", "format", 3)
+    with pytest.raises(EvenbidError, match=r"format 3.*upgrade"):
         open_store(redis.url, tmp_path)
 
 

@@ -65,8 +65,8 @@ def test_a_url_can_name_the_file(tmp_path):
 def test_a_newer_or_damaged_file_is_refused(tmp_path):
     path = tmp_path / "ledger.sqlite3"
     with closing(sqlite3.connect(path)) as connection:
-        connection.execute("PRAGMA user_version = 2")
-    with pytest.raises(EvenbidError, match=r"format 2.*upgrade"):
+        connection.execute("PRAGMA user_version = 3")
+    with pytest.raises(EvenbidError, match=r"format 3.*upgrade"):
         open_store(None, tmp_path)
     path.write_bytes(b"not a database" * 100)
     with pytest.raises(EvenbidError, match="backup"):

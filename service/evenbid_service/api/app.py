@@ -6,7 +6,7 @@ from typing import Any
 
 from fastapi import FastAPI
 
-from evenbid_service.api import campaigns, dashboard, documented, errors, operations
+from evenbid_service.api import campaigns, dashboard, documented, errors, operations, reports
 from evenbid_service.dashboard import assets
 from evenbid_service.runtime import Runtime
 
@@ -28,6 +28,7 @@ class Application(FastAPI):
         for router in (
             documented.router,
             campaigns.router,
+            reports.router,
             operations.router,
             assets.router,
             dashboard.router,

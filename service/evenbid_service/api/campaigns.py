@@ -15,6 +15,7 @@ from pydantic import BaseModel, Field
 
 from evenbid_service.api.access import Worker, require_token
 from evenbid_service.api.errors import PROBLEMS
+from evenbid_service.api.reports import refuse_unknown_parameters
 from evenbid_service.campaigns.catalog import Versions
 from evenbid_service.campaigns.changes import CHANGES_KEPT, Change
 from evenbid_service.campaigns.checks import change_check
@@ -218,8 +219,9 @@ async def top_up_campaign(
 
 
 @router.get("/{id}/spend.csv", response_class=Response, responses={200: {"content": {"text/csv": {}}}})
-def export_spend(runtime: Worker, id: str) -> Response:
+def export_spend(runtime: Worker, id: str, request: Request) -> Response:
     """Spend by source and by day of the bid, in the campaign's time zone."""
+    refuse_unknown_parameters(request, (), "this file takes none; use /v1/report.csv to split or filter")
     runtime.catalog.get(id)
     text = io.StringIO()
     writer = csv.writer(text)

@@ -28,11 +28,13 @@ class CampaignStatus(BaseModel):
     target_spent: float = Field(description="What even spending over the traffic would have spent by now.")
     wins: int
     impressions: float = Field(description="Wins, each times its impression multiplier.")
+    clicks: int
     conversions: int
     late_wins: int = Field(description="Charged after their window.")
     reversed_wins: int = Field(description="Charged after a final loss.")
     estimated_wins: int = Field(description="Charged at the bid, for want of a price.")
     expired_wins: int = Field(description="Came past retention, and were not charged.")
+    adjusted: float = Field(description="The part of `spent` that was booked from exchanges' reports.")
     disputed: float = Field(description="Asked above the bid, and not charged.")
     spent_nanos: int
     held_nanos: int
@@ -64,11 +66,13 @@ def status_of(stored: StoredCampaign, balance: Balance, currency: str, now_s: fl
         target_spent=target_spent(stored, schedule, now_s),
         wins=balance.wins,
         impressions=balance.impressions,
+        clicks=balance.clicks,
         conversions=balance.conversions,
         late_wins=balance.late,
         reversed_wins=balance.reversed,
         estimated_wins=balance.estimated,
         expired_wins=balance.expired,
+        adjusted=to_amount(balance.adjusted_nanos),
         disputed=to_amount(balance.disputed_nanos),
         spent_nanos=balance.spent_nanos,
         held_nanos=balance.held_nanos,

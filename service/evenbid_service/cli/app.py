@@ -16,6 +16,7 @@ from evenbid_service.cli.figures import figures
 from evenbid_service.cli.fit import fit
 from evenbid_service.cli.plan import plan
 from evenbid_service.cli.quote import quote
+from evenbid_service.cli.report import report
 from evenbid_service.cli.serve import serve
 from evenbid_service.cli.simulate import simulate
 from evenbid_service.cli.solve import solve
@@ -53,6 +54,7 @@ app.command()(demo)
 app.command()(check)
 app.command()(explain)
 app.command()(serve)
+app.command()(report)
 app.command()(solve)
 app.command()(quote)
 app.command()(backtest)

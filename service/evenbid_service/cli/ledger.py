@@ -39,10 +39,14 @@ AcceptUnsafe = Annotated[
 def verify(ledger: LedgerUrl = None, state: StateDir = DEFAULT_STATE_DIR, json: JsonFlag = False) -> None:
     """Check that the books add up and keep to their limits. Exits with 1 if they don't."""
     from evenbid_service.ledger.arithmetic import faults
+    from evenbid_service.ledger.row_sums import row_faults
 
-    with _existing(ledger, state) as store:
+    with existing_store(ledger, state) as store:
         halted = store.halted()
-        checked = {statement.campaign: (statement, faults(statement)) for statement in store.statements()}
+        checked = {
+            each.campaign: (each, faults(each) + row_faults(store, each.campaign, each.days))
+            for each in store.statements()
+        }
         held = {name: balance.held_nanos for name, balance in store.balances(checked).items()}
         lost = store.lost_spend()
     sound = not halted and not any(found for _, found in checked.values())
@@ -81,7 +85,7 @@ def export(
     from evenbid_service.ledger.backup import export_books, refuse_to_overwrite
 
     refuse_to_overwrite(file)
-    with _existing(ledger, state) as store:
+    with existing_store(ledger, state) as store:
         campaign_ids = export_books(store, file)
     if spooled := _spooled(state):
         warn(f"{spooled} notices are still in this machine's spool, and so not in the export")
@@ -118,7 +122,7 @@ def resume(
     json: JsonFlag = False,
 ) -> None:
     """Let services bid again from a Redis that came back empty or older, charging the spend that it lost."""
-    with _existing(ledger, state) as store:
+    with existing_store(ledger, state) as store:
         halted, lost = store.halted(), store.lost_spend()
         if halted:
             store.resume(forget_spend=forget_spend)
@@ -139,7 +143,7 @@ def forget_secret(
     ledger: LedgerUrl = None, state: StateDir = DEFAULT_STATE_DIR, json: JsonFlag = False
 ) -> None:
     """Let the next service to start set a new secret. Notices of earlier bids will then be refused."""
-    with _existing(ledger, state) as store:
+    with existing_store(ledger, state) as store:
         store.forget_secret()
     if json:
         print_json({"forgotten": True})
@@ -148,7 +152,7 @@ def forget_secret(
 
 
 @contextmanager
-def _existing(url: str | None, state: Path) -> Iterator["Store"]:
+def existing_store(url: str | None, state: Path) -> Iterator["Store"]:
     from evenbid_service.ledger.opening import embedded_path, open_store
 
     path = embedded_path(url, state)
@@ -167,13 +171,15 @@ def _spooled(state: Path) -> int:
         return spool.count()
 
 
-_ODD_COUNTS = ("late", "reversed", "estimated", "expired")
+_ODD_COUNTS = ("late", "reversed", "estimated", "expired", "late_conversions")
 
 
 def _figures(statement: "Statement") -> dict[str, float]:
     book = statement.book
-    amounts = {name: to_amount(getattr(book, f"{name}_nanos")) for name in ("limit", "spent", "disputed")}
-    counts = {name: getattr(book, name) for name in ("wins", "conversions", *_ODD_COUNTS)}
+    amounts = {
+        name: to_amount(getattr(book, f"{name}_nanos")) for name in ("limit", "spent", "disputed", "adjusted")
+    }
+    counts = {name: getattr(book, name) for name in ("wins", "clicks", "conversions", *_ODD_COUNTS)}
     return {**amounts, "spent_nanos": book.spent_nanos, **counts}
 
 
@@ -183,8 +189,9 @@ def _summary(statement: "Statement", held_nanos: int) -> str:
         f"spent {format_nanos(book.spent_nanos)} of {format_nanos(book.limit_nanos)}",
         f"held {format_nanos(held_nanos)}",
         f"wins {book.wins}",
-        *(f"{name} {getattr(book, name)}" for name in _ODD_COUNTS if getattr(book, name)),
+        *(f"{name.replace('_', ' ')} {getattr(book, name)}" for name in _ODD_COUNTS if getattr(book, name)),
         *([f"disputed {format_nanos(book.disputed_nanos)}"] if book.disputed_nanos else []),
+        *([f"adjusted {format_nanos(book.adjusted_nanos)}"] if book.adjusted_nanos else []),
     ]
     return ", ".join(parts)
 

@@ -7,7 +7,14 @@ from evenbid_service.ledger.account import Account
 from evenbid_service.ledger.notices import MAX_NANOS, Notice, NoticeKind, Outcome, Result
 from evenbid_service.ledger.opening import open_store
 from evenbid_service.ledger.records import Balance, CampaignRecord, DaySpend
-from evenbid_service.ledger.store import CampaignStore, Conflict, DocumentStore, Store, StoreUnavailable
+from evenbid_service.ledger.store import (
+    CampaignStore,
+    Conflict,
+    DocumentStore,
+    ReportStore,
+    Store,
+    StoreUnavailable,
+)
 from evenbid_service.ledger.worker import Ledger
 
 __all__ = [
@@ -23,6 +30,7 @@ __all__ = [
     "Notice",
     "NoticeKind",
     "Outcome",
+    "ReportStore",
     "Result",
     "Store",
     "StoreUnavailable",

@@ -6,8 +6,13 @@ The SQLite store runs this code inside a transaction. Redis runs its twin, redis
 from collections import Counter
 from math import exp
 
-from evenbid_service.ledger.notices import MICROS, UNHEARD, Notice, Outcome, Posting, Result, post
+from msgspec.structs import asdict
+
+from evenbid_service.ledger.feeds import Feed
+from evenbid_service.ledger.notices import MICROS, Notice, Outcome, Result
+from evenbid_service.ledger.postings import UNHEARD, post
 from evenbid_service.ledger.records import Book, DaySpend, Grant, Statement
+from evenbid_service.ledger.rows import ADJUSTMENT, ROOM, Level, Measures, row_keys
 from evenbid_service.ledger.steps import Answer, Ask, Return, Step
 from evenbid_solver.model.money import format_nanos
 
@@ -15,8 +20,8 @@ from evenbid_solver.model.money import format_nanos
 class Sheet:
     """The part of a campaign's books that one step can touch, and what the step changed.
 
-    It needs the grants that the step names or that are due, the days that it names, and the states of
-    the bids that it has notices for.
+    It needs the grants that the step names or that are due, the days that it names, and for its notices
+    the states of their bids, the rows that they could take, and how many rows those days have.
     """
 
     def __init__(self, book: Book, now_s: float, horizon_minute: int, retention_s: float) -> None:
@@ -24,6 +29,9 @@ class Sheet:
         self.grants: dict[int, Grant] = {}
         self.days: dict[tuple[int, str], DaySpend] = {}
         self.bids: dict[tuple[int, int], str] = {}
+        self.rows: dict[tuple[int, Level, str], Measures] = {}
+        self.row_counts: Counter[tuple[int, Level]] = Counter()
+        self.entries: list[tuple[Feed, int, int, str]] = []
         self.changed = False
         self.lapsed: list[int] = []
         self._now_s = now_s
@@ -44,6 +52,8 @@ class Sheet:
         nanos = min(nanos, grant.open_nanos)
         grant.open_nanos -= nanos
         self.book.held_nanos -= nanos
+        if grant.id < 0:
+            self.book.awaiting_bill_nanos -= nanos
         if day_held_nanos := self.book.held_by_day.pop(grant.day, 0) - nanos:
             self.book.held_by_day[grant.day] = day_held_nanos
         self.changed = True
@@ -62,42 +72,72 @@ class Sheet:
             self.lapsed.append(self.grants.pop(grant.id).id)
 
     def _settle(self, notice: Notice) -> Outcome:
-        minute = notice.minute
-        too_old = minute < self._horizon_minute or self._now_s > notice.expires_at_s(self._retention_s)
-        if too_old and not notice.spooled_in_time(self._retention_s):
-            if notice.kind in ("win", "billing"):
-                self.book.expired += 1
-                self.changed = True
+        book, record = self.book, notice.record
+        if record[0] < self._horizon_minute or self._now_s > notice.expires_at_s(self._retention_s):
+            if notice.expired_count:
+                self._add_to_book({notice.expired_count: 1})
             return Outcome(Result.EXPIRED)
-        posting = post(self.bids.get((minute, notice.bid_id), UNHEARD), notice)
+        posting = post(self.bids.get(record, UNHEARD), notice)
         if posting is None:
             return Outcome(Result.REPEAT)
-        self.bids[minute, notice.bid_id] = posting.state
-        grant = self.grants.get(notice.grant)
-        posting.outcome.late = grant is None and posting.needs_hold
-        self._add_to_totals(posting, self._release(grant, posting.released_nanos) if grant else 0)
-        if posting.wins or posting.conversions or posting.outcome.spent_nanos:
-            self._add_to_day(posting, notice.day, notice.source)
-        self.changed = True
-        return posting.outcome
-
-    def _add_to_totals(self, posting: Posting, released_nanos: int) -> None:
-        book, outcome = self.book, posting.outcome
-        book.spent_nanos += outcome.spent_nanos
-        book.uncovered_nanos += max(outcome.spent_nanos - released_nanos, 0)
-        book.wins += posting.wins
-        book.impression_micros += posting.impression_micros
-        book.conversions += posting.conversions
+        self.bids[record] = posting.state
+        outcome, held_nanos = posting.outcome, book.held_nanos
+        outcome.late = bool(posting.needs_grant) and posting.needs_grant not in self.grants
+        if grant := self.grants.get(notice.grant):
+            self._release(grant, posting.released_nanos)
+        if posting.awaiting_nanos:
+            self._hold_won(posting.awaiting_nanos, notice)
+        self._add_to_book(posting.changes)
         book.late += outcome.late
-        book.reversed += outcome.reversed
-        book.estimated += posting.estimated
-        book.disputed_nanos += posting.disputed_nanos
+        book.uncovered_nanos += max(outcome.spent_nanos + book.held_nanos - held_nanos, 0)
+        if posting.measures:
+            self._add_to_day(posting.measures, notice)
+        for feed, entry in posting.entries.items():
+            self._feed(feed, entry)
+        if "exposures" in posting.entries:
+            book.user_keep_s = notice.user_keep_s
+        return outcome
 
-    def _add_to_day(self, posting: Posting, day: int, source: str) -> None:
-        row = self.days.setdefault((day, source), DaySpend(day, source))
-        row.spent_nanos += posting.outcome.spent_nanos
-        row.wins += posting.wins
-        row.conversions += posting.conversions
+    def _add_to_book(self, changes: dict[str, int]) -> None:
+        for name, change in changes.items():
+            setattr(self.book, name, getattr(self.book, name) + change)
+        self.changed = True
+
+    def _hold_won(self, nanos: int, notice: Notice) -> None:
+        grant = self.grants.get(notice.won_grant)
+        if nanos > 0:
+            grant = grant or Grant(notice.won_grant, notice.day, 0, 0.0, returned=True)
+            grant.lapses_at_s = max(grant.lapses_at_s, self._now_s + notice.won_hold_s)
+            self.grants[grant.id] = grant
+        if grant:
+            self._release(grant, -nanos)
+
+    def _feed(self, feed: Feed, entry: str) -> None:
+        book = self.book
+        book.fed[feed] = book.fed.get(feed, 0) + 1
+        book.fed_at_ms = max(book.fed_at_ms, int(self._now_s * 1000))
+        self.entries.append((feed, book.fed_at_ms, book.fed[feed], entry))
+
+    def _row(self, day: int, level: Level, keys: list[str]) -> Measures:
+        for place, key in enumerate(keys, 1):
+            if (day, level, key) in self.rows:
+                break
+            if place == len(keys) or self.row_counts[day, level] < place * ROOM:
+                self.row_counts[day, level] += 1
+                break
+        return self.rows.setdefault((day, level, key), Measures())
+
+    def _add_to_day(self, measures: Measures, notice: Notice) -> None:
+        day = notice.day
+        row = self.days.setdefault((day, notice.source), DaySpend(day, notice.source))
+        row.spent_nanos += measures.spent_nanos
+        row.wins += measures.wins
+        row.conversions += measures.conversions
+        if notice.labels:
+            row.itemized = row.itemized or Measures()
+            row.itemized.add(measures)
+            for level, keys in row_keys(notice.labels, notice.source).items():
+                self._row(day, level, keys).add(measures)
         recent = self.book.spent_by_recent_day
         recent[day] = self._day_spent_nanos(day)
         if len(recent) > 2:
@@ -136,6 +176,31 @@ def in_flight_nanos(book: Book, now_s: float, delay_s: float) -> float:
     return book.in_flight_nanos * exp(min(book.in_flight_at_s - now_s, 0.0) / delay_s)
 
 
+def rebuilt(statement: Statement) -> Book:
+    """The totals that a campaign's days and grants give, for a book that is lost. It has no limits yet."""
+    book = Book(awaiting_bill_nanos=_awaiting_nanos(statement.grants))
+    for row in statement.days:
+        for part in filter(None, (row.itemized, row.unitemized())):
+            for name, value in asdict(part).items():
+                setattr(book, name, getattr(book, name) + value)
+        book.adjusted_nanos += row.spent_nanos if row.source == ADJUSTMENT else 0
+    for day in sorted({row.day for row in statement.days})[-2:]:
+        book.spent_by_recent_day[day] = sum(row.spent_nanos for row in statement.days if row.day == day)
+    for grant in statement.grants:
+        book.last_grant = max(book.last_grant, grant.id)
+        if grant.open_nanos:
+            book.held_by_day[grant.day] = book.held_by_day.get(grant.day, 0) + grant.open_nanos
+    book.held_nanos = sum(book.held_by_day.values())
+    book.announced_nanos = book.awaiting_bill_nanos
+    # Which of it came late can't be told any more.
+    book.uncovered_nanos = max(book.spent_nanos, 0) + book.awaiting_bill_nanos
+    return book
+
+
+def _awaiting_nanos(grants: list[Grant]) -> int:
+    return sum(grant.open_nanos for grant in grants if grant.id < 0)
+
+
 def faults(statement: Statement) -> list[str]:
     """Every way in which a campaign's books break the ledger's rules."""
     book, grants, days = statement.book, statement.grants, statement.days
@@ -146,6 +211,8 @@ def faults(statement: Statement) -> list[str]:
         ("spent nanos", book.spent_nanos, "days", sum(row.spent_nanos for row in days)),
         ("wins", book.wins, "days", sum(row.wins for row in days)),
         ("conversions", book.conversions, "days", sum(row.conversions for row in days)),
+        ("clicks", book.clicks, "days", sum(row.itemized.clicks for row in days if row.itemized)),
+        ("nanos awaiting bills", book.awaiting_bill_nanos, "grants", _awaiting_nanos(grants)),
         ("held nanos", book.held_nanos, "grants", held_by_day.total()),
     ]
     for day in sorted(held_by_day.keys() | book.held_by_day.keys()):
@@ -158,12 +225,13 @@ def faults(statement: Statement) -> list[str]:
         for what, total, parts, summed in sums
         if total != summed
     ]
-    if any(grant.open_nanos < 0 for grant in grants) or any(row.spent_nanos < 0 for row in days):
+    charged = [row.spent_nanos for row in days if row.source != ADJUSTMENT]
+    if min([0, *charged, *(grant.open_nanos for grant in grants)]) < 0:
         found.append("a grant or a day's spend is negative")
     excess_nanos = book.spent_nanos + book.held_nanos - book.uncovered_nanos - book.highest_limit_nanos
     if excess_nanos > 0:
         found.append(
             f"spend and holds pass the limit by {format_nanos(excess_nanos)} more than late and "
-            "reversed wins account for"
+            "reversed wins and adjustments account for"
         )
     return found

@@ -10,6 +10,8 @@ from msgspec import Struct
 
 from evenbid_service.ledger.arithmetic import faults
 from evenbid_service.ledger.records import BidRecords, CampaignRecord, Statement
+from evenbid_service.ledger.row_sums import RowSums, all_rows, without_remainders
+from evenbid_service.ledger.rows import DayRows
 from evenbid_service.ledger.store import FORMAT_VERSION, Store, refuse_newer, refuse_stranger
 from evenbid_solver.errors import EvenbidError
 
@@ -35,7 +37,7 @@ class _End(Struct, tag="end"):
     sha256: str
 
 
-_Row = _Campaign | Statement | BidRecords | _Document
+_Row = _Campaign | Statement | BidRecords | DayRows | _Document
 _read_row = msgspec.json.Decoder(_Row | _End).decode
 
 
@@ -76,6 +78,8 @@ def _rows_of(store: Store) -> Iterator[_Header | _Row]:
     # Bids before totals: a win that comes in between can then be charged twice after a restore, but
     # never passed over as a repeat.
     yield from store.bid_records()
+    for campaign_id in store.campaign_ids():
+        yield from all_rows(store, campaign_id)
     yield from store.statements()
     yield from map(_Campaign, store.changed_campaigns()[1])
     keys = store.document_keys()
@@ -96,8 +100,7 @@ def import_books(store: Store, path: Path) -> list[str]:
     present = store.identity()
     wanted = {"secret": "", "currency": ""} | present | identity
     refuse_stranger(wanted | present, wanted["secret"], wanted["currency"], store.name)
-    books = (row for row in _rows_in(path) if not isinstance(row, _Document))
-    store.load(row.record if isinstance(row, _Campaign) else row for row in books)
+    store.load(_books_in(path))
     for row in _rows_in(path):
         if isinstance(row, _Document):
             store.put_documents({row.key: row.content})
@@ -106,6 +109,18 @@ def import_books(store: Store, path: Path) -> list[str]:
         if not wanted["secret"]:
             store.forget_secret()
     return campaign_ids
+
+
+def _books_in(path: Path) -> Iterator[CampaignRecord | Statement | BidRecords | DayRows]:
+    """What was charged during an export is in its totals but not its rows, and goes under `(other)`."""
+    sums = RowSums()
+    for row in _rows_in(path):
+        if isinstance(row, DayRows):
+            sums.add(row := without_remainders(row))
+        elif isinstance(row, Statement):
+            yield from sums.remainders(row.campaign, row.days)
+        if not isinstance(row, _Document):
+            yield row.record if isinstance(row, _Campaign) else row
 
 
 def read_header(path: Path) -> _Header:

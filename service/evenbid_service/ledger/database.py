@@ -52,11 +52,13 @@ class Database:
         self._writer.execute(f"PRAGMA fullfsync = {int(durable)}")
         self._writer.execute(f"PRAGMA journal_size_limit = {16 * 2**20}")
         self._writer.execute("PRAGMA temp_store = MEMORY")
-        if version == 0:
+        self._version = version or FORMAT_VERSION
+        if version < FORMAT_VERSION:  # Each format has only added tables, which an earlier release ignores.
             self._insist("BEGIN IMMEDIATE", _OPENING_TIMEOUT_S)
             for statement in schema.split(";"):
                 self._writer.execute(statement)
-            self._writer.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+            if version == 0:
+                self._writer.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             self._writer.execute("COMMIT")
         self._writer.executescript(on_connect)
 
@@ -81,8 +83,12 @@ class Database:
         with self._write_lock, self._reporting():
             self._insist("BEGIN IMMEDIATE", TIMEOUT_S)
             try:
+                # An older file takes the new format with its first change, so that merely reading it is safe.
+                if self._version < FORMAT_VERSION:
+                    self._writer.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
                 yield self._writer
                 self._writer.execute("COMMIT")
+                self._version = FORMAT_VERSION
             finally:
                 if self._writer.in_transaction:
                     self._writer.execute("ROLLBACK")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from msgspec import Struct, field
 
 from evenbid_service.ledger.notices import MAX_NANOS, MICROS
+from evenbid_service.ledger.rows import Measures
 from evenbid_service.reasons import Reason
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.model.money import MAX_AMOUNT
@@ -38,15 +39,26 @@ class Balance(Struct, kw_only=True):
     wins: int = 0
     impression_micros: int = 0
     conversions: int = 0
+    late_conversions: int = 0
+    """They came after the campaign's `conversion_window`, and are not among `conversions`."""
+    clicks: int = 0
     late: int = 0
     reversed: int = 0
     estimated: int = 0
     """Wins that stand charged at their bid, for want of a price."""
+    estimated_nanos: int = 0
     expired: int = 0
     """Win and billing notices that came past retention, and were not charged."""
     disputed_nanos: int = 0
     uncovered_nanos: int = 0
-    """Charges that found no hold, being late or reversed: the only way past the limit."""
+    """Charges that found no hold, being late, reversed or adjustments: the only way past the limit."""
+    adjusted_nanos: int = 0
+    announced_nanos: int = 0
+    """All wins that have waited for a bill, at the prices of their win notices."""
+    announced_billed_nanos: int = 0
+    """Those of them that were billed."""
+    awaiting_bill_nanos: int = 0
+    """Those of them that are still held."""
 
     @property
     def impressions(self) -> float:
@@ -69,6 +81,10 @@ class Book(Balance, kw_only=True):
     in_flight_at_s: float = 0.0
     delay_s: float | None = None
     """The mean time from a bid to its charge."""
+    fed: dict[str, int] = field(default_factory=dict)
+    """The number of each feed's latest entry."""
+    fed_at_ms: int = 0
+    user_keep_s: int = 0
 
     def adopt(self, record: CampaignRecord) -> None:
         self.revision, self.active = record.revision, record.active
@@ -98,7 +114,10 @@ class Book(Balance, kw_only=True):
 
 
 class Grant(Struct, array_like=True, gc=False):
-    """A slice of budget. Its id is the store's time of issue in microseconds, made unique."""
+    """A slice of budget. Its id is the store's time of issue in microseconds, made unique.
+
+    One with a negative id holds the prices of won bids until their bills.
+    """
 
     id: int
     day: int
@@ -115,6 +134,22 @@ class DaySpend(Struct, array_like=True, gc=False):
     spent_nanos: int = 0
     wins: int = 0
     conversions: int = 0
+    itemized: Measures | None = None
+    """The sum of its rows in reports. The rest was bid before format 2."""
+
+    def has_unitemized(self) -> bool:
+        known = self.itemized or Measures()
+        return (self.spent_nanos, self.wins, self.conversions) != (
+            known.spent_nanos,
+            known.wins,
+            known.conversions,
+        )
+
+    def unitemized(self) -> Measures:
+        """Format 1 kept no impressions by day, so each of its wins counts as one."""
+        known = self.itemized or Measures()
+        wins, conversions = self.wins - known.wins, self.conversions - known.conversions
+        return Measures(self.spent_nanos - known.spent_nanos, wins, conversions, 0, wins * MICROS)
 
 
 class Statement(Struct, tag="statement"):

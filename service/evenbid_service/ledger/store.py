@@ -4,19 +4,22 @@ Calls block, are safe from any thread, and raise `StoreUnavailable`.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
+from evenbid_service.ledger.feeds import Cursor, Feed, FeedPage
 from evenbid_service.ledger.records import Balance, BidRecords, CampaignRecord, DaySpend, Statement
+from evenbid_service.ledger.rows import DayRows, Level
 from evenbid_service.ledger.steps import Answer, Step
 from evenbid_solver.errors import EvenbidError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DEFAULT_RETENTION_S = 6 * 3600.0
 TIMEOUT_S = 2.0
 """How long a store may keep a call waiting before it counts as down."""
 RECOVERY_S = 5.0
 """How long lapses and expiry wait after an outage, and after each sign that a spool is draining."""
 EXPIRY_INTERVAL_S = 30.0
+_LATE_NOTICE_S = 600.0
 
 
 class StoreUnavailable(EvenbidError):
@@ -74,7 +77,29 @@ class MoneyStore(Protocol):
         """Check the store. `recovering` makes lapses and expiry wait `RECOVERY_S` for spools."""
 
     def expire(self) -> None:
-        """Delete lapsed grants and the records of bids past retention, unless done just now."""
+        """Delete lapsed grants, old entries of feeds and records past retention, unless done just now."""
+
+    def note_spool(self, name: str, *, in_use: bool = True) -> None:
+        """Mark a spool as empty at this time, or forget it. Records are kept for what it may take next."""
+
+
+class ReportStore(Protocol):
+    """What steps have written for reports and feeds. Days are ordinals, in each campaign's time zone."""
+
+    def campaign_ids(self) -> list[str]: ...
+
+    def spend_between(
+        self, campaign_ids: Iterable[str], first_day: int, last_day: int
+    ) -> dict[str, list[DaySpend]]:
+        """Both days are included."""
+
+    def report_rows(self, level: Level, days: Iterable[tuple[str, int]]) -> Iterator[DayRows]:
+        """For each campaign and day, in that order."""
+
+    def read_feed(
+        self, feed: Feed, cursors: Mapping[str, Cursor | None], limit: int
+    ) -> dict[str, FeedPage[Any]]:
+        """By campaign, the next entries after its cursor (None: from the start), where there are any."""
 
 
 class DocumentStore(Protocol):
@@ -100,7 +125,7 @@ class RecoveryStore(Protocol):
 
     def bid_records(self) -> Iterator[BidRecords]: ...
 
-    def load(self, rows: Iterable[CampaignRecord | Statement | BidRecords]) -> None:
+    def load(self, rows: Iterable[CampaignRecord | Statement | BidRecords | DayRows]) -> None:
         """Fill a store in which nothing is spent or held; refuse any other."""
 
     def halted(self) -> str | None:
@@ -113,13 +138,26 @@ class RecoveryStore(Protocol):
         """Charge the lost spend again, or forget it, and let services bid from the store as it then is."""
 
 
-class Store(IdentityStore, CampaignStore, MoneyStore, DocumentStore, RecoveryStore, Protocol):
+class Store(IdentityStore, CampaignStore, MoneyStore, ReportStore, DocumentStore, RecoveryStore, Protocol):
     def close(self) -> None: ...
 
 
 def reports_kept(report: bytes) -> int:
     """The length of the stream of reports: 2,000, or as many of this size as fit in 64 MB."""
     return max(min(2000, 64 * 2**20 // (len(report) + 1)), 1)
+
+
+def spool_wait_s(retention_s: float) -> float:
+    """How long a spool may stay silent before records stop waiting for it. They at most double meanwhile."""
+    return retention_s + max(retention_s, 3600.0)
+
+
+def expiry_minute(
+    now_s: float, retention_s: float, marks_s: Iterable[float], *, recovering: bool
+) -> int | None:
+    """Records before this minute can go. A spool may hold notices of bids that were open at its mark."""
+    needed_s = [mark_s - min(retention_s, _LATE_NOTICE_S) for mark_s in marks_s]
+    return None if recovering and not needed_s else int(min([now_s - retention_s, *needed_s]) // 60)
 
 
 def refuse_newer(version: int, what: str) -> None:

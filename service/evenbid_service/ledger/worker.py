@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import socket
 import sys
 import time
 from collections import deque
@@ -10,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from itertools import islice
+from math import inf
 from pathlib import Path
 from typing import TypeVar
 
@@ -30,6 +32,8 @@ MAX_QUEUED_NOTICES = 20_000
 _ACCOUNTS_PER_BATCH = 64
 _TICK_S = 0.05
 _PULSE_S = 0.4
+_SPOOL_MARK_S = 5.0
+_OPEN_LOSSES_PER_S, _OPEN_LOSSES_AT_ONCE = 10, 2000
 _PERIOD_S, _LONGEST_PERIOD_S, _RENEWALS_PER_S = 0.25, 4.0, 400
 
 
@@ -51,6 +55,8 @@ class Ledger:
         self.store_calls = 0
         self.on_replay: Callable[[Notice, Outcome], None] | None = None
         """Told what became of each spooled notice that this worker replays."""
+        self.feeds_events = False
+        """Whether its notices are written to the feed of events."""
         self._store, self._state_dir, self._clock = store, state_dir, clock
         if monotonic is time.monotonic and sys.platform == "linux":
             # Unlike the monotonic clock, this one counts the time for which the machine was suspended.
@@ -65,6 +71,8 @@ class Ledger:
         self._threads = ThreadPoolExecutor(3, "ledger")
         self._tasks: list[asyncio.Task[None]] = []
         self._stopping = False
+        self._spool_name = f"{socket.gethostname()}:{state_dir.resolve()}"
+        self._spool_marked_at_s = self._losses_paid_until_s = -inf
 
     async def start(self) -> None:
         self._spool = await self._in_thread(partial(Spool, self._state_dir))
@@ -87,6 +95,8 @@ class Ledger:
             account.terms_changed()
         await self.flush()
         self.trouble = "the ledger is stopped"
+        with suppress(EvenbidError):
+            await self._in_thread(partial(self._mark_spool, in_use=False))
         await asyncio.to_thread(self._threads.shutdown)
         self._spool.close()
 
@@ -95,10 +105,15 @@ class Ledger:
             self._accounts[campaign_id] = Account(campaign_id, self, self._monotonic)
         return self._accounts[campaign_id]
 
-    async def settle(self, notice: Notice) -> Outcome:
-        """Return once the notice is durable, in the store or the spool; else raise `StoreUnavailable`."""
-        if notice.kind == "loss" and not notice.loss_is_final:
+    async def settle(self, notice: Notice, *, teaches: bool = False) -> Outcome:
+        """Return once the notice is durable, in the store or the spool; else raise `StoreUnavailable`.
+
+        A loss that is not final moves no money. It is stored only if it `teaches` the learner, which must
+        not count a repeat, and then at a limited rate, as losses can outnumber wins a hundred times.
+        """
+        if notice.kind == "loss" and not notice.loss_is_final and not (teaches and self._admits_loss()):
             return Outcome(Result.NOTED)
+        notice.feeds_event = self.feeds_events
         if self._stopping or len(self._notices) >= MAX_QUEUED_NOTICES:
             raise StoreUnavailable("the ledger can take no more notices now; send this one again")
         future: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
@@ -121,6 +136,14 @@ class Ledger:
         elif account not in self._called and not self.trouble:
             self._called[account] = None
             self._group_commit.begin()
+
+    def _admits_loss(self) -> bool:
+        now_s = self._monotonic()
+        paid_until_s = max(self._losses_paid_until_s, now_s) + 1 / _OPEN_LOSSES_PER_S
+        if self.trouble or paid_until_s > now_s + _OPEN_LOSSES_AT_ONCE / _OPEN_LOSSES_PER_S:
+            return False
+        self._losses_paid_until_s = paid_until_s
+        return True
 
     async def _carry_forever(self) -> None:
         while True:
@@ -213,6 +236,7 @@ class Ledger:
             settled = await self._in_thread(
                 partial(check_and_replay, self._store, self._spool, troubled=troubled)
             )
+            await self._keep_spool_marked()
         except Exception as error:
             self._note_trouble(error)
             return False
@@ -229,9 +253,19 @@ class Ledger:
     async def _expire_forever(self) -> None:
         while True:
             await asyncio.sleep(EXPIRY_INTERVAL_S)
-            if not self.trouble:
-                with suppress(StoreUnavailable):
-                    await self._in_thread(self._store.expire)
+            with suppress(StoreUnavailable):  # Also in trouble, since this is how a full store recovers.
+                await self._keep_spool_marked()
+                await self._in_thread(self._store.expire)
+
+    async def _keep_spool_marked(self) -> None:
+        if abs(self._monotonic() - self._spool_marked_at_s) >= _SPOOL_MARK_S:
+            await self._in_thread(self._mark_spool)
+
+    def _mark_spool(self, *, in_use: bool = True) -> None:
+        """Records of bids wait for a spool's last mark, so that a replay can tell a repeat from news."""
+        if not self._spool.has_notices():
+            self._store.note_spool(self._spool_name, in_use=in_use)
+            self._spool_marked_at_s = self._monotonic()
 
     def _note_trouble(self, error: Exception) -> None:
         expected = isinstance(error, EvenbidError)

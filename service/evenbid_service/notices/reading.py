@@ -7,7 +7,7 @@ from functools import lru_cache
 from evenbid_service.exchanges.prices import Unpriced
 from evenbid_service.ledger import Notice
 from evenbid_service.ledger.costs import cost_nanos, prorated
-from evenbid_service.ledger.labels import DIRECT, NONE, Labels
+from evenbid_service.ledger.rows import DIRECT, NONE, Labels
 from evenbid_service.openrtb import names
 from evenbid_service.tokens import BOOK_BID, CHARGE_ON_WIN, LOSS_IS_FINAL, BidToken, Kind
 

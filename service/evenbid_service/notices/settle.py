@@ -71,7 +71,7 @@ class NoticeHandler:
 
         notice = notice_of(self._kind, token, price, confirmed, self._clock())
         try:
-            outcome = await self._ledger.settle(notice)
+            outcome = await self._ledger.settle(notice, teaches=bool(token.cell or token.witnesses))
         except StoreUnavailable:
             raise self._refusal("unsettled", 503, "the notice could not be stored; send it again") from None
         if outcome.result is not Result.REPEAT and (token.cell or token.witnesses or token.flags & LOGGED):

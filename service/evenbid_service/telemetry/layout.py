@@ -32,7 +32,7 @@ _BUCKETS_NS = [round(bound_s * 1e9) for bound_s in BUCKETS_S]
 # The row of one kind of notice.
 NOTICE_OUTCOMES = (
     *("charged", "repeat", "repriced", "released", "noted", "converted", "expired", "spooled"),
-    *("audit", "test", "forged", "bad_price", "unsettled"),
+    *("audit", "test", "forged", "bad_price", "unsettled", "clicked"),
 )
 OUTCOME_COLUMN = {outcome: column for column, outcome in enumerate(NOTICE_OUTCOMES)}
 

@@ -31,3 +31,10 @@ local function decimal(a)
   if a[1] == 0 then return string.format('%d', a[2]) end
   return string.format('%.0f%09d', a[1], a[2])
 end
+
+-- The sum of two amounts in text, as text. Nil is zero.
+local function plus(a, b)
+  if a == nil then return b end
+  if #a <= 15 and #b <= 15 then return string.format('%d', a + b) end
+  return decimal(add(amount(a), amount(b)))
+end

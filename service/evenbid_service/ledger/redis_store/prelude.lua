@@ -27,6 +27,12 @@ local function advance()
   redis.call('HSET', KEYS[1], 'run', run, run, number)
 end
 
+-- For a campaign's slot. Every change there writes the book, and only an import clears it.
+local function has_lost_book()
+  local latest = redis.call('HMGET', KEYS[1], 'number', 'cleared')
+  return latest[1] ~= latest[2] and redis.call('EXISTS', prefix .. 'book') == 0
+end
+
 local function position()
   local latest = redis.call('HMGET', KEYS[1], 'number', 'run')
   return {latest[1] or '0', latest[2] or ''}

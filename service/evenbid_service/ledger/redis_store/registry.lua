@@ -54,13 +54,19 @@ function actions.changed()
   return found
 end
 
+-- Gives nothing if it is not yet time. Else the time, whether spools are draining, and the oldest mark of one.
 function actions.take_turn_to_expire()
-  if math.abs(now_s - number('expired_at_s')) < request.interval_s or now_s < number('recovering_until_s') then
-    return 0
-  end
+  if math.abs(now_s - number('expired_at_s')) < request.interval_s then return {} end
   redis.call('HDEL', meta, 'expired_at_s') -- A full Redis lets a script write only after a deletion.
   redis.call('HSET', meta, 'expired_at_s', seconds(now_s))
-  return 1
+  local recovering = now_s < number('recovering_until_s')
+  if not recovering then redis.call('ZREMRANGEBYSCORE', prefix .. 'spools', '-inf', seconds(now_s - request.wait_s)) end
+  return {seconds(now_s), recovering and 1 or 0, redis.call('ZRANGE', prefix .. 'spools', 0, 0, 'WITHSCORES')[2]}
+end
+
+function actions.note_spool()
+  redis.call('ZREM', prefix .. 'spools', request.name)
+  return request.in_use and redis.call('ZADD', prefix .. 'spools', seconds(now_s), request.name) or 0
 end
 
 function actions.halt()

@@ -25,7 +25,8 @@ META = f"{REGISTRY}meta"
 AT_ONCE = 100
 
 _REGISTRY_SCRIPT, _BOOK_SCRIPT = Script("registry"), Script("book")
-_REGISTRY_KEYS = ("meta", "records", "changes", "seen_spent")
+_REGISTRY_KEYS = ("meta", "records", "changes", "seen_spent", "spools")
+_BOOK_KEYS = ("book", "grants", "lapses", "days", "minutes", "exposures", "events")
 _read_record = msgspec.json.Decoder(CampaignRecord).decode
 
 
@@ -130,8 +131,13 @@ class RedisRegistry:
         return result, not position
 
     def _ask_books(self, action: str, requests: Mapping[str, Mapping[str, Any]]) -> list[Any]:
+        """A request's "keys" are those that the action needs beside the ones that every campaign has."""
         calls = [
-            self._call(campaign_prefix(campaign_id), {"action": action, **request})
+            self._call(
+                campaign_prefix(campaign_id),
+                {"action": action, **request, "keys": None},
+                (*_BOOK_KEYS, *request.get("keys", ())),
+            )
             for campaign_id, request in requests.items()
         ]
         batches = (calls[start : start + AT_ONCE] for start in range(0, len(calls), AT_ONCE))

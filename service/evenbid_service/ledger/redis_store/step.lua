@@ -1,70 +1,71 @@
 -- One step on one campaign: the twin of arithmetic.Sheet, except that the client has already read the table
--- of notices. Each posting says what state it expects its bid to be in, and is applied only if that is so.
+-- of notices. A notice comes with a posting for each state that its bid is likely to be in.
 -- Nothing is written until all is worked out, and nothing at all for `request.peek`.
-if is_behind() then return false end
+local call, decode, encode = redis.call, cjson.decode, cjson.encode
 
-local book = cjson.decode(redis.call('GET', prefix .. 'book') or '{}')
+local stored_book = call('GET', prefix .. 'book')
+if is_behind() or (not (stored_book or request.peek) and has_lost_book()) then return false end
+
+local book = decode(stored_book or '{}')
 book.held_by_day = book.held_by_day or {}
-book.spent_by_recent_day = book.spent_by_recent_day or {}
 local horizon_minute = book.horizon_minute or 0
-
-local AMOUNTS = {'spent_nanos', 'held_nanos', 'uncovered_nanos', 'disputed_nanos', 'impression_micros'}
-local totals = {}
-for _, name in ipairs(AMOUNTS) do totals[name] = amount(book[name]) end
+local held = amount(book.held_nanos)
 
 local changed = false
-local grants, lapsed, days, bids = {}, {}, {}, {}
+local grants, lapsed, days, bids, rows, row_counts, entries = {}, {}, {}, {}, {}, {}, {}
 
-local function count(name, more)
-  if more ~= 0 then book[name] = (book[name] or 0) + more end
+-- Amounts are text, and counts are numbers.
+local function add_to_book(name, change)
+  book[name] = type(change) == 'string' and plus(book[name], change) or (book[name] or 0) + change
+  changed = true
 end
 
 local function find_grant(id)
-  if grants[id] == nil then
-    local stored = redis.call('HGET', prefix .. 'grants', id)
-    grants[id] = stored and cjson.decode(stored)
-    if stored then grants[id].open = amount(grants[id].open) end
+  local grant = grants[id]
+  if grant == nil then
+    local stored = call('HGET', prefix .. 'grants', id)
+    grant = stored and decode(stored)
+    if grant then grant.open = amount(grant.open) end
+    grants[id] = grant
   end
-  return grants[id]
+  return grant
 end
 
+local function set_lapse(grant, at_s) grant.lapses_at_s, grant.moved = seconds(at_s), true end
+
 local function find_day(day)
-  days[day] = days[day] or {sources = cjson.decode(redis.call('HGET', prefix .. 'days', day) or '{}')}
+  days[day] = days[day] or {sources = decode(call('HGET', prefix .. 'days', day) or '{}')}
   return days[day]
 end
 
 local function day_spent(day)
-  local spent = ZERO
-  for _, row in pairs(find_day(day).sources) do spent = add(spent, row.sum or amount(row[1])) end
-  return spent
+  local spent
+  for _, row in pairs(find_day(day).sources) do spent = plus(spent, row[1]) end
+  return spent or '0'
 end
 
 local function release(grant, nanos)
   nanos = least(nanos, grant.open)
-  grant.open = subtract(grant.open, nanos)
-  totals.held_nanos = subtract(totals.held_nanos, nanos)
+  grant.open, held = subtract(grant.open, nanos), subtract(held, nanos)
+  if grant.won then add_to_book('awaiting_bill_nanos', decimal(subtract(ZERO, nanos))) end
   local day_held = decimal(subtract(amount(book.held_by_day[grant.day]), nanos))
   book.held_by_day[grant.day] = day_held ~= '0' and day_held or nil
   changed = true
-  return nanos
 end
 
 local function take_back(id, unused, lapses_in_s)
   local grant = find_grant(id)
   if grant and not grant.returned then
     grant.returned = true
-    grant.lapses_at_s = seconds(math.min(tonumber(grant.lapses_at_s), now_s + lapses_in_s))
+    set_lapse(grant, math.min(tonumber(grant.lapses_at_s), now_s + lapses_in_s))
     release(grant, amount(unused))
   end
 end
 
-local function lapse()
-  for _, id in ipairs(redis.call('ZRANGEBYSCORE', prefix .. 'lapses', '-inf', seconds(now_s))) do
-    find_grant(id)
-  end
-  local due_at_s = tonumber(seconds(now_s))
+local function lapse(due_at_s)
+  for _, id in ipairs(call('ZRANGEBYSCORE', prefix .. 'lapses', '-inf', due_at_s)) do find_grant(id) end
   for id, grant in pairs(grants) do
-    if grant and tonumber(grant.lapses_at_s) <= due_at_s then
+    if grant and tonumber(grant.lapses_at_s) <= tonumber(due_at_s) then
       release(grant, grant.open)
       grants[id] = false
       lapsed[#lapsed + 1] = id
@@ -72,52 +73,97 @@ local function lapse()
   end
 end
 
-local function add_to_day(posting, spent)
-  local day = find_day(posting.day)
-  local row = day.sources[posting.source] or {'0', 0, 0}
-  day.sources[posting.source], day.changed = row, true
-  row.sum = add(row.sum or amount(row[1]), spent)
-  row[2], row[3] = row[2] + posting.wins, row[3] + (posting.conversions or 0)
+local function hold_won(nanos, notice)
+  local grant = find_grant(notice.won_grant)
+  if less(ZERO, nanos) then
+    grant = grant or {day = notice.day, open = ZERO, lapses_at_s = 0, returned = true, won = true}
+    set_lapse(grant, math.max(tonumber(grant.lapses_at_s), now_s + notice.won_hold_s))
+    grants[notice.won_grant] = grant
+  end
+  if grant then release(grant, subtract(ZERO, nanos)) end
 end
 
--- Gives 'done', 'late' or 'expired', or else '=' and the state that the bid is really in.
-local function settle(posting)
-  local minute, bid = posting.minute, posting.bid
-  if (minute < horizon_minute or now_s > posting.expires_at_s) and not posting.spooled_in_time then
-    if not posting.free_of_charge then
-      count('expired', 1)
-      changed = true
+-- Measures are {spent, wins, conversions, clicks, impression micros}. A day's row has the first three.
+local function add_measures(row, more)
+  row[1], row[2], row[3] = plus(row[1], more[1]), row[2] + more[2], row[3] + more[3]
+  if row[5] then row[4], row[5] = row[4] + more[4], plus(row[5], more[5]) end
+end
+
+local function find_row(key, names)
+  local known = rows[key] or {}
+  rows[key] = known
+  for place, name in ipairs(names) do
+    local row = known[name]
+    if not row then
+      local stored = call('HGET', key, name)
+      if not stored then row_counts[key] = row_counts[key] or call('HLEN', key) end
+      if stored then
+        row = decode(stored)
+      elseif place == #names or row_counts[key] < place * request.room then
+        row, row_counts[key] = {'0', 0, 0, 0, '0'}, row_counts[key] + 1
+      end
+      known[name] = row
     end
+    if row then return row end
+  end
+end
+
+local function add_to_day(notice, measures)
+  local day = find_day(notice.day)
+  local row = day.sources[notice.source] or {'0', 0, 0}
+  day.sources[notice.source], day.changed = row, true
+  add_measures(row, measures)
+  if notice.rows then
+    row[4] = row[4] or {'0', 0, 0, 0, '0'}
+    add_measures(row[4], measures)
+    for level, names in pairs(notice.rows) do
+      add_measures(find_row(prefix .. level .. ':' .. notice.day, names), measures)
+    end
+  end
+end
+
+local function feed(name, entry)
+  book.fed = book.fed or {}
+  book.fed[name] = (book.fed[name] or 0) + 1
+  book.fed_at_ms = math.max(book.fed_at_ms or 0, math.floor(now_s * 1000))
+  entries[#entries + 1] = {prefix .. name, string.format('%d-%d', book.fed_at_ms, book.fed[name]), entry}
+end
+
+-- Gives 'expired'; or else 'done', 'late' or 'other', then the state that the bid was found in.
+local function settle(notice)
+  local minute, bid = notice.minute, notice.bid
+  if tonumber(minute) < horizon_minute or now_s > notice.expires_at_s then
+    if notice.expired_count then add_to_book(notice.expired_count, 1) end
     return 'expired'
   end
   local states = bids[minute]
-  local state = states and states[bid] or redis.call('HGET', prefix .. 'bids:' .. minute, bid) or ''
-  if state ~= (posting.expected or '') then return '=' .. state end
+  local state = states and states[bid] or call('HGET', prefix .. 'bids:' .. minute, bid) or ''
+  local posting = notice.postings[state]
+  if not posting then return 'other ' .. state end
   bids[minute] = states or {}
-  bids[minute][bid] = posting.state
-  changed = true
+  bids[minute][bid], changed = posting.state, true
 
-  local grant, spent = find_grant(posting.grant), amount(posting.spent)
-  local released = grant and release(grant, amount(posting.released)) or ZERO
-  local late = not grant and (posting.wins > 0 or less(ZERO, spent))
-  totals.spent_nanos = add(totals.spent_nanos, spent)
-  totals.uncovered_nanos = add(totals.uncovered_nanos, most(subtract(spent, released), ZERO))
-  totals.disputed_nanos = add(totals.disputed_nanos, amount(posting.disputed))
-  totals.impression_micros = add(totals.impression_micros, amount(posting.impression_micros))
-  count('wins', posting.wins)
-  count('conversions', posting.conversions or 0)
-  count('late', late and 1 or 0)
-  count('reversed', posting.reversed and 1 or 0)
-  count('estimated', posting.estimated or 0)
-  if posting.wins > 0 or posting.conversions or posting.spent ~= '0' then add_to_day(posting, spent) end
-  return late and 'late' or 'done'
+  local late, held_before = posting.needs_grant and not find_grant(posting.needs_grant), held
+  local grant = posting.released and find_grant(notice.grant)
+  if grant then release(grant, amount(posting.released)) end
+  if posting.awaiting then hold_won(amount(posting.awaiting), notice) end
+  if late then add_to_book('late', 1) end
+  for name, change in pairs(posting.changes) do add_to_book(name, change) end
+  local uncovered = add(amount(posting.changes.spent_nanos), subtract(held, held_before))
+  if less(ZERO, uncovered) then add_to_book('uncovered_nanos', decimal(uncovered)) end
+  if posting.measures then add_to_day(notice, posting.measures) end
+  if posting.entries then
+    for name, entry in pairs(posting.entries) do feed(name, entry) end
+    if posting.entries.exposures then book.user_keep_s = notice.user_keep_s or 0 end
+  end
+  return (late and 'late ' or 'done ') .. state
 end
 
 local function grant_for(day, smallest, needed, wanted, lapses_in_s)
   if not book.active then return {'0', '0'} end
-  local free = subtract(subtract(amount(book.limit_nanos), totals.spent_nanos), totals.held_nanos)
+  local free = subtract(subtract(amount(book.limit_nanos), amount(book.spent_nanos)), held)
   if book.daily_limit_nanos then
-    local day_used = add(day_spent(day), amount(book.held_by_day[day]))
+    local day_used = add(amount(day_spent(day)), amount(book.held_by_day[day]))
     free = least(free, subtract(amount(book.daily_limit_nanos), day_used))
   end
   free = most(free, ZERO)
@@ -126,7 +172,8 @@ local function grant_for(day, smallest, needed, wanted, lapses_in_s)
   local issued_at_s = math.max(now_s, horizon_minute * 60)
   local id = whole(math.max(tonumber(book.last_grant or 0) + 1, math.floor(issued_at_s * 1e6)))
   book.last_grant = id
-  grants[id] = {day = day, open = ZERO, lapses_at_s = seconds(now_s + lapses_in_s)}
+  grants[id] = {day = day, open = ZERO}
+  set_lapse(grants[id], now_s + lapses_in_s)
   release(grants[id], subtract(ZERO, nanos))
   return {id, decimal(nanos)}
 end
@@ -140,66 +187,59 @@ local function note_in_flight()
   end
 end
 
--- Deletions come first: a full Redis lets a script go on only if its first write freed memory.
-local function expire(before_minute)
-  for _, minute in ipairs(redis.call('ZRANGEBYSCORE', prefix .. 'minutes', '-inf', '(' .. before_minute)) do
-    redis.call('UNLINK', prefix .. 'bids:' .. minute)
-    redis.call('ZREM', prefix .. 'minutes', minute)
-    book.horizon_minute, changed = math.max(book.horizon_minute or 0, minute + 1), true
-  end
-end
-
 local function note_recent_day(day)
-  local recent = book.spent_by_recent_day
-  recent[day] = decimal(day_spent(day))
-  local known = {}
-  for other in pairs(recent) do known[#known + 1] = tonumber(other) end
-  if #known > 2 then recent[tostring(math.min(unpack(known)))] = nil end
+  local recent = book.spent_by_recent_day or {}
+  book.spent_by_recent_day = recent
+  local is_new = not recent[day]
+  recent[day] = day_spent(day)
+  if is_new then
+    local known = {}
+    for other in pairs(recent) do known[#known + 1] = tonumber(other) end
+    if #known > 2 then recent[tostring(math.min(unpack(known)))] = nil end
+  end
 end
 
 local function write()
   for _, id in ipairs(lapsed) do
-    redis.call('HDEL', prefix .. 'grants', id)
-    redis.call('ZREM', prefix .. 'lapses', id)
+    call('HDEL', prefix .. 'grants', id)
+    call('ZREM', prefix .. 'lapses', id)
   end
   for id, grant in pairs(grants) do
     if grant then
-      grant.open = decimal(grant.open)
-      redis.call('HSET', prefix .. 'grants', id, cjson.encode(grant))
-      redis.call('ZADD', prefix .. 'lapses', grant.lapses_at_s, id)
+      if grant.moved then call('ZADD', prefix .. 'lapses', grant.lapses_at_s, id) end
+      grant.open, grant.moved = decimal(grant.open), nil
+      call('HSET', prefix .. 'grants', id, encode(grant))
     end
   end
   for minute, states in pairs(bids) do
-    redis.call('ZADD', prefix .. 'minutes', minute, minute)
-    for bid, state in pairs(states) do redis.call('HSET', prefix .. 'bids:' .. minute, bid, state) end
+    call('ZADD', prefix .. 'minutes', minute, minute)
+    for bid, state in pairs(states) do call('HSET', prefix .. 'bids:' .. minute, bid, state) end
   end
   for name, day in pairs(days) do
     if day.changed then
-      for _, row in pairs(day.sources) do
-        if row.sum then row[1], row.sum = decimal(row.sum), nil end
-      end
-      redis.call('HSET', prefix .. 'days', name, cjson.encode(day.sources))
+      call('HSET', prefix .. 'days', name, encode(day.sources))
       note_recent_day(name)
     end
   end
-  redis.call('SET', prefix .. 'book', cjson.encode(book))
+  for key, known in pairs(rows) do
+    for name, row in pairs(known) do call('HSET', key, name, encode(row)) end
+  end
+  for _, entry in ipairs(entries) do call('XADD', entry[1], entry[2], 'e', entry[3]) end
   advance()
 end
 
-local results, granted = {}, {}
+local results, granted, now_text = {}, {}, seconds(now_s)
 for _, returned in ipairs(request.returns or {}) do take_back(unpack(returned)) end
-if not request.recovering then lapse() end
-for place, posting in ipairs(request.postings or {}) do results[place] = settle(posting) end
+if not request.recovering then lapse(now_text) end
+for place, notice in ipairs(request.notices or {}) do results[place] = settle(notice) end
 for place, ask in ipairs(request.asks or {}) do granted[place] = grant_for(unpack(ask)) end
 note_in_flight()
-if request.retention_s then expire(whole(math.floor((now_s - request.retention_s) / 60))) end
-for _, name in ipairs(AMOUNTS) do book[name] = decimal(totals[name]) end
-if changed and not request.peek then write() end
+if changed then
+  if not request.peek then write() end
+  book.held_nanos = decimal(held)
+  stored_book = encode(book)
+  if not request.peek then call('SET', prefix .. 'book', stored_book) end
+end
 
-return cjson.encode({
-  book = book,
-  now_s = seconds(now_s),
-  position = position(),
-  results = results[1] and results,
-  grants = granted[1] and granted,
-})
+local rest = {now_s = now_text, position = position(), results = results[1] and results, grants = granted[1] and granted}
+return '{"book":' .. (stored_book or '{}') .. ',' .. string.sub(encode(rest), 2)

@@ -3,31 +3,34 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from math import inf
 from pathlib import Path
 from typing import Any, NoReturn
 
 from evenbid_service.ledger.notices import MAX_NANOS, MICROS, Notice
-from evenbid_service.ledger.records import Balance, BidRecords, CampaignRecord, DaySpend, Statement
+from evenbid_service.ledger.records import Balance, BidRecords, CampaignRecord, Statement
 from evenbid_service.ledger.redis_store import wire
+from evenbid_service.ledger.redis_store.books import RedisBooks
 from evenbid_service.ledger.redis_store.connection import (
-    BOOKS_PATTERN,
     REGISTRY,
     Script,
     campaign_of,
     campaign_prefix,
 )
-from evenbid_service.ledger.redis_store.registry import AT_ONCE, META, RedisRegistry
+from evenbid_service.ledger.redis_store.registry import AT_ONCE, META
 from evenbid_service.ledger.redis_store.rollback_guard import Sighting
 from evenbid_service.ledger.redis_store.url import Address
+from evenbid_service.ledger.rows import UNKNOWN, DayRows, Labels
 from evenbid_service.ledger.steps import Answer, Step
 from evenbid_service.ledger.store import (
     EXPIRY_INTERVAL_S,
     RECOVERY_S,
     StoreUnavailable,
+    expiry_minute,
     refuse_newer,
     refuse_used,
+    spool_wait_s,
 )
 from evenbid_solver.errors import EvenbidError
 
@@ -45,7 +48,7 @@ _ROLLED_BACK = (
 _IMPORTING = "is being imported into; if the import has stopped, run it again"
 
 
-class RedisStore(RedisRegistry):
+class RedisStore(RedisBooks):
     """A `Store` on a Redis server or cluster. Time is the server's, unless a clock is given."""
 
     def __init__(
@@ -79,9 +82,6 @@ class RedisStore(RedisRegistry):
         replies = self._step({campaign_id: {"peek": True, "seen": None} for campaign_id in ids})
         return {campaign_id: reply.book for campaign_id, reply in replies.items()}
 
-    def spend_by_day(self, campaign_id: str) -> list[DaySpend]:
-        return wire.read_days(self._redis.command("HGETALL", f"{campaign_prefix(campaign_id)}days"))
-
     def pulse(self, *, recovering: bool = False) -> None:
         with self._pulse_lock:
             failures = self._redis.upsets
@@ -100,41 +100,27 @@ class RedisStore(RedisRegistry):
             self._save_memory()
 
     def expire(self) -> None:
-        if self._ask_registry("take_turn_to_expire", interval_s=EXPIRY_INTERVAL_S)[0]:
-            ids = self._redis.command("HKEYS", f"{REGISTRY}records")
-            self._step(
-                {name.decode(): {"retention_s": self._retention_s, "recovering": False} for name in ids}
-            )
+        wait_s = spool_wait_s(self._retention_s)
+        if turn := self._ask_registry("take_turn_to_expire", interval_s=EXPIRY_INTERVAL_S, wait_s=wait_s)[0]:
+            now_s, recovering, *marks = map(float, turn)
+            ids = self.campaign_ids()
+            self._delete_old(ids, expiry_minute(now_s, self._retention_s, marks, recovering=bool(recovering)))
+            if not recovering:
+                self._step({campaign_id: {"recovering": False} for campaign_id in ids})
 
-    def statements(self) -> Iterator[Statement]:
-        for campaign_id in self._campaign_ids():
-            yield wire.read_statement(campaign_id, *self._ask_books("statement", {campaign_id: {}})[0])
-
-    def bid_records(self) -> Iterator[BidRecords]:
-        for campaign_id in self._campaign_ids():
-            prefix = campaign_prefix(campaign_id)
-            for minute in map(int, self._redis.command("ZRANGE", f"{prefix}minutes", 0, -1)):
-                cursor = None
-                while cursor != 0:
-                    key = f"{prefix}bids:{minute}"
-                    cursor, found = self._redis.command("HSCAN", key, cursor or 0, "COUNT", 2000)
-                    yield BidRecords(campaign_id, minute, {int(bid): found[bid].decode() for bid in found})
-
-    def load(self, rows: Iterable[CampaignRecord | Statement | BidRecords]) -> None:
+    def load(self, rows: Iterable[CampaignRecord | Statement | BidRecords | DayRows]) -> None:
         if not self._redis.command("HEXISTS", META, "importing"):
             refuse_used(self.statements(), self.name)
         self._redis.command("HSET", META, "importing", _IMPORTING)
         self._redis.command("UNLINK", f"{REGISTRY}records")
         self._redis.command("UNLINK", f"{REGISTRY}changes")
-        self._ask_books("clear", {campaign_id: {} for campaign_id in self._campaign_ids()})
+        self._clear_books()
         self._known_records.clear()
         for row in rows:
             if isinstance(row, CampaignRecord):
                 self._put(row, replaces=0)
-            elif isinstance(row, Statement):
-                self._ask_books("load_statement", {row.campaign: wire.write_statement(row)})
             else:
-                self._ask_books("load_bids", {row.campaign: {"minute": row.minute, "states": row.states}})
+                self._load_books(row)
         self._redis.command("HDEL", META, "importing")
 
     def halted(self) -> str | None:
@@ -152,6 +138,7 @@ class RedisStore(RedisRegistry):
             raise EvenbidError(f"the ledger at {self.name} {_IMPORTING}")
         self._guard.sightings = {}
         self._recovering_until_s = inf
+        self._rebuild_lost_books(self.campaign_ids())
         for campaign_id, nanos in ({} if forget_spend else self.lost_spend()).items():
             now_s = self._transact([Step(campaign_id)])[0].now_s
             self._transact([Step(campaign_id, notices=[_lost_win(campaign_id, nanos, now_s)])])
@@ -172,7 +159,11 @@ class RedisStore(RedisRegistry):
         ids, replies = list(requests), {}
         for batch in (ids[start : start + AT_ONCE] for start in range(0, len(ids), AT_ONCE)):
             calls = [
-                self._call(campaign_prefix(name), {"recovering": recovering, **requests[name]})
+                self._call(
+                    campaign_prefix(name),
+                    {"recovering": recovering or None, **requests[name], "keys": None},
+                    (*wire.STEP_KEYS, *requests[name].get("keys", ())),
+                )
                 for name in batch
             ]
             for name, text in zip(batch, self._redis.run(_STEP_SCRIPT, calls), strict=True):
@@ -241,11 +232,10 @@ class RedisStore(RedisRegistry):
             self._saved_at_s += EXPIRY_INTERVAL_S
             log.warning("a rollback of the ledger could go unnoticed across a restart: %s", error)
 
-    def _campaign_ids(self) -> list[str]:
-        return sorted(map(campaign_of, self._redis.keys(BOOKS_PATTERN)))
-
 
 def _lost_win(campaign_id: str, nanos: int, now_s: float) -> Notice:
     """Spend that a rollback lost, as one late win of no impressions, dated today in UTC."""
     nanos, now_us, day = min(nanos, MAX_NANOS), int(now_s * MICROS), _EPOCH_ORDINAL + int(now_s // 86400)
-    return Notice("billing", campaign_id, LOST_SOURCE, -now_us, now_us, nanos, now_s, 0.0, day, 0.0, nanos)
+    notice = Notice("billing", campaign_id, LOST_SOURCE, -now_us, now_us, nanos, now_s, 0.0, day, 0.0, nanos)
+    notice.labels = Labels(*[UNKNOWN] * 5)
+    return notice

@@ -1,35 +1,49 @@
 """Steps and books as the Lua scripts read and write them. Amounts and ids travel as text."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
 
 import msgspec
 from msgspec import Struct
 
-from evenbid_service.ledger.notices import UNHEARD, Notice, Outcome, Posting, Result, post
+from evenbid_service.ledger.feeds import Feed
+from evenbid_service.ledger.notices import Notice, Outcome, Result
+from evenbid_service.ledger.postings import UNHEARD, Posting, post, state_after_win
 from evenbid_service.ledger.records import Book, CampaignRecord, DaySpend, Grant, Statement
+from evenbid_service.ledger.rows import ROOM, Level, Measures, row_keys
 from evenbid_service.ledger.steps import Answer, Step
+
+STEP_KEYS = ("book", "grants", "lapses", "days", "minutes")
+"""What any step may touch. Its notices add the keys of their minutes, rows and feeds."""
+_AMOUNT_UNITS = ("_nanos", "_micros")
+
+_WireMeasures = tuple[str, int, int, int, str]
 
 
 class _WirePosting(Struct, omit_defaults=True, gc=False):
-    minute: int
+    state: str
+    changes: dict[str, int | str]
+    measures: _WireMeasures | None = None
+    released: str | None = None
+    awaiting: str | None = None
+    needs_grant: str | None = None
+    entries: dict[Feed, str] | None = None
+
+
+class _WireNotice(Struct, omit_defaults=True, gc=False):
+    minute: str
     bid: str
     grant: str
     day: str
     source: str
     expires_at_s: float
-    state: str
-    released: str
-    spent: str
-    wins: int
-    expected: str = UNHEARD
-    impression_micros: str = "0"
-    disputed: str = "0"
-    conversions: int = 0
-    estimated: int = 0
-    reversed: bool = False
-    free_of_charge: bool = False
-    spooled_in_time: bool = False
+    postings: dict[str, _WirePosting]
+    expired_count: str | None = None
+    rows: dict[Level, list[str]] | None = None
+    won_grant: str | None = None
+    won_hold_s: float | None = None
+    user_keep_s: int = 0
 
 
 class StepReply(Struct):
@@ -48,8 +62,9 @@ read_reply = msgspec.json.Decoder(StepReply, strict=False).decode
 class Passage:
     """A step on its way through Redis.
 
-    Each notice is first posted as if it were its bid's first. Where the script finds another state, the
-    notice is posted again from that one. States only move forward, so this ends within a few rounds.
+    Each notice is posted as if it were its bid's first, and a bill also as if it followed its win. Where the
+    script finds another state, the notice is posted again from that one. States only move forward, so this
+    ends within a few rounds.
     """
 
     def __init__(self, step: Step, retention_s: float) -> None:
@@ -57,26 +72,31 @@ class Passage:
         self.answer = Answer(Book(), 0.0, [Outcome(Result.REPEAT)] * len(step.notices), [])
         self._step, self._retention_s = step, retention_s
         self._first_round = True
-        self._open: list[tuple[int, str, Posting]] = []
-        for place in range(len(step.notices)):
-            self._post(place, UNHEARD)
+        self._open: list[tuple[int, dict[str, Posting]]] = []
+        for place, notice in enumerate(step.notices):
+            self._post(place, [UNHEARD, state_after_win(notice)] if notice.kind == "billing" else [UNHEARD])
 
     @property
     def finished(self) -> bool:
         return not (self._first_round or self._open)
 
     def request(self) -> dict[str, Any]:
-        step = self._step
-        postings = [self._wire(step.notices[place], state, posting) for place, state, posting in self._open]
+        step, keys = self._step, set[str]()
+        request: dict[str, Any] = {"keys": keys}
+        if notices := [self._wire(step.notices[place], postings, keys) for place, postings in self._open]:
+            request |= {"notices": notices, "room": ROOM}
         if not self._first_round:
-            return {"postings": postings}
-        return {
-            "postings": postings,
-            "returns": [(str(back.grant), str(back.unused_nanos), back.lapses_in_s) for back in step.returns],
-            "asks": [
+            return request
+        if step.returns:
+            request["returns"] = [
+                (str(back.grant), str(back.unused_nanos), back.lapses_in_s) for back in step.returns
+            ]
+        if step.asks:
+            request["asks"] = [
                 (*map(str, (ask.day, ask.least_nanos, ask.needed_nanos, ask.wanted_nanos)), ask.lapses_in_s)
                 for ask in step.asks
-            ],
+            ]
+        return request | {
             "in_flight_nanos": step.in_flight_nanos,
             "delay_s": step.delay_s,
             "delay_observed": step.delay_observed,
@@ -86,42 +106,62 @@ class Passage:
         self.answer.book, self.answer.now_s = reply.book, reply.now_s
         self.answer.grants += reply.grants
         sent, self._open, self._first_round = self._open, [], False
-        for (place, _, posting), result in zip(sent, reply.results, strict=True):
-            if result[0] == "=":
-                self._post(place, result[1:])
+        for (place, postings), text in zip(sent, reply.results, strict=True):
+            result, _, state = text.partition(" ")
+            if result == "other":
+                self._post(place, [state])
             elif result == "expired":
                 self.answer.outcomes[place] = Outcome(Result.EXPIRED)
             else:
-                posting.outcome.late = result == "late"
-                self.answer.outcomes[place] = posting.outcome
+                self.answer.outcomes[place] = outcome = postings[state].outcome
+                outcome.late = result == "late"
 
-    def _post(self, place: int, state: str) -> None:
-        if posting := post(state, self._step.notices[place]):
-            self._open.append((place, state, posting))
+    def _post(self, place: int, states: list[str]) -> None:
+        notice = self._step.notices[place]
+        if postings := {state: posting for state in states if (posting := post(state, notice))}:
+            self._open.append((place, postings))
 
-    def _wire(self, notice: Notice, expected: str, posting: Posting) -> _WirePosting:
-        wire = _WirePosting(
-            notice.minute,
-            str(notice.bid_id),
+    def _wire(self, notice: Notice, postings: dict[str, Posting], keys: set[str]) -> _WireNotice:
+        """Also adds the keys that it may touch."""
+        minute, bid_id = notice.record
+        wire = _WireNotice(
+            str(minute),
+            str(bid_id),
             str(notice.grant),
             str(notice.day),
             notice.source,
             notice.expires_at_s(self._retention_s),
-            posting.state,
-            str(posting.released_nanos),
-            str(posting.outcome.spent_nanos),
-            posting.wins,
-            expected,
-            str(posting.impression_micros),
-            conversions=posting.conversions,
-            estimated=posting.estimated,
-            reversed=posting.outcome.reversed,
-            free_of_charge=notice.kind in ("loss", "conversion"),
-            spooled_in_time=notice.spooled_in_time(self._retention_s),
+            {state: _wire_posting(posting) for state, posting in postings.items()},
+            notice.expired_count,
+            user_keep_s=notice.user_keep_s,
         )
-        if posting.disputed_nanos:
-            wire.disputed = str(posting.disputed_nanos)
+        keys.add(f"bids:{minute}")
+        for posting in postings.values():
+            keys.update(posting.entries)
+            if posting.measures and notice.labels and not wire.rows:
+                wire.rows = row_keys(notice.labels, notice.source)
+                keys.update([f"{level}:{notice.day}" for level in wire.rows])
+            if posting.awaiting_nanos:
+                wire.won_grant, wire.won_hold_s = str(notice.won_grant), notice.won_hold_s
         return wire
+
+
+def _wire_posting(posting: Posting) -> _WirePosting:
+    changes = {name: str(by) if name.endswith(_AMOUNT_UNITS) else by for name, by in posting.changes.items()}
+    wire = _WirePosting(posting.state, changes, entries=posting.entries or None)
+    if posting.measures:
+        wire.measures = _wire_measures(posting.measures)
+    if posting.released_nanos:
+        wire.released = str(posting.released_nanos)
+    if posting.awaiting_nanos:
+        wire.awaiting = str(posting.awaiting_nanos)
+    if posting.needs_grant:
+        wire.needs_grant = str(posting.needs_grant)
+    return wire
+
+
+def _wire_measures(row: Measures) -> _WireMeasures:
+    return str(row.spent_nanos), row.wins, row.conversions, row.clicks, str(row.impression_micros)
 
 
 def terms(record: CampaignRecord, change: int) -> dict[str, Any]:
@@ -142,13 +182,32 @@ class _StoredGrant(Struct):
     returned: bool = False
 
 
-def read_days(days: dict[bytes, bytes]) -> list[DaySpend]:
+class _StoredDay(Struct, array_like=True, gc=False):
+    spent_nanos: int
+    wins: int
+    conversions: int
+    itemized: Measures | None = None
+
+
+_read_sources = msgspec.json.Decoder(dict[str, _StoredDay], strict=False).decode
+_read_measures = msgspec.json.Decoder(list[Measures], strict=False).decode
+
+
+def read_days(days: Iterable[tuple[Any, bytes]]) -> list[DaySpend]:
     rows = [
-        DaySpend(int(day), source, *totals)
-        for day, sources in days.items()
-        for source, totals in msgspec.json.decode(sources, type=dict[str, list[int]], strict=False).items()
+        DaySpend(int(day), source, row.spent_nanos, row.wins, row.conversions, row.itemized)
+        for day, sources in days
+        for source, row in _read_sources(sources).items()
     ]
     return sorted(rows, key=lambda row: (row.day, row.source))
+
+
+def read_rows(rows: dict[bytes, bytes]) -> dict[str, Measures]:
+    return dict(zip(map(bytes.decode, rows), _read_measures(b"[%b]" % b",".join(rows.values())), strict=True))
+
+
+def write_rows(rows: dict[str, Measures]) -> list[str | bytes]:
+    return [part for key, row in rows.items() for part in (key, msgspec.json.encode(_wire_measures(row)))]
 
 
 def read_statement(campaign_id: str, book: bytes, grants: list[bytes], days: list[bytes]) -> Statement:
@@ -160,7 +219,7 @@ def read_statement(campaign_id: str, book: bytes, grants: list[bytes], days: lis
             Grant(grant_id, grant.day, grant.open, grant.lapses_at_s, grant.returned)
             for grant_id, grant in sorted(zip(map(int, grants[::2]), stored, strict=True))
         ],
-        read_days(dict(zip(days[::2], days[1::2], strict=True))),
+        read_days(zip(days[::2], days[1::2], strict=True)),
         msgspec.json.decode(book).get("horizon_minute", 0),
     )
 
@@ -170,13 +229,15 @@ def write_statement(statement: Statement) -> dict[str, Any]:
         name: value for name, value in msgspec.structs.asdict(statement.book).items() if value is not None
     }
     for name, value in book.items():
-        if isinstance(value, dict):
+        if name.endswith("_day"):
             book[name] = {day: str(nanos) for day, nanos in value.items()}
-        elif name.endswith(("_nanos", "_micros", "_at_s", "_grant")) and name != "in_flight_nanos":
+        elif name.endswith((*_AMOUNT_UNITS, "_at_s", "_grant")) and name != "in_flight_nanos":
             book[name] = str(value)
-    days: defaultdict[int, dict[str, tuple[str, int, int]]] = defaultdict(dict)
+    days: defaultdict[int, dict[str, list[Any]]] = defaultdict(dict)
     for row in statement.days:
-        days[row.day][row.source] = (str(row.spent_nanos), row.wins, row.conversions)
+        days[row.day][row.source] = [str(row.spent_nanos), row.wins, row.conversions]
+        if row.itemized:
+            days[row.day][row.source].append(_wire_measures(row.itemized))
     return {
         "book": msgspec.json.encode({**book, "horizon_minute": statement.horizon_minute}).decode(),
         "days": days,
@@ -186,6 +247,7 @@ def write_statement(statement: Statement) -> dict[str, Any]:
                 "open": str(grant.open_nanos),
                 "lapses_at_s": f"{grant.lapses_at_s:.6f}",
                 "returned": grant.returned,
+                "won": grant.id < 0,
             }
             for grant in statement.grants
         },

@@ -11,6 +11,7 @@ from msgspec.json import decode
 
 from evenbid_service.ledger.arithmetic import Sheet
 from evenbid_service.ledger.database import Database
+from evenbid_service.ledger.feeds import EVENTS_KEPT_S, LONGEST
 from evenbid_service.ledger.records import (
     Balance,
     BidRecords,
@@ -20,17 +21,32 @@ from evenbid_service.ledger.records import (
     Grant,
     Statement,
 )
+from evenbid_service.ledger.rows import DayRows
 from evenbid_service.ledger.sqlite_store import batch
 from evenbid_service.ledger.sqlite_store.batch import to_json
 from evenbid_service.ledger.sqlite_store.history import SqliteHistory
+from evenbid_service.ledger.sqlite_store.reports import SqliteReports
 from evenbid_service.ledger.steps import Answer, Step
-from evenbid_service.ledger.store import EXPIRY_INTERVAL_S, RECOVERY_S, Conflict, refuse_stranger, refuse_used
+from evenbid_service.ledger.store import (
+    EXPIRY_INTERVAL_S,
+    RECOVERY_S,
+    Conflict,
+    expiry_minute,
+    refuse_stranger,
+    refuse_used,
+    spool_wait_s,
+)
 
 _ROWS_AT_ONCE = 2000
 _IDENTITY = "SELECT key, value FROM meta WHERE key IN ('secret', 'currency')"
 _RAISE_HORIZON = (
     "INSERT INTO meta VALUES ('horizon_minute', ?1) ON CONFLICT (key) DO UPDATE SET value = max(value, ?1)"
 )
+_SPOOL = "spool:"
+_FEEDS = """
+SELECT campaign, key, value, json_extract(book, '$.user_keep_s') FROM books, json_each(book, '$.fed')
+"""
+_OLDEST_ENTRIES = "SELECT at_ms, number FROM feeds WHERE campaign = ? AND feed = ? ORDER BY 1, 2 LIMIT ?"
 _STATEMENTS = """
 SELECT campaign, book,
     (SELECT group_concat(row) FROM grants WHERE campaign = books.campaign),
@@ -40,7 +56,7 @@ FROM books ORDER BY campaign
 """
 
 
-class SqliteStore(SqliteHistory):
+class SqliteStore(SqliteHistory, SqliteReports):
     """A `Store` in two SQLite files: the books, flushed at each commit, and the history beside them."""
 
     def __init__(self, path: Path, clock: Callable[[], float], retention_s: float) -> None:
@@ -119,17 +135,27 @@ class SqliteStore(SqliteHistory):
     def expire(self) -> None:
         now_s = self._clock()
         meta = dict(self._books.read("SELECT key, value FROM meta"))
-        done_lately = abs(now_s - meta.get("expired_at_s", -EXPIRY_INTERVAL_S)) < EXPIRY_INTERVAL_S
-        if done_lately or now_s < meta.get("recovering_until_s", 0.0):
+        if abs(now_s - meta.get("expired_at_s", -EXPIRY_INTERVAL_S)) < EXPIRY_INTERVAL_S:
             return
+        recovering = now_s < meta.get("recovering_until_s", 0.0)
         with self._books.writing() as connection:
             connection.execute("REPLACE INTO meta VALUES ('expired_at_s', ?)", (now_s,))
+            if not recovering:
+                sql = f"DELETE FROM meta WHERE key GLOB '{_SPOOL}*' AND value <= ?"
+                connection.execute(sql, (now_s - spool_wait_s(self._retention_s),))
+            marks_s = [
+                at_s for (at_s,) in connection.execute(f"SELECT value FROM meta WHERE key GLOB '{_SPOOL}*'")
+            ]
+            before_minute = expiry_minute(now_s, self._retention_s, marks_s, recovering=recovering)
             sql = "SELECT max(minute) FROM bids WHERE minute < ?"
-            (last_minute,) = connection.execute(sql, ((now_s - self._retention_s) // 60,)).fetchone()
+            (last_minute,) = connection.execute(sql, (before_minute,)).fetchone()
             if last_minute is not None:
                 connection.execute(_RAISE_HORIZON, (last_minute + 1,))
         while last_minute is not None and self._delete_bids(last_minute) == _ROWS_AT_ONCE:
             time.sleep(0.005)  # Lets a waiting worker take the lock.
+        for campaign_id, feed, latest, user_keep_s in self._books.read(_FEEDS):
+            kept_s = EVENTS_KEPT_S if feed == "events" else user_keep_s
+            self._trim_feed(campaign_id, feed, int((now_s - kept_s) * 1000), latest - LONGEST[feed])
         sql = (
             "SELECT campaign FROM books "
             "WHERE (SELECT min(lapses_at_s) FROM grants WHERE campaign = books.campaign) <= ?"
@@ -137,6 +163,26 @@ class SqliteStore(SqliteHistory):
         idle = [Step(campaign) for (campaign,) in self._books.read(sql, now_s - EXPIRY_INTERVAL_S)]
         for start in range(0, len(idle), 20):
             self.transact(idle[start : start + 20])
+
+    def note_spool(self, name: str, *, in_use: bool = True) -> None:
+        with self._books.writing() as connection:
+            if in_use:
+                connection.execute("REPLACE INTO meta VALUES (?, ?)", (_SPOOL + name, self._clock()))
+            else:
+                connection.execute("DELETE FROM meta WHERE key = ?", (_SPOOL + name,))
+
+    def _trim_feed(self, campaign_id: str, feed: str, before_ms: int, last_number: int) -> None:
+        limit = 1
+        while old := [
+            (at_ms, number)
+            for at_ms, number in self._books.read(_OLDEST_ENTRIES, campaign_id, feed, limit)
+            if at_ms < before_ms or number <= last_number
+        ]:
+            if limit > 1:
+                with self._books.writing() as connection:
+                    sql = "DELETE FROM feeds WHERE campaign = ? AND feed = ? AND (at_ms, number) <= (?, ?)"
+                    connection.execute(sql, (campaign_id, feed, *old[-1]))
+            limit = _ROWS_AT_ONCE
 
     def _delete_bids(self, last_minute: int) -> int:
         with self._books.writing() as connection:
@@ -154,16 +200,18 @@ class SqliteStore(SqliteHistory):
             while states := {row[2]: row[3] for row in islice(group, _ROWS_AT_ONCE)}:
                 yield BidRecords(campaign, minute, states)
 
-    def load(self, rows: Iterable[CampaignRecord | Statement | BidRecords]) -> None:
+    def load(self, rows: Iterable[CampaignRecord | Statement | BidRecords | DayRows]) -> None:
         with self._books.writing() as connection:
             refuse_used(map(_statement, connection.execute(_STATEMENTS).fetchall()), self.name)
-            for table in ("campaigns", "books", "grants", "bids"):
+            for table in ("campaigns", "books", "grants", "bids", "feeds"):
                 connection.execute(f"DELETE FROM {table}")
             for row in rows:
                 if isinstance(row, CampaignRecord):
                     _write_record(connection, row)
                 elif isinstance(row, Statement):
                     _write_statement(connection, row)
+                elif isinstance(row, DayRows):
+                    _write_rows(connection, row)
                 else:
                     bids = [(row.minute, row.campaign, *bid) for bid in row.states.items()]
                     connection.executemany("REPLACE INTO bids VALUES (?, ?, ?, ?)", bids)
@@ -180,6 +228,17 @@ class SqliteStore(SqliteHistory):
 
 def _write_record(connection: sqlite3.Connection, record: CampaignRecord) -> None:
     connection.execute("REPLACE INTO campaigns (id, record) VALUES (?, ?)", (record.id, to_json(record)))
+
+
+def _write_rows(connection: sqlite3.Connection, day: DayRows) -> None:
+    place = day.campaign, day.day, day.level
+    rows = [(*place, key, to_json(row)) for key, row in day.rows.items()]
+    connection.executemany("REPLACE INTO report_rows VALUES (?, ?, ?, ?, ?)", rows)
+    connection.execute(
+        "REPLACE INTO row_counts SELECT ?1, ?2, ?3, count(*) FROM report_rows "
+        "WHERE campaign = ?1 AND day = ?2 AND level = ?3",
+        place,
+    )
 
 
 def _write_statement(connection: sqlite3.Connection, statement: Statement) -> None:

@@ -1,0 +1,1 @@
+"""Reports on what was bought, from the rows that the ledger keeps."""
