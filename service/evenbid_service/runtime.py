@@ -39,6 +39,7 @@ log = logging.getLogger(__name__)
 
 _FOLLOW_EVERY_S = 0.2
 _REPORT_EVERY_S = 1.0
+_SECRET_EVERY_S = 0.5
 _NOT_READY = Reply(503, PLAIN_TEXT, b"unavailable")
 """It gives no cause, as one exchange takes any body with a 1 in it to mean ready."""
 
@@ -92,6 +93,7 @@ class Runtime:
         chores = [
             asyncio.create_task(_repeat(self.follow, _FOLLOW_EVERY_S)),
             asyncio.create_task(_repeat(self.report, _REPORT_EVERY_S)),
+            asyncio.create_task(_repeat(self._follow_secret, _SECRET_EVERY_S)),
         ]
         try:
             yield
@@ -112,6 +114,14 @@ class Runtime:
     async def follow(self) -> None:
         await self.campaigns.refresh()
         self._has_campaigns = True
+
+    async def _follow_secret(self) -> None:
+        """While services restart one by one with a new secret, each must settle the others' notices."""
+        if self._signer.accept(await asyncio.to_thread(self.store.handover)):
+            log.warning(
+                "another service has changed the secret; restart this one with the new EVENBID_SECRET, "
+                "and its present one as EVENBID_PREVIOUS_SECRET"
+            )
 
     async def report(self) -> None:
         """Write the auction log, and pass what the campaigns saw to the learners."""

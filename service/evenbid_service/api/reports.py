@@ -58,7 +58,7 @@ def _report(runtime: Runtime, query: ReportQuery) -> dict[Key, Measures]:
 
 @router.get("/report")
 def read_report(runtime: Worker, query: Asked) -> Response:
-    """`rows` have the dimensions asked for, then `impressions`, `clicks`, `conversions`, `spent` and ratios."""
+    """`rows` have the dimensions, then `impressions`, `clicks`, `conversions`, `spent` and ratios."""
     document = as_document(_report(runtime, query), query.by, runtime.setup.config.currency)
     return Response(msgspec.json.encode(document), media_type="application/json")
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from evenbid_service.config.campaign_warnings import campaign_warnings
 from evenbid_service.config.exchange_warnings import account_warnings
 from evenbid_service.config.service import ServedCampaign, ServiceConfig, load_service_config
+from evenbid_service.exchanges.prices import unreadable_macro
 from evenbid_solver.errors import EvenbidError, InvalidKeys, Place
 from evenbid_solver.evaluation.forecast.window import holding_window_s, start_up_warnings
 from evenbid_solver.model.schedule import Schedule
@@ -93,6 +94,7 @@ def serving_warnings(config: ServiceConfig, clock: Callable[[], float] = time.ti
             f"no key guards {routes}, and whoever can reach that can spend the budget; "
             "set EVENBID_BID_KEY or service.bid_key"
         )
+    yield from filter(None, map(unreadable_macro, config.exchanges))
     yield from account_warnings(config)
     for campaign in config.campaigns:
         yield from campaign_warnings(campaign, config)

@@ -10,6 +10,7 @@ from evenbid_service.files import write_atomically
 from evenbid_solver.errors import EvenbidError
 
 ADMIN_TOKEN_FILE = "admin-token"
+_SHORTEST_SECRET = 24
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,25 @@ class Credentials:
     @property
     def secret_fingerprint(self) -> str:
         """Lets services compare secrets through the ledger without storing one there."""
-        return blake2b(self.secret.encode(), digest_size=16, person=b"fingerprint").hexdigest()
+        return _fingerprint(self.secret)
+
+    @property
+    def previous_fingerprint(self) -> str:
+        return _fingerprint(self.previous_secret) if self.previous_secret else ""
+
+
+def secret_warnings() -> list[str]:
+    if 0 < len(os.environ.get("EVENBID_SECRET", "").strip()) < _SHORTEST_SECRET:
+        return [
+            f"EVENBID_SECRET is too short, under {_SHORTEST_SECRET} characters: whoever sees a notice URL "
+            "could guess it and forge wins; make one with `openssl rand -hex 32`, and give the old one as "
+            "EVENBID_PREVIOUS_SECRET"
+        ]
+    return []
+
+
+def _fingerprint(secret: str) -> str:
+    return blake2b(secret.encode(), digest_size=16, person=b"fingerprint").hexdigest()
 
 
 def _credential(variable: str, path: Path) -> str:

@@ -36,8 +36,14 @@ class Conflict(EvenbidError):
 class IdentityStore(Protocol):
     """Whose books these are."""
 
-    def join(self, secret_fingerprint: str, currency: str) -> None:
-        """Record these in a new ledger; refuse them if they differ from an older one's."""
+    def join(self, secret_fingerprint: str, currency: str, previous: str = "", handover: str = "") -> None:
+        """Record these in a new ledger; refuse them if they differ from an older one's.
+
+        The secret replaces one with the fingerprint `previous`, for whose services `handover` is kept.
+        """
+
+    def handover(self) -> str:
+        """What the latest service to join left for those that have its previous secret."""
 
     def identity(self) -> dict[str, str]:
         """The "secret" fingerprint and "currency", where they are recorded."""
@@ -176,8 +182,8 @@ def refuse_stranger(identity: Mapping[str, str], secret_fingerprint: str, curren
     if identity["secret"] != secret_fingerprint:
         raise EvenbidError(
             f"this service's secret differs from the one used with the ledger at {name}, so it could not "
-            "settle other services' notices; give all of them the same EVENBID_SECRET, or run "
-            "`evenbid ledger forget-secret` to change it"
+            "settle other services' notices; give all of them the same EVENBID_SECRET. To change it, "
+            "give the old one as EVENBID_PREVIOUS_SECRET, or else run `evenbid ledger forget-secret`"
         )
 
 

@@ -16,11 +16,12 @@ from pathlib import Path
 
 from evenbid_service.campaigns.file_sync import sync_file
 from evenbid_service.config.checks import load_for_serving, require_keys, serving_warnings
-from evenbid_service.config.credentials import Credentials
+from evenbid_service.config.credentials import Credentials, secret_warnings
 from evenbid_service.config.service import ServiceConfig
 from evenbid_service.ledger import StoreUnavailable
 from evenbid_service.process.child import Child
 from evenbid_service.setup import Setup
+from evenbid_service.tokens import Signer
 from evenbid_solver.errors import EvenbidError
 
 log = logging.getLogger(__name__)
@@ -48,7 +49,11 @@ class ServeOptions:
 def admit(config: ServiceConfig, where: str, setup: Setup, clock: Callable[[], float] = time.time) -> Setup:
     """Bring a checked configuration into the ledger, and return the setup that serves it."""
     with closing(setup.open_store(clock, patient=False)) as store:
-        store.join(setup.credentials.secret_fingerprint, config.currency)
+        credentials = setup.credentials
+        handover = Signer(credentials.secret, credentials.previous_secret).handover()
+        store.join(
+            credentials.secret_fingerprint, config.currency, credentials.previous_fingerprint, handover
+        )
         sync_file(config, where, store, setup.state_dir, clock)
     return dataclasses.replace(setup, config=config.model_copy(update={"campaigns": ()}))
 
@@ -149,7 +154,7 @@ class Supervisor:
         self._warn(config)
 
     def _warn(self, config: ServiceConfig) -> None:
-        for warning in serving_warnings(config):
+        for warning in (*secret_warnings(), *serving_warnings(config)):
             log.warning(warning)
             if self._stopping or self._reloading:
                 return

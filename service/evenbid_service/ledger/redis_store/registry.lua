@@ -29,6 +29,12 @@ end
 
 function actions.join()
   for field, value in pairs(request.identity) do redis.call('HSETNX', meta, field, value) end
+  local secret = request.identity.secret
+  if redis.call('HGET', meta, 'secret') == request.previous then redis.call('HSET', meta, 'secret', secret) end
+  if request.handover and redis.call('HGET', meta, 'secret') == secret then
+    redis.call('HSET', meta, 'handover', request.handover)
+  end
+  if number('format') < tonumber(request.identity.format) then redis.call('HSET', meta, 'format', request.identity.format) end
   advance()
   return 1
 end

@@ -45,13 +45,19 @@ class RedisRegistry:
         self._known_records: dict[str, CampaignRecord] = {}
         self._identity: dict[str, str] = {}
 
-    def join(self, secret_fingerprint: str, currency: str) -> None:
+    def join(self, secret_fingerprint: str, currency: str, previous: str = "", handover: str = "") -> None:
         identity = {"secret": secret_fingerprint, "currency": currency, "format": str(FORMAT_VERSION)}
         # Checked first as well, so that a service that is refused does not get to set the secret.
-        refuse_stranger(identity | self.identity(), secret_fingerprint, currency, self.name)
-        self._ask_registry("join", identity=identity)
+        found = identity | self.identity()
+        refuse_stranger(
+            found, previous if found["secret"] == previous != "" else secret_fingerprint, currency, self.name
+        )
+        self._ask_registry("join", identity=identity, previous=previous or None, handover=handover)
         refuse_stranger(self.identity(), secret_fingerprint, currency, self.name)
         self._identity = identity
+
+    def handover(self) -> str:
+        return bytes(self._redis.command("HGET", META, "handover") or b"").decode()
 
     def identity(self) -> dict[str, str]:
         fields = ("secret", "currency")

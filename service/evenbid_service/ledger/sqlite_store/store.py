@@ -70,11 +70,19 @@ class SqliteStore(SqliteHistory, SqliteReports):
         self._books.close()
         self._history.close()
 
-    def join(self, secret_fingerprint: str, currency: str) -> None:
+    def join(self, secret_fingerprint: str, currency: str, previous: str = "", handover: str = "") -> None:
         with self._books.writing() as connection:
             sql = "INSERT OR IGNORE INTO meta VALUES ('secret', ?), ('currency', ?)"
             connection.execute(sql, (secret_fingerprint, currency))
+            sql = "UPDATE meta SET value = ? WHERE key = 'secret' AND value = ?"
+            connection.execute(sql, (secret_fingerprint, previous or secret_fingerprint))
+            connection.execute("REPLACE INTO meta VALUES ('handover', ?)", (handover,))
             refuse_stranger(dict(connection.execute(_IDENTITY)), secret_fingerprint, currency, self.name)
+
+    def handover(self) -> str:
+        return "".join(
+            value for (value,) in self._books.read("SELECT value FROM meta WHERE key = 'handover'")
+        )
 
     def identity(self) -> dict[str, str]:
         return dict(self._books.read(_IDENTITY))
