@@ -2,8 +2,14 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from evenbid_solver.estimation.fitting.censored import likeliest_cdf
-from evenbid_solver.estimation.fitting.evidence import ABOVE, AT_MOST, EXACT, Evidence, PriceGrid
+from evenbid_solver.estimation.fitting.evidence import (
+    ABOVE,
+    AT_MOST,
+    EXACT,
+    Evidence,
+    PriceGrid,
+    likeliest_cdf,
+)
 from evenbid_solver.estimation.fitting.named_laws import fit_named_laws
 from evenbid_solver.io.reading import AuctionLog
 from evenbid_solver.model.laws import make_law

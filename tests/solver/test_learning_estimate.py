@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from evenbid_solver.estimation.censored import Observed
 from evenbid_solver.estimation.learning import bins, estimate
-from evenbid_solver.estimation.learning.estimate import MAX_SHIFT, PRIOR_AUCTIONS, Observed
+from evenbid_solver.estimation.learning.estimate import MAX_SHIFT, PRIOR_AUCTIONS
 
 
 @pytest.mark.parametrize("price_cpm", [0.001, 0.37, 1.0, 6.0, 99_999.0])

@@ -106,7 +106,7 @@ class Keeper:
     def _needs_table(self, stored: StoredCampaign) -> bool:
         now_s = self._clock()
         is_over = stored.status == "archived" or now_s >= stored.flight(now_s)[1]
-        return not (is_over or stored.definition.uses_feedback)
+        return not (is_over or self._model(stored.definition.id).uses_feedback)
 
     def _model(self, campaign_id: str) -> ServedCampaign:
         learner = self.learners.by_id.get(campaign_id)

@@ -11,7 +11,14 @@ from collections.abc import Iterable
 from datetime import datetime
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AwareDatetime, Field, field_validator, model_validator
+from pydantic import (
+    AwareDatetime,
+    Field,
+    SerializerFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.model.fields import (
@@ -66,6 +73,13 @@ class FloorBand(Model):
 
     floor: NonNegative
     share: Positive
+    price: LawSpec | None = None
+    """Their own price law, which outranks the source's and a conversion band's."""
+
+    @model_serializer(mode="wrap")
+    def _without_an_absent_price(self, dump: SerializerFunctionWrapHandler) -> Any:
+        """Digests of the dump name stored tables and learned models, so an unused key must not change it."""
+        return {key: value for key, value in dump(self).items() if value is not None}
 
 
 class ConversionBand(Model):

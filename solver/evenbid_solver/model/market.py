@@ -4,7 +4,9 @@ Time is n, the expected number of auctions left, so only the sources' shares of 
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -74,6 +76,16 @@ def floor_bands(source: Source) -> dict[float, float]:
     return shares or {source.floor: 1.0}
 
 
+def floor_laws(source: Source) -> dict[float, LawSpec]:
+    """The floors, as `floor_bands` gives them, that have a price law of their own."""
+    return {max(band.floor, source.floor): band.price for band in source.floors if band.price}
+
+
+def floor_edges(floors_cpm: Iterable[float]) -> list[float]:
+    """Where a request's floor passes from one of these rising floors to the next."""
+    return [(math.sqrt(low) + math.sqrt(high)) ** 2 / 4 for low, high in pairwise(floors_cpm)]
+
+
 class Market:
     """The segments in which a campaign can win something of value."""
 
@@ -99,13 +111,14 @@ class Market:
 
     def _split(self, index: int, source: Source, share: float) -> list[MarketSegment]:
         pays_its_bid = source.auction == "first_price" or source.soft_floor > self.max_bid
+        own_laws = floor_laws(source)
         return [
             MarketSegment(
                 source=index,
                 share=share * band_share * floor_share,
                 value=source.impression_value + conversion_rate * source.conversion_value,
                 conversion_rate=conversion_rate,
-                law=self.law(spec),
+                law=self.law(own_laws.get(floor, spec)),
                 floor=floor,
                 soft_floor=math.inf if pays_its_bid else source.soft_floor,
             )

@@ -12,7 +12,7 @@ import numpy as np
 from evenbid_solver.model.campaign import Campaign, Source
 from evenbid_solver.model.law_specs import LawSpec
 from evenbid_solver.model.laws import Floats, Law
-from evenbid_solver.model.market import Market, MarketSegment, conversion_bands, floor_bands
+from evenbid_solver.model.market import Market, MarketSegment, conversion_bands, floor_bands, floor_laws
 from evenbid_solver.numerics.shading import best_response, candidate_bids, hull_links, sharpen
 
 _FINEST_RATIO_STEP = 0.004
@@ -67,8 +67,8 @@ def value_bound(curve: Floats, penalty: float | None, budgets: Floats, auctions:
 
 
 def source_laws(source: Source) -> list[LawSpec | None]:
-    """The source's own law, then that of each conversion band."""
-    return [source.price, *(spec for _, _, spec in conversion_bands(source))]
+    """The source's own law, then that of each conversion band, then those of the floors that have one."""
+    return [source.price, *(spec for _, _, spec in conversion_bands(source)), *floor_laws(source).values()]
 
 
 def _win_curve(law: Law, max_bid: float, floors: set[float]) -> tuple[Floats, Floats]:

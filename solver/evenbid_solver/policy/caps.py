@@ -61,7 +61,7 @@ class CappedPolicy:
             for pricer, rate, floor_cpm, auctions_per_s in kinds:
                 allowed_cpm, value = per_win_cpm + per_conversion_cpm * rate, pricer.value_at(rate)
                 bid = pricer.offer("", allowed_cpm + ratio * value, math.inf, rate, floor_cpm, None)
-                if bid.price_cpm and (win_curve := pricer.win_curve_at(rate)):
+                if bid.price_cpm and (win_curve := pricer.win_curve_at(rate, floor_cpm)):
                     chance = win_curve.chance(bid.price_cpm)
                     excess_cpm += auctions_per_s * (bid.expected_cost_cpm - allowed_cpm * chance)
                     won += auctions_per_s * chance * value

@@ -78,7 +78,7 @@ class ObjectivePolicy:
         floor_cpm = max(floor_cpm, pricer.floor_cpm)
         pays_bid = pricer.first_price if first_price is None else first_price
         soft_floor_cpm = math.inf if pays_bid else pricer.soft_floor_cpm
-        win_curve = pricer.win_curve_at(conversion_rate)
+        win_curve = pricer.win_curve_at(conversion_rate, floor_cpm)
         price_cpm = None
         if win_curve and floor_cpm < soft_floor_cpm and floor_cpm <= willingness_cpm:
             price_cpm = self._shade(gain, win_curve, willingness_cpm, floor_cpm, soft_floor_cpm)

@@ -6,8 +6,9 @@ from itertools import pairwise
 
 from evenbid_solver.model.campaign import Campaign, Source
 from evenbid_solver.model.laws import Floats
-from evenbid_solver.model.market import conversion_bands
+from evenbid_solver.model.market import conversion_bands, floor_bands, floor_edges, floor_laws
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
+from evenbid_solver.numerics.fluid import source_laws
 from evenbid_solver.policy.base import Bid
 from evenbid_solver.policy.win_curve import WinCurve
 
@@ -31,6 +32,8 @@ class Pricer:
     __slots__ = (
         "_band_edges",
         "_band_win_curves",
+        "_floor_edges",
+        "_floor_win_curves",
         "_is_hard",
         "_win_curve",
         "conversion_rate",
@@ -54,7 +57,12 @@ class Pricer:
         self.floor_cpm = source.floor
         self.soft_floor_cpm = source.soft_floor
         self._win_curve = win_curves[0] if win_curves else None
-        self._band_win_curves = win_curves[1:] if len(set(win_curves)) > 1 else []
+        own_laws, floors_cpm = floor_laws(source), sorted(floor_bands(source))
+        by_band = win_curves[: len(win_curves) - len(own_laws)]
+        by_floor = dict(zip(own_laws, win_curves[len(by_band) :], strict=True)) if win_curves else {}
+        self._band_win_curves = by_band[1:] if len(set(by_band)) > 1 else []
+        self._floor_win_curves = [by_floor.get(floor_cpm) for floor_cpm in floors_cpm] if by_floor else []
+        self._floor_edges = floor_edges(floors_cpm)
         self._band_edges = [(low[0] + high[0]) / 2 for low, high in pairwise(conversion_bands(source))]
 
     def value_at(self, conversion_rate: float | None) -> float:
@@ -64,7 +72,11 @@ class Pricer:
         return self.impression_value + conversion_rate * self.conversion_value
 
     def win_curve_at(self, conversion_rate: float | None, floor_cpm: float = 0.0) -> WinCurve | None:
-        """The law of the nearest conversion band."""
+        """The law of the nearest floor if it has its own, or else of the nearest conversion band."""
+        if self._floor_win_curves and (
+            own := self._floor_win_curves[bisect_right(self._floor_edges, floor_cpm)]
+        ):
+            return own
         if conversion_rate is None or not self._band_win_curves:
             return self._win_curve
         return self._band_win_curves[bisect_right(self._band_edges, conversion_rate)]
@@ -93,7 +105,9 @@ class Pricer:
             return _new(Bid, (0.0, most_cpm, 0.0, policy, "below_floor"))
         if first_price is None:
             first_price = self.first_price
-        win_curve = self.win_curve_at(conversion_rate) if self._band_win_curves else self._win_curve
+        win_curve = self._win_curve
+        if self._band_win_curves or self._floor_win_curves:
+            win_curve = self.win_curve_at(conversion_rate, floor_cpm)
 
         if price_cpm is None and not first_price and self.soft_floor_cpm <= floor_cpm:
             price_cpm = most_cpm
@@ -149,6 +163,5 @@ def make_pricers(campaign: Campaign, fluid: Mapping[str, Floats] | None) -> list
     }
     in_order = (win_curves[span] for span in spans)
     return [
-        Pricer(campaign, source, [next(in_order) for _ in range(1 + max(len(source.conversion_rates), 1))])
-        for source in campaign.sources
+        Pricer(campaign, source, [next(in_order) for _ in source_laws(source)]) for source in campaign.sources
     ]

@@ -73,7 +73,7 @@ class TablePolicy:
         if first_price or pricer.soft_floor_cpm:
             floor_cpm = max(floor_cpm, pricer.floor_cpm)
             soft_floor_cpm = math.inf if first_price else pricer.soft_floor_cpm
-            win_curve = pricer.win_curve_at(conversion_rate)
+            win_curve = pricer.win_curve_at(conversion_rate, floor_cpm)
             if win_curve and floor_cpm < soft_floor_cpm and floor_cpm <= min(willing_cpm, pricer.max_bid):
                 local_cpm = value / slope if slope * UNLIMITED > value else UNLIMITED
                 shaded_cpm = win_curve.shade(max(local_cpm, floor_cpm), floor_cpm)

@@ -5,8 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from evenbid_solver.estimation.fitting.censored import likeliest_cdf
-from evenbid_solver.estimation.fitting.evidence import ABOVE, AT_MOST, EXACT, Evidence
+from evenbid_solver.estimation.fitting.evidence import ABOVE, AT_MOST, EXACT, Evidence, likeliest_cdf
 from evenbid_solver.estimation.fitting.price_law import fit_bands
 from evenbid_solver.model.laws import Floats, make_law
 

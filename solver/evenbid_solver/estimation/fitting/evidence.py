@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from evenbid_solver.estimation.censored import Observed, likeliest_masses
 from evenbid_solver.io.reading import AuctionLog
 from evenbid_solver.model.laws import Floats
 
@@ -101,6 +102,13 @@ class Evidence:
     def log_likelihood(self, cdf: Floats) -> float:
         """Of a law with these values at the knots. A row that it rules out costs much, but not all."""
         return float(np.vdot(self.counts, np.log(chances(cdf))))
+
+
+def likeliest_cdf(evidence: Evidence) -> Floats:
+    """F at each knot, of whatever shape fits best. Between informed knots it stays level."""
+    informed = evidence.informed
+    masses = likeliest_masses(Observed(*np.pad(evidence.counts[:, informed], ((0, 0), (0, 1)))))
+    return np.asarray(np.append(0.0, masses.cumsum().clip(0, 1))[informed.cumsum()])
 
 
 def chances(cdf: Floats) -> Floats:

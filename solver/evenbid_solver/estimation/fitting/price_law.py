@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evenbid_solver.estimation.fitting.censored import likeliest_cdf
-from evenbid_solver.estimation.fitting.evidence import ABOVE, AT_MOST, EXACT, Evidence
+from evenbid_solver.estimation.fitting.evidence import ABOVE, AT_MOST, EXACT, Evidence, likeliest_cdf
 from evenbid_solver.estimation.fitting.named_laws import fit_named_laws
 from evenbid_solver.estimation.fitting.piecewise import corner_choices, histogram_law, linear_law
 from evenbid_solver.model.law_specs import LawSpec

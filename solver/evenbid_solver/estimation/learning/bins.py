@@ -5,6 +5,10 @@ Price bin k is (edge(k − 1), edge(k)], about 1.1% wide. Multiplying prices by 
 """
 
 from math import ceil, exp2, floor, log2
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
 
 BINS_PER_OCTAVE = 64
 PRICE_BITS = 12
@@ -16,8 +20,15 @@ _ROUNDING = 0.01
 BANDS_PER_OCTAVE = 4
 BANDS = 128
 
-# What is known of an auction's price. A key is kind << KIND_SHIFT | band << PRICE_BITS | price bin.
+FLOOR_BAND_BITS = 4
+"""A floor's band is its price bin without these low bits, so it too is 19% wide. Band 0 is no floor."""
+FLOOR_BANDS = 1 << PRICE_BITS - FLOOR_BAND_BITS
+
+# A key is floor band << FLOOR_SHIFT | kind << KIND_SHIFT | band << PRICE_BITS | price bin.
 KIND_SHIFT = PRICE_BITS + 7
+FLOOR_SHIFT = KIND_SHIFT + 3
+
+# The kinds: what is known of an auction's price.
 UNANSWERED = 0
 """No notice so far: above the bin, once the window has passed."""
 LOST_ABOVE = 1
@@ -26,6 +37,13 @@ WON_AT_MOST = 3
 WON_AT = 4
 WON_JUST_ABOVE = 5
 """In the next bin, which the bid covered only in part."""
+
+
+_Keys = TypeVar("_Keys", int, NDArray[np.int32], NDArray[np.intp])
+
+
+def kind_of(keys: _Keys) -> _Keys:
+    return keys >> KIND_SHIFT & 7
 
 
 def price_bin(price_cpm: float) -> int:

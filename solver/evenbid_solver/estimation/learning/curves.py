@@ -1,4 +1,4 @@
-"""A source's price laws, one for each group of conversion rates, as running sums over the price bins."""
+"""A source's price laws, by groups of conversion rates and floors, as running sums over the price bins."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,24 +8,29 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from evenbid_solver.estimation.censored import Observed
 from evenbid_solver.estimation.learning import bins
-from evenbid_solver.estimation.learning.estimate import MAX_SHIFT, Floats, Observed, outline, rescale, reshape
+from evenbid_solver.estimation.learning.estimate import MAX_SHIFT, outline, rescale, reshape
 from evenbid_solver.estimation.learning.evidence import BidCounts
 from evenbid_solver.model.campaign import Source
 from evenbid_solver.model.law_specs import Cdf
-from evenbid_solver.model.laws import make_law
+from evenbid_solver.model.laws import Floats, make_law
+from evenbid_solver.model.market import floor_bands, floor_edges, floor_laws
 
 Indices = NDArray[np.intp]
 
 _OCTAVE = bins.BINS_PER_OCTAVE
 _NEARBY_BINS = _OCTAVE // 4
 _DECISIVE_LOG_LIKELIHOOD = 8.0
+_FLOOR_Z = 3.0
+"""A floor gets a law of its own when its prices rank this many standard errors from the others'."""
+_NO_FLOOR_LAWS = np.full(bins.FLOOR_BANDS, -1)
 
 
 def _unpack(block: BidCounts) -> tuple[Indices, Indices, Indices]:
     """Kinds, bands and price bins."""
     keys = block.keys.astype(np.intp)
-    return keys >> bins.KIND_SHIFT, (keys >> bins.PRICE_BITS) % bins.BANDS, keys & bins.PRICE_MASK
+    return bins.kind_of(keys), (keys >> bins.PRICE_BITS) % bins.BANDS, keys & bins.PRICE_MASK
 
 
 def _edges_cpm(low: int, high: int) -> Floats:
@@ -34,6 +39,12 @@ def _edges_cpm(low: int, high: int) -> Floats:
 
 def _nearest(bands: Sequence[int]) -> Indices:
     return np.asarray(np.abs(np.arange(bins.BANDS)[:, None] - np.array(bands)).argmin(axis=1))
+
+
+def _nearest_floor(floors_cpm: Sequence[float]) -> Indices:
+    """For each band of floors, the place of the nearest of these, which rise."""
+    middles = (np.arange(bins.FLOOR_BANDS) + 0.5) * 2**bins.FLOOR_BAND_BITS
+    return np.searchsorted(floor_edges(floors_cpm), bins.edge_cpm(0) * 2 ** (middles / _OCTAVE))
 
 
 def _span(block: BidCounts) -> tuple[int, int]:
@@ -46,49 +57,113 @@ def _span(block: BidCounts) -> tuple[int, int]:
 
 @dataclass(frozen=True, slots=True)
 class Curves:
-    """`below[group_of[band], bin − low]` is the chance of a price in that bin or under it."""
+    """`below[group, bin − low]` is the chance of a price in that bin or under it.
+
+    A bid's group is `floor_group_of[floor band]`, or `group_of[band]` where that is −1.
+    """
 
     low: int
     below: Floats
     group_of: Indices
+    floor_group_of: Indices
 
     @classmethod
     def stated(cls, source: Source, low: int, high: int) -> Self:
         """What a source's own laws say."""
-        bands = source.conversion_rates
+        bands, own_laws = source.conversion_rates, floor_laws(source)
         specs = [band.price or source.price for band in bands] or [source.price]
         edges = _edges_cpm(low, high) * (1 + 1e-4)
         by_spec = {spec: make_law(spec).cdf(edges) for spec in set(specs) if spec is not None}
         below = np.array([by_spec[spec] for spec in specs if spec is not None])
         if len(by_spec) > 1 and source.conversion_value:
-            return cls(low, below, _nearest([bins.value_band(band.conversion_rate) for band in bands]))
-        mixed = np.average(below, axis=0, weights=[band.share for band in bands] or None)
-        return cls(low, mixed[None], np.zeros(bins.BANDS, np.intp))
+            group_of = _nearest([bins.value_band(band.conversion_rate) for band in bands])
+        else:
+            below = np.average(below, axis=0, weights=[band.share for band in bands] or None)[None]
+            group_of = np.zeros(bins.BANDS, np.intp)
+        if not own_laws:
+            return cls(low, below, group_of, _NO_FLOOR_LAWS)
+        floors_cpm, rows = (
+            sorted(floor_bands(source)),
+            {floor: row for row, floor in enumerate(own_laws, len(below))},
+        )
+        floor_group_of = np.array([rows.get(floor, -1) for floor in floors_cpm])[_nearest_floor(floors_cpm)]
+        below = np.vstack([below, *(make_law(spec).cdf(edges) for spec in own_laws.values())])
+        return cls(low, below, group_of, floor_group_of)
 
     @classmethod
-    def fitted(cls, prior: Source, block: BidCounts, groups: Sequence[Sequence[int]]) -> Self:
-        """Each group's law leans on that of all groups together, and that on the configured one."""
+    def fitted(
+        cls,
+        prior: Source,
+        block: BidCounts,
+        groups: Sequence[Sequence[int]],
+        floors_cpm: Sequence[float] = (),
+    ) -> Self:
+        """Each group's law leans on that of all groups together, and that on the configured one.
+
+        Those of `floors_cpm` whose prices stand out get laws of their own, which lean on that of the rest.
+        """
         low, high = _span(block)
         stated = cls.stated(prior, low - MAX_SHIFT, high + MAX_SHIFT)
+        curves = cls._by_value(stated, block, groups, low, high)
+        if len(floors_cpm) < 2:
+            return curves
+        nearest = _nearest_floor(floors_cpm)
+        places = nearest[block.keys >> bins.FLOOR_SHIFT]
+        stated_groups = stated.floor_group_of[
+            [bins.price_bin(each) >> bins.FLOOR_BAND_BITS for each in floors_cpm]
+        ]
+        apart = [place for place, group in enumerate(stated_groups) if group >= 0]
+        # Taking one floor out changes the law of the rest, and may show that another differs too.
+        for _ in range(2):
+            scores = [curves.score(block.part(places == place)) for place in range(len(floors_cpm))]
+            unlike = [
+                place for place, (score, var) in enumerate(scores) if score**2 > _FLOOR_Z**2 * (var + 1)
+            ]
+            if not (found := set(unlike) - set(apart)):
+                break
+            apart += sorted(found)
+            curves = cls._by_value(stated, block.part(~np.isin(places, apart)), groups, low, high)
+        rest = np.pad(curves.below.mean(axis=0), MAX_SHIFT, mode="edge")
+        rows, floor_groups = list(curves.below), np.full(len(floors_cpm), -1)
+        for place in apart:
+            own = block.part(places == place)
+            seen = _observed(own, low, high, np.zeros(bins.BANDS, np.intp))[0]
+            below = stated.below[stated_groups[place]] if stated_groups[place] >= 0 else rest
+            floor_groups[place] = len(rows)
+            rows.append(_posterior(below, seen, floors_cpm[place] > 0))
+        return cls(low, np.array(rows), curves.group_of, floor_groups[nearest])
+
+    @classmethod
+    def _by_value(
+        cls, stated: Self, block: BidCounts, groups: Sequence[Sequence[int]], low: int, high: int
+    ) -> Self:
         members = [(band, group) for group, bands in enumerate(groups) for band in bands]
         group_of = np.array([group for _, group in members])[_nearest([band for band, _ in members])]
         seen = _observed(block, low, high, group_of)
-        if len(stated.below) > 1:
+        if stated.group_of.any():
             priors = [stated.below[stated.group_of[list(bands)]].mean(axis=0) for bands in groups]
         elif len(groups) > 1:
             pooled = _posterior(stated.below[0], seen.sum(axis=0))
             priors = [np.pad(pooled, MAX_SHIFT, constant_values=(0, 1))] * len(groups)
         else:
             priors = [stated.below[0]]
-        return cls(low, np.array([_posterior(*pair) for pair in zip(priors, seen, strict=True)]), group_of)
+        below = np.array([_posterior(*pair) for pair in zip(priors, seen, strict=True)])
+        return cls(low, below, group_of, _NO_FLOOR_LAWS)
+
+    def _groups(self, block: BidCounts) -> Indices:
+        by_floor = self.floor_group_of[block.keys >> bins.FLOOR_SHIFT]
+        return np.where(by_floor >= 0, by_floor, self.group_of[_unpack(block)[1]])
+
+    def floor_group(self, floor_cpm: float) -> int:
+        return int(self.floor_group_of[bins.price_bin(floor_cpm) >> bins.FLOOR_BAND_BITS])
 
     def _places(self, price_bins: Indices) -> Indices:
         return np.clip(price_bins - self.low, 0, self.below.shape[1] - 1)
 
     def score(self, block: BidCounts) -> tuple[float, float]:
         """Peto and Peto's rank score, which is 0 on average if these laws hold, and its variance."""
-        kinds, bands, price_bins = _unpack(block)
-        groups, places = self.group_of[bands], self._places(price_bins)
+        kinds, _, price_bins = _unpack(block)
+        groups, places = self._groups(block), self._places(price_bins)
         top = self.below[groups, places]
         under = np.where(places > 0, self.below[groups, places - 1], 0.0)
         is_exact, is_at_most = (kinds == bins.WON_AT) | (kinds == bins.LOST_AT), kinds == bins.WON_AT_MOST
@@ -100,10 +175,15 @@ class Curves:
     def gap(self, stated: Source, block: BidCounts) -> float:
         """How far a source's laws are from these, up to a little above the bids made, as a share of wins."""
         other = self.stated(stated, self.low, self.low + self.below.shape[1])
-        kinds, bands, price_bins = _unpack(block)
-        used, rows = np.unique(bands, return_inverse=True)
-        mine, theirs = self.below[self.group_of[used]], other.below[other.group_of[used]]
-        worst = np.maximum.accumulate(np.abs(mine - theirs), axis=1)
+        kinds, _, price_bins = _unpack(block)
+        count = len(other.below)
+        pairs, rows = np.unique(self._groups(block) * count + other._groups(block), return_inverse=True)
+        mine, theirs = self.below[pairs // count], other.below[pairs % count]
+        # Under the lowest bid of a floor's group lie only prices that no bid could meet.
+        lowest = np.full(len(pairs), self.below.shape[1])
+        np.minimum.at(lowest, rows, self._places(price_bins))
+        is_met = np.arange(self.below.shape[1]) >= (lowest * (pairs // count > self.group_of.max()))[:, None]
+        worst = np.maximum.accumulate(np.abs(mine - theirs) * is_met, axis=1)
         # A known price does not show the bid. Where every price is known, those of the wins come nearest.
         weights = block.counts * (kinds != bins.LOST_AT) * (kinds != bins.WON_AT)
         if weights.sum() < 0.5 * block.bids:
@@ -116,13 +196,13 @@ class Curves:
 
         Such bids test a law only at their own prices. In between, a gap is just this fit's uncertainty.
         """
-        kinds, bands, price_bins = _unpack(block)
+        kinds, _, price_bins = _unpack(block)
         won, lost = kinds == bins.WON_AT_MOST, kinds <= bins.LOST_ABOVE
         if block.counts @ won <= block.counts @ ~(won | lost):
             return False
         likelihoods = []
         for curves in (self, self.stated(stated, self.low, self.low + self.below.shape[1])):
-            chances = curves.below[curves.group_of[bands], self._places(price_bins)].clip(1e-3, 1 - 1e-3)
+            chances = curves.below[curves._groups(block), self._places(price_bins)].clip(1e-3, 1 - 1e-3)
             likelihoods.append(block.counts @ (won * np.log(chances) + lost * np.log1p(-chances)))
         return bool(likelihoods[0] - likelihoods[1] < _DECISIVE_LOG_LIKELIHOOD * sqrt(len(self.below)))
 
@@ -139,9 +219,11 @@ class Curves:
 
 def expected_wins(source: Source, block: BidCounts) -> float:
     """How many of a block's unanswered bids should have won, by the source's laws."""
+    if source.price is None:
+        return 0.0
     curves = Curves.stated(source, *_span(block))
-    kinds, bands, price_bins = _unpack(block)
-    chances = curves.below[curves.group_of[bands], np.maximum(price_bins - curves.low, 0)]
+    kinds, _, price_bins = _unpack(block)
+    chances = curves.below[curves._groups(block), np.maximum(price_bins - curves.low, 0)]
     return float((block.counts * (kinds == bins.UNANSWERED)) @ chances)
 
 
@@ -159,6 +241,6 @@ def _observed(block: BidCounts, low: int, high: int, group_of: Indices) -> Float
     return np.stack([exact, counts[bins.WON_AT_MOST], above + (1 - told) * partly], axis=1)
 
 
-def _posterior(prior_below: Floats, seen: Floats) -> Floats:
-    masses = reshape(rescale(prior_below, Observed(*seen)), Observed(*seen))
+def _posterior(prior_below: Floats, seen: Floats, has_floor: bool = False) -> Floats:
+    masses = reshape(rescale(prior_below, Observed(*seen), has_floor), Observed(*seen))
     return np.asarray(masses.cumsum() / masses.sum())

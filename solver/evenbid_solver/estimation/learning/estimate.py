@@ -1,35 +1,19 @@
 """A price law from censored observations and a prior law, on K bins of equal width in log price.
 
-With p the mass of each bin and F its running sum, the log-likelihood of the observations is
-
-    Σ exact_k·log p_k + at_most_k·log F_k + above_k·log(1 − F_k).
-
 The prior gets two corrections. `rescale` finds how much dearer or cheaper everything is, which takes few
 observations and reaches prices that no bid has tested. `reshape` then lets the observations overrule the
 shape wherever they are many, by counting the prior as a fixed number of exact observations.
 """
 
-from typing import NamedTuple
-
 import numpy as np
-from numpy.typing import NDArray
-from scipy.linalg import solveh_banded
 
+from evenbid_solver.estimation.censored import Observed, likeliest_masses
 from evenbid_solver.estimation.learning.bins import BINS_PER_OCTAVE
-
-Floats = NDArray[np.float64]
+from evenbid_solver.model.laws import Floats
 
 MAX_SHIFT = 6 * BINS_PER_OCTAVE
 PRIOR_AUCTIONS = 200.0
 _TINY = 1e-12
-
-
-class Observed(NamedTuple):
-    """For each bin, how many prices were in it, at most its upper edge, and above that edge."""
-
-    exact: Floats
-    at_most: Floats
-    above: Floats
 
 
 def _bell(width_bins: float) -> Floats:
@@ -42,6 +26,8 @@ _SHIFTS = np.exp(-np.abs(np.arange(-MAX_SHIFT, MAX_SHIFT + 1)) / BINS_PER_OCTAVE
 _SHIFTS[MAX_SHIFT] = _SHIFTS.sum()
 # By what factor the spread of log price may be smaller than the prior says, and the belief in each.
 _NARROWINGS = ((1.0, 0.8), (0.6, 0.05), (1.7, 0.06), (3.0, 0.04), (6.0, 0.03), (12.0, 0.02))
+# The share of auctions that a bid at the floor wins outright, and the belief in each.
+_UNCHALLENGED = ((0.0, 0.2), *((share, 0.1) for share in (0.1, 0.2, 0.32, 0.45, 0.58, 0.7, 0.82, 0.94)))
 _NEAR, _FAR = _bell(BINS_PER_OCTAVE / 8), _bell(BINS_PER_OCTAVE)
 
 
@@ -52,17 +38,27 @@ def _soften(masses: Floats) -> Floats:
     return np.asarray(soft / soft.sum())
 
 
-def rescale(prior_below: Floats, seen: Observed) -> Floats:
+def rescale(prior_below: Floats, seen: Observed, may_go_unchallenged: bool = False) -> Floats:
     """The prior's masses, averaged over the posterior of a shift of up to `MAX_SHIFT` bins either way.
 
     `prior_below` is F, with `MAX_SHIFT` more bins at each end than `seen`. The result has those of `seen`.
-    Where wins hide their prices the shape is slow to learn, so the law may also narrow or widen.
+    Where wins hide their prices the shape is slow to learn, so the law may also narrow or widen. The law of a
+    band of floors may instead have a share of auctions in which no other bid passes the floor.
     """
     places = np.arange(len(prior_below))
     median = np.searchsorted(prior_below, 0.5)
+    if may_go_unchallenged:
+        shapes = [(share + (1 - share) * prior_below, belief) for share, belief in _UNCHALLENGED]
+    else:
+        shapes = [
+            (np.interp(median + (places - median) * narrowing, places, prior_below), belief)
+            for narrowing, belief in (
+                _NARROWINGS if seen.at_most.sum() > seen.exact.sum() else _NARROWINGS[:1]
+            )
+        ]
     belows, log_posteriors = [], []
-    for narrowing, belief in _NARROWINGS if seen.at_most.sum() > seen.exact.sum() else _NARROWINGS[:1]:
-        masses = _soften(_masses(np.interp(median + (places - median) * narrowing, places, prior_below)))
+    for shape, belief in shapes:
+        masses = _soften(_masses(shape))
         belows.append(masses.cumsum())
         log_posteriors.append(np.log(belief * _SHIFTS) + _log_likelihoods(masses, belows[-1], seen))
     posteriors = np.exp(np.maximum(np.array(log_posteriors) - np.max(log_posteriors), -60))
@@ -89,44 +85,7 @@ def _log_likelihoods(masses: Floats, below: Floats, seen: Observed) -> Floats:
 
 def reshape(prior: Floats, seen: Observed) -> Floats:
     """The masses that maximise the log-likelihood plus `PRIOR_AUCTIONS`·Σ prior_k·log p_k."""
-    weights = seen.exact + PRIOR_AUCTIONS * prior
-    if not seen.at_most.any():
-        return _product_limit(weights, seen.above)
-    guess = weights / weights.sum()
-    imputed = guess * np.cumsum((seen.at_most / np.cumsum(guess))[::-1])[::-1]
-    return _newton(weights, seen, _product_limit(weights + imputed, seen.above))
-
-
-def _product_limit(exact: Floats, above: Floats) -> Floats:
-    """Kaplan and Meier's estimate, which is the maximum when nothing is known only from above."""
-    hazard = exact / np.cumsum((exact + above)[::-1])[::-1]
-    surviving = np.concatenate([[1.0], np.cumprod(1 - hazard[:-1])])
-    return np.asarray(np.maximum(surviving * hazard, _TINY))
-
-
-def _newton(weights: Floats, seen: Observed, p: Floats) -> Floats:
-    """A primal-dual interior method. In F the problem is concave, and its Hessian has three diagonals."""
-    left, right = seen.at_most[:-1], seen.above[:-1]
-    slack = 0.01 * (weights.sum() + left.sum()) / len(p)
-    p = 0.99 * p / p.sum() + 0.01 / len(p)
-    z = (weights + slack) / p
-    bands = np.zeros((2, len(left)))
-    for _ in range(60):
-        f, s = np.cumsum(p[:-1]), np.cumsum(p[:0:-1])[::-1]
-        pull, stiffness = (weights + slack) / p, z / p
-        bands[0] = stiffness[:-1] + stiffness[1:] + left / f**2 + right / s**2
-        bands[1] = -stiffness[1:]
-        gradient = pull[:-1] - pull[1:] + left / f - right / s
-        df = solveh_banded(bands, gradient, lower=True, check_finite=False)
-        dp = np.concatenate([df[:1], df[1:] - df[:-1], -df[-1:]])
-        dz = pull - z - stiffness * dp
-        step = 1 / max(1.0, -(dp / p).min() / 0.95)
-        p = p + step * dp
-        z = z + dz / max(1.0, -(dz / z).min() / 0.95)
-        if slack * len(p) < 1e-2 and gradient @ df < 1e-3:
-            break
-        slack = max(slack * (1 - 0.85 * step), 1e-3 / len(p))
-    return np.asarray(p)
+    return np.maximum(likeliest_masses(seen._replace(exact=seen.exact + PRIOR_AUCTIONS * prior)), _TINY)
 
 
 def outline(cumulative: Floats, prices: Floats, tolerance: float = 0.01, most: int = 64) -> list[int]:

@@ -5,16 +5,21 @@ import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from math import exp
+from statistics import NormalDist
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from evenbid_solver.estimation.learning.bins import KIND_SHIFT, UNANSWERED, WON_AT_MOST
-from evenbid_solver.estimation.learning.estimate import Floats
+from evenbid_solver.estimation.learning.bins import PRICE_MASK, UNANSWERED, WON_AT_MOST, edge_cpm, kind_of
+from evenbid_solver.model.laws import Floats
 
 REPORT_LAG_S = 2.0
 """How long a notice takes from a worker to the learner."""
+
+NEUTRAL_SIGMA = 0.8
+"""The spread of log price that a source with no law is first taken to have."""
 
 BLOCK_BIDS = 100
 _MAX_PATIENCE = 8.0
@@ -44,13 +49,23 @@ class BidCounts:
         kept = counts > 0
         return cls(max(block.end_s for block in blocks), keys[kept], counts[kept].astype(float), score)
 
+    def part(self, kept: NDArray[np.bool_]) -> "BidCounts":
+        return BidCounts(self.end_s, self.keys[kept], self.counts[kept])
+
+    @property
+    def typical_price_cpm(self) -> float:
+        """A rough median of the price to beat: under the bids if most win, and above them if few do."""
+        win_rate = min(max(self.wins / self.bids, 0.02), 0.98)
+        typical_bin = np.average(self.keys & PRICE_MASK, weights=self.counts)
+        return edge_cpm(round(typical_bin)) * exp(-NEUTRAL_SIGMA * NormalDist().inv_cdf(win_rate))
+
     @property
     def bids(self) -> float:
         return float(self.counts.sum())
 
     @property
     def wins(self) -> float:
-        return float(self.counts[self.keys >> KIND_SHIFT >= WON_AT_MOST].sum())
+        return float(self.counts[kind_of(self.keys) >= WON_AT_MOST].sum())
 
     def state(self) -> list[Any]:
         packed = np.diff(self.keys, prepend=0).astype("<i4").tobytes() + self.counts.astype("<f4").tobytes()
@@ -86,7 +101,7 @@ class Pending:
     def add(self, end_s: int, keys: list[int], counts: list[int], window_s: float) -> BidCounts | None:
         """Take one slot of a report. If its time was released already, it is handed back as a correction."""
         by_key = Counter(dict(zip(keys, counts, strict=True)))
-        wins = sum(count for key, count in by_key.items() if key >> KIND_SHIFT >= WON_AT_MOST)
+        wins = sum(count for key, count in by_key.items() if kind_of(key) >= WON_AT_MOST)
         if end_s <= self._released_s and sum(counts) == 0 and end_s not in self._slots:
             self._patience = min(self._patience * 1.02 ** min(wins, 200), _MAX_PATIENCE)
             return BidCounts.of(end_s, by_key)
@@ -107,7 +122,7 @@ class Pending:
             end_s = min(self._slots)
             slot = self._slots[end_s]
             if now_s < end_s + self._windows_s[end_s] * self._patience + REPORT_LAG_S:
-                if now_s < end_s or any(n for key, n in slot.items() if key >> KIND_SHIFT == UNANSWERED):
+                if now_s < end_s or any(n for key, n in slot.items() if kind_of(key) == UNANSWERED):
                     return
             else:
                 self._released_s = max(self._released_s, end_s)

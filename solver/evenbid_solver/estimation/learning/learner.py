@@ -6,11 +6,13 @@ from typing import Any, Generic, TypeVar
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.estimation.learning.source import SourceLearner
 from evenbid_solver.estimation.learning.tally import REPORT_FORMAT, Report, TrafficClock
+from evenbid_solver.estimation.learning.traffic import LEAST_AUCTIONS
 from evenbid_solver.model.campaign import Campaign
 
 C = TypeVar("C", bound=Campaign)
 
-STATE_FORMAT = 1
+STATE_FORMAT = 2
+_FIRST_MODEL_WINS = 30
 _LONGEST_SILENCE_SHARE = 0.05
 
 
@@ -106,9 +108,10 @@ class Learner(Generic[C]):
         """`model`, if it or `exploration` has changed enough to matter since the last time."""
         if not self._has_news or 0 <= now_s - self._revised_s < min(self._horizon_s / 500, 5):
             return None
-        changed = False
         for source in self._sources.values():
             source.prices.settle(now_s, source.model)
+        changed = self._begin()
+        for source in self._sources.values():
             changed |= source.revise()
         self._has_news = any(source.prices.is_waiting for source in self._sources.values())
         exploration = self._exploration()
@@ -119,9 +122,29 @@ class Learner(Generic[C]):
             self._revised_s = now_s
         return self.model
 
+    def _begin(self) -> bool:
+        """Give a campaign with no price law its first model, once it has seen enough. True if it does so now.
+
+        A source that has won nothing yet starts from the prices of the one that has won most.
+        """
+        sources = list(self._sources.values())
+        lawless = [source for source in sources if source.model.price is None]
+        best = max(sources, key=lambda source: source.prices.wins)
+        if not lawless or best.prices.wins < _FIRST_MODEL_WINS or best.traffic.seen < LEAST_AUCTIONS:
+            return False
+        rates = [source.traffic.measured_rate for source in lawless]
+        if all(rate is None for rate in rates):
+            return False
+        for source, rate in zip(lawless, rates, strict=True):
+            informed = source if source.prices.wins else best
+            source.begin(rate or 0.0, informed.prices.evidence.typical_price_cpm)
+        return True
+
     def _exploration(self) -> list[float]:
         # A nonlinear objective is for a flight so short that no bid can be spared.
         explores = self._campaign.objective.kind == "value"
+        # Feedback pacing moves its bids enough as it is.
+        explores &= all(source.model.price for source in self._sources.values())
         pairs = (
             (source.prices.reach * explores, source.has_learned_prices) for source in self._sources.values()
         )

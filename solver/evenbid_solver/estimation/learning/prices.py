@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from math import sqrt
 from typing import Any
 
-from evenbid_solver.estimation.learning.bins import KIND_SHIFT, UNANSWERED, WON_AT_MOST
+from evenbid_solver.estimation.learning.bins import UNANSWERED, WON_AT_MOST, kind_of
 from evenbid_solver.estimation.learning.curves import Curves, expected_wins
 from evenbid_solver.estimation.learning.evidence import BLOCK_BIDS, BidCounts, Pending, last_change, thin_out
 from evenbid_solver.model.campaign import Source
@@ -33,7 +33,7 @@ class Prices:
         self, source: Source, window_s: float, horizon_s: float, state: dict[str, Any] | None = None
     ) -> None:
         state = state or {}
-        self._source = source
+        self.prior = source
         self._least_memory_s = _MEMORY_SHARE * horizon_s
         self._pending = Pending(window_s, state.get("pending"))
         self._open: Counter[int] = Counter(dict(state.get("open", ())))
@@ -52,6 +52,11 @@ class Prices:
     def _count(self) -> None:
         self.bids = sum(block.bids for block in self._blocks)
         self.wins = sum(block.wins for block in self._blocks)
+
+    @property
+    def evidence(self) -> BidCounts:
+        """All the settled bids that are remembered. There must be some."""
+        return BidCounts.join(self._blocks)
 
     @property
     def is_waiting(self) -> bool:
@@ -96,7 +101,7 @@ class Prices:
     def _close(self, block: BidCounts, now_s: float, model: Source) -> None:
         began_s, self._closed_s = self._closed_s, max(self._closed_s, block.end_s)
         self._open, self._open_bids, self._open_wins = Counter(), 0, 0
-        if not block.wins and (block.keys >> KIND_SHIFT == UNANSWERED).any():
+        if not block.wins and (kind_of(block.keys) == UNANSWERED).any():
             self._silent = BidCounts.join([self._silent, block]) if self._silent else block
             if self._stage < 0 and expected_wins(model, self._silent) >= _MISSING_WINS:
                 self._stage, self._stage_from_s, self._stage_bids = 0, now_s, 0.0
@@ -138,11 +143,11 @@ class Prices:
             or last_change(self._blocks, self._clumping)[1] > _SUSPECTED_Z
         )
 
-    def fit(self, grouping: Callable[[float], Sequence[Sequence[int]]]) -> None:
-        """`grouping` says which bands share a law, given the number of wins."""
+    def fit(self, grouping: Callable[[float], Sequence[Sequence[int]]], floors_cpm: Sequence[float]) -> None:
+        """`grouping` says which bands share a law, given the number of wins. Each floor may get its own."""
         self._unfitted_bids = self._unfitted_wins = 0.0
         while self._blocks:
-            self.curves = Curves.fitted(self._source, BidCounts.join(self._blocks), grouping(self.wins))
+            self.curves = Curves.fitted(self.prior, self.evidence, grouping(self.wins), floors_cpm)
             for block in self._blocks:
                 block.score = self.curves.score(block)
             split, z = last_change(self._blocks, self._clumping)
@@ -160,9 +165,7 @@ class Prices:
         gap = self.curves.gap(model, BidCounts.join(self._blocks[-3:]))
         if gap <= max(_LEAST_GAP, chance):
             return 0.0
-        return (
-            0.0 if is_trusted and self.curves.explains_no_better(model, BidCounts.join(self._blocks)) else gap
-        )
+        return 0.0 if is_trusted and self.curves.explains_no_better(model, self.evidence) else gap
 
     def state(self) -> dict[str, Any]:
         return {
@@ -178,4 +181,4 @@ class Prices:
 
 
 def _wins(counts: Counter[int]) -> int:
-    return sum(count for key, count in counts.items() if key >> KIND_SHIFT >= WON_AT_MOST)
+    return sum(count for key, count in counts.items() if kind_of(key) >= WON_AT_MOST)

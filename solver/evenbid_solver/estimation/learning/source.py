@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import orjson
 
+from evenbid_solver.estimation.learning.evidence import NEUTRAL_SIGMA
 from evenbid_solver.estimation.learning.prices import Prices
 from evenbid_solver.estimation.learning.traffic import (
     LEAST_AUCTIONS,
@@ -14,11 +15,12 @@ from evenbid_solver.estimation.learning.traffic import (
     Traffic,
     conversion_sums,
     drift,
-    floor_bands,
     floor_sums,
     pool,
+    pooled_floors,
 )
-from evenbid_solver.model.campaign import ConversionBand, Source
+from evenbid_solver.model.campaign import ConversionBand, FloorBand, Source
+from evenbid_solver.model.law_specs import LawSpec, Lognormal
 
 _LEARNED = {"rate", "auction", "price", "floors", "conversion_rates"}
 _MOST_BANDS = 16
@@ -41,7 +43,7 @@ class SourceLearner:
     def __init__(
         self, source: Source, window_s: float, horizon_s: float, state: dict[str, Any] | None = None
     ) -> None:
-        self._configured = self.model = source
+        self._configured = self._prior = self.model = source
         keys = source.model_dump()
         self._digests = {"match": _digest(keys.pop("match")), "source": _digest(keys)}
         # Other matching rules make another market.
@@ -52,16 +54,29 @@ class SourceLearner:
         self.has_learned_prices = False
         self._checked_at = self._revised_at = 0.0
         self._gaps: dict[str, float] = {}
+        self._guess: list[float] | None = None
+        if source.price is None and state.get("guess"):
+            self.begin(*state["guess"])
         if state.get("digests") == self._digests:
             learned = Source.model_validate(keys | state["learned"])
             self.model = source.model_copy(update={key: getattr(learned, key) for key in state["learned"]})
             self._values, self._floors = ({bin_: sums for bin_, *sums in rows} for rows in state["shown"])
-            self.has_learned_prices = "price" in state["learned"]
+            self.has_learned_prices = "price" in state["learned"] and self.model.price != self._prior.price
+
+    def begin(self, rate: float, median_cpm: float) -> None:
+        """Give a source with no law a first guess, which then stands for the configured model."""
+        self._guess = [rate, median_cpm]
+        guess = {"rate": min(rate, 1e15), "price": Lognormal(median=median_cpm, sigma=NEUTRAL_SIGMA)}
+        self.model = self._prior = self._configured.model_copy(update=guess)
+        self.traffic.prior = self.prices.prior = self._prior
 
     def revise(self) -> bool:
         """Whether `model` has changed."""
+        if self.model.price is None:
+            return False
         changes: dict[str, Any] = {}
         traffic, prices = self.traffic, self.prices
+        is_guessed = self._guess is not None and not self.has_learned_prices
         rate = traffic.rate(self.model.rate or 0.0)
         if rate != self.model.rate:
             changes["rate"] = min(rate, 1e15)
@@ -75,23 +90,43 @@ class SourceLearner:
             if self.model.conversion_value:
                 self._gaps["values"] = drift(self._values, traffic.conversion_rates())
         if prices.needs_fit():
-            prices.fit(self._group_bands)
-            self._gaps["prices"] = prices.gap(self.model, is_trusted=not self.has_learned_prices)
+            floors_cpm = [max(band.floor, self.model.floor) for band in self._pooled_floors()]
+            prices.fit(self._group_bands, () if self.model.soft_floor else floors_cpm)
+            self._gaps["prices"] = 1.0 if is_guessed else prices.gap(self.model, not self.has_learned_prices)
 
         # An error costs about its square in each auction. Solving waits until that has added up.
         gap, waited = max(self._gaps.values(), default=0.0), traffic.seen - self._revised_at
         if gap and (gap**2 * waited >= _COST_OF_A_SOLVE or 2 * waited >= traffic.seen):
-            if self._gaps.get("floors"):
-                self._floors = traffic.all_floors()
-                most = _MOST_FLOORS // 2 if self.model.conversion_value else _MOST_FLOORS
-                changes["floors"] = floor_bands(self._floors, most)
+            self.has_learned_prices |= bool(self._gaps.get("prices"))
             if self._gaps.get("prices") or self._gaps.get("values"):
-                self.has_learned_prices |= bool(self._gaps.get("prices"))
                 changes |= self._revise_market()
+            if self._gaps.get("floors") or self._gaps.get("prices"):
+                changes["floors"] = self._revise_floors()
             self._gaps, self._revised_at = {}, traffic.seen
         if changes:
             self.model = self.model.model_copy(update=changes)
         return bool(changes)
+
+    def _pooled_floors(self) -> tuple[FloorBand, ...]:
+        most = _MOST_FLOORS // 2 if self.model.conversion_value else _MOST_FLOORS
+        return pooled_floors(floors, most) if (floors := self.traffic.all_floors()) else self.model.floors
+
+    def _revise_floors(self) -> tuple[FloorBand, ...]:
+        """The floors as they now come, each with the law of the nearest one fitted or configured."""
+        self._floors = self.traffic.all_floors() or self._floors
+        curves = self.prices.curves if self.has_learned_prices else None
+        laws = curves.laws() if curves else []
+        bands = []
+        for band in self._pooled_floors():
+            own: LawSpec | None = None
+            if curves and (group := curves.floor_group(max(band.floor, self.model.floor))) >= 0:
+                own = laws[group]
+            elif not curves and self._prior.floors:
+                own = min(
+                    self._prior.floors, key=lambda other: abs(sqrt(other.floor) - sqrt(band.floor))
+                ).price
+            bands.append(band.model_copy(update={"price": own}))
+        return tuple(bands)
 
     def _group_bands(self, wins: float) -> list[list[int]]:
         """Neighbouring bands that share a price law: more groups as there are more wins to fit them on."""
@@ -110,9 +145,9 @@ class SourceLearner:
 
     def _revise_market(self) -> dict[str, Any]:
         """Conversion rates and prices, which change together because each band has its own law."""
-        configured = self._configured
+        configured = self._prior
         curves = self.prices.curves if self.has_learned_prices else None
-        laws = curves.laws() if curves else []
+        laws = curves.laws()[: curves.group_of.max() + 1] if curves else []
         price = laws[len(laws) // 2] if curves else configured.price
         if not configured.conversion_value:
             unpriced = (band.model_copy(update={"price": None}) for band in configured.conversion_rates)
@@ -134,6 +169,7 @@ class SourceLearner:
         changed = {key for key in _LEARNED if getattr(self.model, key) != getattr(self._configured, key)}
         return {
             "digests": self._digests,
+            "guess": self._guess,
             "traffic": self.traffic.state(),
             "prices": self.prices.state(),
             "learned": self.model.model_dump(mode="json", include=changed),

@@ -9,6 +9,8 @@ from math import exp2, inf, log2
 from typing import TYPE_CHECKING, Any, Protocol
 
 from evenbid_solver.estimation.learning.bins import (
+    FLOOR_BAND_BITS,
+    FLOOR_SHIFT,
     KIND_SHIFT,
     LOST_ABOVE,
     LOST_AT,
@@ -30,7 +32,7 @@ if TYPE_CHECKING:
     from evenbid_solver.policy import Bid
 
 Report = dict[str, Any]
-REPORT_FORMAT = 1
+REPORT_FORMAT = 2
 
 FIRST_PRICE_SHARE = 0.04
 SECOND_PRICE_SHARE = 0.02
@@ -52,8 +54,8 @@ class TrafficClock(Protocol):
 
 
 def learns(campaign: Campaign) -> bool:
-    """Whether the campaign has a model of its market, and lets it be revised."""
-    return campaign.learn and not campaign.uses_feedback
+    """Whether the campaign's model of its market is revised, or built if it has none."""
+    return campaign.learn and campaign.policy != "feedback"
 
 
 def bid_cell(source: Source, floor_cpm: float, first_price: bool, bid_cpm: float) -> int:
@@ -67,6 +69,11 @@ def bid_cell(source: Source, floor_cpm: float, first_price: bool, bid_cpm: float
         if source.soft_floor > hidden_cpm:
             hidden_cpm = source.soft_floor
     return cell | price_bin(hidden_cpm) << KIND_SHIFT if hidden_cpm else cell
+
+
+def _key(cell: int) -> int:
+    """The key under which an unanswered bid is counted."""
+    return cell & _BID_MASK | (cell >> KIND_SHIFT & PRICE_MASK) >> FLOOR_BAND_BITS << FLOOR_SHIFT
 
 
 def witness_cell(cell: int, band: int) -> int:
@@ -248,7 +255,7 @@ class Tally:
             counts.window_s = window_s
         end_s = (int(now_s) // self._slot_s + 1) * self._slot_s
         slot = counts.slots.get(end_s) or counts.open_slot(end_s)
-        key = cell & _BID_MASK
+        key = _key(cell)
         slot[key] = slot.get(key, 0) + 1
 
     def win(
@@ -289,7 +296,7 @@ class Tally:
         counts = self._counts[source]
         end_s = (int(bid_at_s) // self._slot_s + 1) * self._slot_s
         slot = counts.slots.get(end_s) or counts.open_slot(end_s)
-        asked = cell & _BID_MASK
+        asked = _key(cell)
         before = was << KIND_SHIFT | asked
         slot[before] = slot.get(before, 0) - 1
         if kind is not None:

@@ -22,7 +22,7 @@ class Traffic:
     """Counts that fade. A forecast for the rest of the flight looks back about a tenth as far."""
 
     def __init__(self, source: Source, horizon_s: float, state: dict[str, Any] | None = None) -> None:
-        self._source = source
+        self.prior = source
         self._settling_s = _SETTLING_SHARE * horizon_s
         state = state or {}
         self.seen: float = state.get("seen", 0.0)
@@ -55,7 +55,7 @@ class Traffic:
         memory_s = max(0.1 * ahead_s, self._settling_s)
         if self._exposure_s <= 1.1 * memory_s:
             return
-        enough = max(self._timed, (self._source.rate or 0.0) * self._exposure_s, 1.0)
+        enough = max(self._timed, (self.prior.rate or 0.0) * self._exposure_s, 1.0)
         kept = min(1.0, max(memory_s / self._exposure_s, 0.5 * MEMORY_AUCTIONS / enough))
         self._timed *= kept
         self._exposure_s *= kept
@@ -67,7 +67,7 @@ class Traffic:
 
     def rate(self, current: float) -> float:
         """The rate to plan on: `current`, unless that is off by more than 4% and than chance explains."""
-        configured = self._source.rate or 0.0
+        configured = self.prior.rate or 0.0
         # The prior is a stretch of time, so that a burst, however dense, is not taken for the whole flight.
         prior_s = self._settling_s * exp(-self._watched_s / (2 * self._settling_s))
         rate = (self._timed + configured * prior_s + 1) / (
@@ -80,13 +80,18 @@ class Traffic:
             return current
         return rate if current <= 0 or abs(log(rate / current)) > 0.04 else current
 
+    @property
+    def measured_rate(self) -> float | None:
+        """With no prior, and None until requests have been counted for long enough to say."""
+        return (self._timed + 0.1) / self._exposure_s if self._watched_s >= self._settling_s else None
+
     def is_first_price(self, current: bool) -> bool:
         return self._first_price > (0.4 if current else 0.6) * self._count
 
     def conversion_rates(self) -> Sums:
         """As seen, with the configured ones counted as a few auctions."""
         sums = {band: list(held) for band, held in self.values.items()}
-        for band, (share, total) in conversion_sums(self._source).items():
+        for band, (share, total) in conversion_sums(self.prior).items():
             held = sums.setdefault(band, [0.0, 0.0])
             held[0] += _PRIOR_AUCTIONS * share
             held[1] += _PRIOR_AUCTIONS * total
@@ -160,7 +165,7 @@ def pool(sums: Sums, most: int) -> list[tuple[list[int], float, float]]:
     return runs
 
 
-def floor_bands(sums: Sums, most: int) -> tuple[FloorBand, ...]:
+def pooled_floors(sums: Sums, most: int) -> tuple[FloorBand, ...]:
     runs = pool(sums, most)
     if not any(floor for _, _, floor in runs):
         return ()

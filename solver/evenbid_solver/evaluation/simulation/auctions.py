@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.model.campaign import Campaign, ConversionBand, Source
 from evenbid_solver.model.laws import Floats, make_law
+from evenbid_solver.model.market import floor_laws
 from evenbid_solver.model.schedule import Schedule, Span
 
 
@@ -97,7 +98,11 @@ class _SourceDraws:
         for band, law in enumerate(self._laws):
             rows = np.flatnonzero(bands == band)
             prices_cpm[rows] = law.sample(rng, len(rows))
-        return self._rates[bands], rng.choice(self._floors_cpm, count, p=self._floor_shares), prices_cpm
+        floors_cpm = rng.choice(self._floors_cpm, count, p=self._floor_shares)
+        for floor_cpm, spec in floor_laws(self.source).items():
+            rows = np.flatnonzero(floors_cpm == floor_cpm)
+            prices_cpm[rows] = make_law(spec).sample(rng, len(rows))
+        return self._rates[bands], floors_cpm, prices_cpm
 
 
 class AuctionGenerator:
