@@ -77,7 +77,7 @@ def test_no_bid_gains_more_at_the_same_willingness(seed):
     bids = unit / 50 * np.arange(round(campaign.max_bid / unit * 50) + 1)
     for index, _, conversion_rate, floor, law in kinds(campaign):
         for willing, asked_floor in unit * rng.integers([5, 0], [80, 14], (6, 2)):
-            bid = policy.pricers[index].candidate(
+            bid = policy.pricers[index].offer(
                 "", willing, math.inf, conversion_rate, max(floor, asked_floor), None
             )
             tried = np.union1d(bids, [bid.price_cpm])

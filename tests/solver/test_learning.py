@@ -220,10 +220,10 @@ def test_a_changed_campaign_keeps_its_own_keys_and_what_was_learned():
 
 def test_newer_formats_are_refused():
     market = Market()
-    with pytest.raises(EvenbidError, match=r"format 2.*upgrade"):
-        Learner(market.campaign, market.schedule, {"format": 2})
-    with pytest.raises(EvenbidError, match=r"format 2.*upgrade"):
-        market.learner.absorb({"format": 2})
+    with pytest.raises(EvenbidError, match=r"format 3.*upgrade"):
+        Learner(market.campaign, market.schedule, {"format": 3})
+    with pytest.raises(EvenbidError, match=r"format 3.*upgrade"):
+        market.learner.absorb({"format": 3})
 
 
 def test_no_bid_is_altered_before_there_is_evidence():

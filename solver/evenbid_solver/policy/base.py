@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import Protocol
 
-if TYPE_CHECKING:
-    from evenbid_solver.policy.pricing import Pricer
+from evenbid_solver.policy.pricing import Bid as Bid
+from evenbid_solver.policy.pricing import Pricer
 
 
 @dataclass(slots=True)
@@ -27,25 +27,12 @@ class Position:
     """Those still expected of the wins so far."""
 
 
-class Bid(NamedTuple):
-    """A policy's answer to one auction."""
-
-    price_cpm: float
-    """0 for no bid. Never under the floor, over `max_bid`, or over a hard budget."""
-    willingness_cpm: float
-    expected_cost_cpm: float
-    """The mean payment of this bid, a loss counting as 0."""
-    policy: str
-    reason: str = ""
-    """Why there is no bid: below_floor, budget_spent, no_value, cost_cap, ended or goal_reached."""
-
-
 class Policy(Protocol):
     """Turns a campaign's position and one auction into a bid."""
 
     table_missing: bool
     """Whether the campaign should have a table, and has no sound one."""
-    pricers: "list[Pricer]"
+    pricers: list[Pricer]
     """One for each source."""
 
     def bid(

@@ -3,13 +3,13 @@
 from bisect import bisect_right
 from collections.abc import Mapping
 from itertools import pairwise
+from typing import NamedTuple
 
 from evenbid_solver.model.campaign import Campaign, Source
 from evenbid_solver.model.laws import Floats
 from evenbid_solver.model.market import conversion_bands, floor_bands, floor_edges, floor_laws
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.numerics.fluid import source_laws
-from evenbid_solver.policy.base import Bid
 from evenbid_solver.policy.win_curve import WinCurve
 
 LEAST_BID_CPM = 1e-6
@@ -17,6 +17,19 @@ LEAST_BID_CPM = 1e-6
 _SHADE_WITHOUT_A_LAW = 0.6
 # Skips the keyword handling of Bid(...), which takes as long as a table look-up.
 _new = tuple.__new__
+
+
+class Bid(NamedTuple):
+    """A policy's answer to one auction."""
+
+    price_cpm: float
+    """0 for no bid. Never under the floor, over `max_bid`, or over a hard budget."""
+    willingness_cpm: float
+    expected_cost_cpm: float
+    """The mean payment of this bid, a loss counting as 0."""
+    policy: str
+    reason: str = ""
+    """Why there is no bid: below_floor, budget_spent, no_value, cost_cap, ended or goal_reached."""
 
 
 def affordable_cpm(budget_left: float) -> float:

@@ -44,7 +44,7 @@ def _nearest(bands: Sequence[int]) -> Indices:
 def _nearest_floor(floors_cpm: Sequence[float]) -> Indices:
     """For each band of floors, the place of the nearest of these, which rise."""
     middles = (np.arange(bins.FLOOR_BANDS) + 0.5) * 2**bins.FLOOR_BAND_BITS
-    return np.searchsorted(floor_edges(floors_cpm), bins.edge_cpm(0) * 2 ** (middles / _OCTAVE))
+    return np.asarray(np.searchsorted(floor_edges(floors_cpm), bins.edge_cpm(0) * 2 ** (middles / _OCTAVE)))
 
 
 def _span(block: BidCounts) -> tuple[int, int]:
