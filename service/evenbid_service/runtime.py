@@ -27,6 +27,7 @@ from evenbid_service.http.routing import Route, Router
 from evenbid_service.http.shedding import Backlog
 from evenbid_service.ledger import Ledger, Notice, Outcome, StoreUnavailable
 from evenbid_service.notices.clicks import ClickHandler
+from evenbid_service.notices.losses import LossRecorder
 from evenbid_service.notices.settle import NoticeHandler
 from evenbid_service.reasons import Reason
 from evenbid_service.setup import Setup
@@ -71,7 +72,8 @@ class Runtime:
         )
         self._pipeline = Pipeline(self._signer, self._recorder, clock, draw)
         self._prices = PriceReader()
-        shared = self._signer, self.ledger, self.campaigns, self._prices, self._auction_log
+        self._losses = LossRecorder(self._signer, self.campaigns, self._counters.losses, clock)
+        shared = self._signer, self.ledger, self.campaigns, self._prices, self._losses, self._auction_log
         self.notices = {
             kind: NoticeHandler(kind, *shared, self._counters.service(kind), clock) for kind in ALL_KINDS
         }
@@ -155,7 +157,10 @@ class Runtime:
         direct = partial(self._bid, direct_channel)
         routes = {"/v1/bid": Route(direct, ("POST",), row("bid"), admit=self._admission(config, key))}
         for exchange in config.exchanges:
-            bid = partial(self._bid, ExchangeChannel(campaigns, exchange, public_url, self._signer))
+            bid = partial(
+                self._bid,
+                ExchangeChannel(campaigns, exchange, public_url, self._signer, self._losses.feedback),
+            )
             routes[f"/openrtb2/{exchange.id}"] = Route(
                 bid,
                 ("POST",),

@@ -176,4 +176,5 @@ def test_every_reason_has_words_and_they_name_real_keys():
         *(w for w in vars(wording).values() if type(w) is wording.Explanation),
     ]
     named = {name for words in all_words for name in re.findall("`(.*?)`", words.advice)}
-    assert {part for name in named - {"evenbid explain", "/readyz"} for part in name.split(".")} <= keys
+    named -= {"evenbid check", "evenbid explain", "/readyz"}
+    assert {part for name in named for part in name.partition(" =")[0].split(".")} <= keys

@@ -1,7 +1,7 @@
 """The text of `/metrics`. It is made a little at a time, so that bids are answered in between."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate, islice
@@ -13,8 +13,10 @@ from prometheus_client.samples import Sample
 from evenbid_service.campaigns.live import LiveCampaign
 from evenbid_service.campaigns.status import state_of, target_spent
 from evenbid_service.ledger import Balance, StoreUnavailable
+from evenbid_service.reasons import LossReason
 from evenbid_service.runtime import Runtime
 from evenbid_service.telemetry import layout
+from evenbid_service.telemetry.losses import loss_totals
 from evenbid_service.tokens import ALL_KINDS
 from evenbid_solver.model.money import to_amount
 
@@ -54,12 +56,13 @@ async def scrape(runtime: Runtime) -> bytes:
     families = [
         *_service_families(await asyncio.to_thread(layout.service_totals, run_dir), runtime),
         *_funnel_families(await asyncio.to_thread(layout.campaign_totals, run_dir), ids),
+        _losses(await asyncio.to_thread(lambda: list(loss_totals(run_dir))), campaigns),
         *_book_families(campaigns, balances, runtime.clock()),
     ]
     parts = []
     for family in families:
         is_first = True
-        while samples := list(islice(family.samples, _SAMPLES_A_TURN)):
+        while (samples := list(islice(family.samples, _SAMPLES_A_TURN))) or is_first:
             metric = Metric(family.name, family.help, family.kind)
             metric.samples = samples
             text = generate_latest(_One(metric))
@@ -133,6 +136,15 @@ def _funnel_families(rows: layout.Totals, ids: list[str]) -> Iterator[_Family]:
         "Auctions that matched a campaign and drew no bid from it.",
         series("reason", layout.NO_BID_COLUMN, zeros=False),
     )
+
+
+def _losses(counts: list[tuple[str, str, str, LossReason, float]], shown: Container[str]) -> _Family:
+    series = (
+        ({"campaign": campaign, "exchange": exchange, "creative": creative, "reason": reason}, count)
+        for campaign, exchange, creative, reason, count in counts
+        if campaign in shown
+    )
+    return _counter("campaign_losses", "Bids that lost, by the reason that the exchange gave.", series)
 
 
 def _book_families(

@@ -32,7 +32,7 @@ def price(
             # A fixed price is worth taking when a second-price auction with that floor would be.
             bid, offer = live.quote(now_s, source, rate, floor_cpm, False, 1.0, is_contested)
             is_bound = (
-                candidate.is_guaranteed and bid.reason in _BY_CHOICE and price_cpm <= live.pacer.most_cpm
+                candidate.is_guaranteed and bid.reason in _BY_CHOICE and price_cpm <= live.definition.max_bid
             )
             if bid.price_cpm or is_bound:
                 bid = bid._replace(price_cpm=price_cpm, expected_cost_cpm=price_cpm, reason="")

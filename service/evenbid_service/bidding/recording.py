@@ -15,7 +15,7 @@ from evenbid_service.telemetry.rivals import RivalCounts
 from evenbid_solver.estimation.learning.tally import bid_cell
 
 _OUTRANKED_SAMPLE = 32
-_MOST_WITNESSES = 8
+MOST_WITNESSES = 8
 _OUTBID_COLUMN = NO_BID_COLUMN[Reason.OUTBID_INTERNALLY]
 _CLOSED = frozenset({Reason.PAUSED, Reason.ARCHIVED, Reason.NOT_STARTED, Reason.ENDED, Reason.OUTSIDE_HOURS})
 
@@ -57,9 +57,9 @@ class Recorder:
         others = [
             each for each in others + outranked if each.deal_id == sender.deal_id and each.campaign.tally
         ]
-        if len(others) > _MOST_WITNESSES:
+        if len(others) > MOST_WITNESSES:
             first = int(self._draw() * len(others))
-            others = (others[first:] + others[:first])[:_MOST_WITNESSES]
+            others = (others[first:] + others[:first])[:MOST_WITNESSES]
         if others and not quote.cell:
             source = sender.campaign.definition.sources[sender.source]
             quote.cell = bid_cell(source, sender.floor_cpm, sender.first_price, quote.price * sender.rate)

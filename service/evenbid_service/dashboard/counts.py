@@ -17,6 +17,7 @@ from evenbid_service.dashboard.documents import pack, unpack
 from evenbid_service.files import write_atomically
 from evenbid_service.ledger import DocumentStore
 from evenbid_service.telemetry import layout
+from evenbid_service.telemetry.losses import loss_totals
 from evenbid_service.telemetry.rivals import rival_totals
 
 Counts = dict[str, dict[str, float]]
@@ -26,6 +27,8 @@ SERVICE = "/"
 """Stands for the whole service among the campaigns, none of which can have this id."""
 BIDS_BY = "bids/"
 NO_BIDS_FOR = "no_bids/"
+REJECTED = "rejected/"
+"""Followed by the exchange, the creative and the reason."""
 LOST_TO = "lost_to/"
 
 _NAMES = {
@@ -67,6 +70,9 @@ def _read_run(run_dir: Path) -> Counts:
             counts[campaign_id] = {_NAMES[column]: value for column, value in values if column in _NAMES}
     for (campaign_id, rival_id), auctions in rival_totals(run_dir).items():
         counts.setdefault(campaign_id, {})[LOST_TO + rival_id] = auctions
+    for campaign_id, exchange_id, creative_id, reason, bids in loss_totals(run_dir):
+        if reason.is_rejection:
+            counts.setdefault(campaign_id, {})[f"{REJECTED}{exchange_id}/{creative_id}/{reason}"] = bids
     routes = layout.service_totals(run_dir)
     # A request that is refused, as for a wrong key, reaches no campaign's targeting.
     accepted = [layout.STATUS_COLUMN[200], layout.STATUS_COLUMN[204]]

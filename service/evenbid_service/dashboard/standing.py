@@ -8,7 +8,7 @@ from evenbid_service.campaigns.status import state_of, target_spent
 from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.dashboard import wording
 from evenbid_service.dashboard.activity import Activity
-from evenbid_service.dashboard.counts import NO_BIDS_FOR
+from evenbid_service.dashboard.counts import NO_BIDS_FOR, REJECTED
 from evenbid_service.dashboard.wording import REASONS, Explanation
 from evenbid_service.ledger import Balance
 from evenbid_service.reasons import Reason
@@ -21,6 +21,8 @@ _FEWEST_UNANSWERED_BIDS = 200
 _MISSED_WINS = 20
 _LATE_SHARE = 0.01
 _ESTIMATED_SHARE = 0.01
+_REJECTED_SHARE = 0.05
+_REJECTIONS_SHOWN = 3
 _MAIN_REASON_SHARE = 0.5
 _AS_INTENDED = frozenset({Reason.BUDGET_SPENT, Reason.DAILY_CAP, Reason.GOAL_REACHED})
 
@@ -107,6 +109,8 @@ def standing_of(
             falls_short = rate * time_left_s < budget_left - off_pace
         if is_paced and falls_short:
             concerns.append(Concern(Urgency.WARNING, *_why_behind(activity, campaign.max_bid)))
+        if activity:
+            concerns[:0] = _rejections(activity)
         if activity and _has_late_wins(activity):
             concerns.append(Concern(Urgency.WARNING, *wording.LATE_WINS))
 
@@ -192,6 +196,19 @@ def _why_behind(activity: Activity | None, max_bid: float) -> Explanation:
     if activity.recently("bid_cpm_sum") > 0.95 * max_bid * activity.recently("bids"):
         return wording.AT_MAX_BID
     return wording.BEHIND
+
+
+def _rejections(activity: Activity) -> list[Concern]:
+    """The creatives that exchanges have lately refused the most. Any seller may refuse a few bids."""
+    counts = [(activity.recently(name), name) for name in activity.latest if name.startswith(REJECTED)]
+    concerns, bids = [], activity.recently("bids")
+    for count, name in sorted(counts, reverse=True)[:_REJECTIONS_SHOWN]:
+        if count > 0:
+            urgency = Urgency.WARNING if count >= _REJECTED_SHARE * bids else Urgency.NOTE
+            urgency = Urgency.STOPPED if count >= (1 - _REJECTED_SHARE) * bids > 0 else urgency
+            _, exchange_id, creative_id, reason = name.split("/")
+            concerns.append(Concern(urgency, *wording.rejected(exchange_id, creative_id, reason, count)))
+    return concerns
 
 
 def _has_late_wins(activity: Activity) -> bool:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from evenbid_service.reasons import Reason
+from evenbid_service.reasons import LossReason, Reason
 
 
 class Explanation(NamedTuple):
@@ -166,3 +166,20 @@ BEHIND = Explanation(
     "It wins less than it planned to. Bids rise by themselves as time runs out; if that is not enough, "
     "widen the targeting, add a source, or extend the flight.",
 )
+_REJECTIONS: dict[str, Explanation] = {
+    LossReason.CREATIVE_REJECTED: Explanation(
+        "Creative rejected", "Look up its review in the exchange's console. Give a mended creative a new id."
+    ),
+    LossReason.CREATIVE_PENDING: Explanation(
+        "Creative awaits review", "It can win once the exchange has approved it."
+    ),
+    LossReason.BID_REJECTED: Explanation(
+        "Bids rejected", "Check the seat, the deal and the billing id with the exchange."
+    ),
+}
+
+
+def rejected(exchange_id: str, creative_id: str, reason: str, bids: float) -> Explanation:
+    title, advice = _REJECTIONS[reason]
+    refusal = f"Exchange `{exchange_id}` has lately refused {bids:,.0f} of the bids with `{creative_id}`."
+    return Explanation(f"{title}: {creative_id}", f"{refusal} A higher price would not help. {advice}")

@@ -6,9 +6,9 @@ Other exchanges use the same names for other things, so the parser leaves these 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from evenbid_service.exchanges.losses import LossReason
 from evenbid_service.openrtb.coerce import read_number
 from evenbid_service.openrtb.request import BidRequest, Deal, Imp
+from evenbid_service.reasons import LossReason
 
 MAX_FEEDBACK_TOKEN_BYTES = 64
 _MAX_FEEDBACK_ENTRIES = 200

@@ -1,28 +1,6 @@
-"""Why a bid lost, from the code in a loss notice or in Google's feedback."""
+"""Why a bid lost, from the code in a loss notice."""
 
-from enum import StrEnum, auto
-
-
-class LossReason(StrEnum):
-    """A closed set, so that it can label a metric."""
-
-    UNKNOWN = auto()
-    """No code was given, or one of the exchange's own."""
-    OUTBID = auto()
-    UNDER_FLOOR = auto()
-    LOST_TO_DEAL = auto()
-    EXCHANGE_ERROR = auto()
-    """The exchange failed, or the impression was gone."""
-    BID_REJECTED = auto()
-    """The response was invalid, or its seat or deal was not admitted."""
-    CREATIVE_PENDING = auto()
-    CREATIVE_REJECTED = auto()
-
-    @property
-    def is_about_price(self) -> bool:
-        """Whether a higher bid could have won. Only such a loss says anything of the market's prices."""
-        return self in (LossReason.UNKNOWN, LossReason.OUTBID, LossReason.UNDER_FLOOR)
-
+from evenbid_service.reasons import LossReason
 
 _BY_CODE = {
     **dict.fromkeys((1, 2), LossReason.EXCHANGE_ERROR),

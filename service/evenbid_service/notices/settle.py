@@ -7,14 +7,17 @@ from contextlib import suppress
 from math import inf
 
 from evenbid_service.campaigns.cache import CampaignCache
+from evenbid_service.exchanges.losses import read_loss_reason
 from evenbid_service.exchanges.prices import PriceFormat, PriceReader, Unpriced, read_multiplier
 from evenbid_service.http.messages import HTTPError, Reply, Request
 from evenbid_service.ledger import Ledger, Notice, Outcome, Result, StoreUnavailable
 from evenbid_service.notices.learning import learn
+from evenbid_service.notices.losses import LossRecorder
 from evenbid_service.notices.reading import notice_of
+from evenbid_service.reasons import LossReason
 from evenbid_service.telemetry.auction_log import AuctionLogWriter
 from evenbid_service.telemetry.layout import OUTCOME_COLUMN
-from evenbid_service.tokens import BOOK_BID, LOGGED, TEST, BidToken, Kind, Signer
+from evenbid_service.tokens import BOOK_BID, FEEDBACK, LOGGED, TEST, BidToken, Kind, Signer
 from evenbid_solver.model.money import NANOS_PER_CPM
 
 log = logging.getLogger("evenbid.notices")
@@ -37,12 +40,14 @@ class NoticeHandler:
         ledger: Ledger,
         campaigns: CampaignCache,
         prices: PriceReader,
+        losses: LossRecorder,
         auction_log: AuctionLogWriter,
         counts: memoryview,
         clock: Callable[[], float],
     ) -> None:
         self._kind, self._signer, self._ledger, self._campaigns = kind, signer, ledger, campaigns
         self._prices, self._log, self._counts, self._clock = prices, auction_log, counts, clock
+        self._losses = losses
         self._logged_at_s: dict[str, float] = {}
         self._clicks: set[asyncio.Task[None]] = set()
 
@@ -74,8 +79,11 @@ class NoticeHandler:
             outcome = await self._ledger.settle(notice, teaches=bool(token.cell or token.witnesses))
         except StoreUnavailable:
             raise self._refusal("unsettled", 503, "the notice could not be stored; send it again") from None
-        if outcome.result is not Result.REPEAT and (token.cell or token.witnesses or token.flags & LOGGED):
-            min_text = parameters.get(b"min", b"").decode("latin-1")
+        is_news = outcome.result is not Result.REPEAT
+        if is_news and self._kind == "loss":
+            is_news = self._is_lost_on_price(token, parameters.get(b"reason", b""))
+        if is_news and (token.cell or token.witnesses or token.flags & LOGGED):
+            min_text = "" if token.flags & FEEDBACK else parameters.get(b"min", b"").decode("latin-1")
             if self._kind == "loss" and not token.exchange:
                 min_text = min_text or price_text
             min_to_win = (
@@ -104,6 +112,17 @@ class NoticeHandler:
             notice = notice_of("click", token, Unpriced.UNKNOWN, None, self._clock())
             result = (await self._ledger.settle(notice)).result
         self._count(result)
+
+    def _is_lost_on_price(self, token: BidToken, reason_text: bytes) -> bool:
+        """Record the reason, and say whether the notice has a price to teach."""
+        reason = read_loss_reason(reason_text.decode("latin-1"))
+        if token.flags & LOGGED and not reason.is_about_price:
+            self._log.notice(self._clock(), token.campaign, token.source, token.bid_id, "rejected", None)
+        if token.flags & FEEDBACK:
+            return False
+        if reason is not LossReason.UNKNOWN:
+            self._losses.notice(token, reason)
+        return reason.is_about_price
 
     def _note_unreadable(self, token: BidToken, price_text: str) -> None:
         """Such a notice is counted twice: here, and under what the ledger makes of it."""

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from evenbid_service.reasons import Reason
 from evenbid_service.telemetry.adjustments import AdjustmentRows
 from evenbid_service.telemetry.counters import CounterRows, totals
+from evenbid_service.telemetry.losses import LossCounts
 from evenbid_service.telemetry.rivals import RivalCounts
 
 WIDTH = len(Reason) + 16
@@ -48,6 +49,7 @@ class Counters:
         self.no_bids = self.service(NO_BIDS_ROW)
         self.adjustments = AdjustmentRows(run_dir, worker)
         self.rivals = RivalCounts(run_dir, worker)
+        self.losses = LossCounts(run_dir, worker)
 
 
 def bid_cpm_sum(campaign_row: memoryview) -> "memoryview[float]":

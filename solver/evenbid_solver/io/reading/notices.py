@@ -14,13 +14,15 @@ from evenbid_solver.io.reading.table import Batch, Cells
 
 _JOINED_ROWS = 1 << 18
 _NO_BID = hash("")
+_EVENTS = (words.LOSS, words.WIN, words.CONVERSION, words.REJECTED)
+"""In the order in which they are applied."""
 
 
 class LoggedNotices:
     """The wins, losses and conversions seen so far, in any file and any order."""
 
     def __init__(self) -> None:
-        self._keys = {event: array("q") for event in (words.WIN, words.LOSS, words.CONVERSION)}
+        self._keys = {event: array("q") for event in _EVENTS}
         self._prices = {event: array("d") for event in self._keys}
 
     @staticmethod
@@ -48,7 +50,7 @@ class LoggedNotices:
         """Replace `bid_id` by the outcomes. A win overrides a loss, and a bid with no win lost."""
         bid_ids, price = columns.pop("bid_id"), columns["price"]
         won, converted = np.zeros(len(price), bool), np.zeros(len(price), bool)
-        for event in (words.LOSS, words.WIN, words.CONVERSION):
+        for event in _EVENTS:
             keys, prices = self._sorted(event)
             for start in range(0, len(price) if len(keys) else 0, _JOINED_ROWS):
                 rows = slice(start, start + _JOINED_ROWS)
@@ -56,6 +58,11 @@ class LoggedNotices:
                 found = keys[at] == bid_ids[rows]
                 if event == words.CONVERSION:
                     converted[rows] = found
+                    continue
+                if event == words.REJECTED:
+                    # It never entered the auction, so it counts as no bid.
+                    if "bid" in columns:
+                        columns["bid"][rows][found & ~won[rows]] = np.nan
                     continue
                 told = prices[at]
                 if event == words.LOSS:

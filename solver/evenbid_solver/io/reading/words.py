@@ -72,8 +72,10 @@ AUCTIONS = Words(
     _coded("secondprice,second,2,2nd,2ndprice,sp", "firstprice,first,1,1st,1stprice,fp"),
     "first_price or second_price",
 )
-AUCTION, WIN, LOSS, CONVERSION = range(4)
-EVENTS = Words(_coded("auction", "win", "loss", "conversion"), "auction, win, loss or conversion")
+AUCTION, WIN, LOSS, CONVERSION, REJECTED = range(5)
+EVENTS = Words(
+    _coded("auction", "win", "loss", "conversion", "rejected"), "auction, win, loss, rejected or conversion"
+)
 
 
 class Labels:
