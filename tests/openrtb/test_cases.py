@@ -2,7 +2,8 @@
 
 Given (all optional; the default is one 300x250 creative and one 300x250 impression):
     request, imp    JSON laid over the default request and its impression; body: the whole text
-    creative        changes to the usual creative of its format, or a list of such
+    creative        changes to the usual creative of its format, or a list of such. A film may have
+                    `files` and `linear`, the attributes of those elements, and more VAST `beside` it
     match, source, seat, exchange, currency, https_notices, price_cpm (what the campaign will pay; 10)
     version         the request's x-openrtb-version
 Expected:
@@ -13,6 +14,7 @@ Expected:
 """
 
 import json
+import re
 import tomllib
 from pathlib import Path
 
@@ -21,7 +23,7 @@ from msgspec.structs import asdict
 
 from evenbid_service.matching.explaining import stops_of
 from evenbid_service.openrtb.parse import BadRequest
-from tests.openrtb.pipeline import Bidder, banner_request, bids_of, campaign, creative
+from tests.openrtb.pipeline import Bidder, banner_request, bids_of, campaign, creative, vast
 
 GIVEN = {"request", "imp", "body", "creative", "match", "source", "seat", "exchange", "currency"}
 OPTIONS = {"https_notices", "price_cpm", "version"}
@@ -47,9 +49,17 @@ def body_of(case):
     return json.dumps(request | json.loads(case.get("request", "{}"))).encode()
 
 
+def creative_of(files=(), linear="", beside="", **changes):
+    if files or linear or beside:
+        markup = vast(linear=linear).replace("</Creatives>", f"<Creative>{beside}</Creative></Creatives>")
+        elements = "".join(f"<MediaFile {attributes}/>" for attributes in files)
+        changes["markup"] = re.sub("<MediaFile .*</MediaFile>", elements, markup) if files else markup
+    return creative(**changes)
+
+
 def bidder_of(case):
     served = campaign(
-        creative=[creative(**changes) for changes in listed(case.get("creative", {}))],
+        creative=[creative_of(**changes) for changes in listed(case.get("creative", {}))],
         source=case.get("source", [{"id": "all", "match": case.get("match", {})}]),
         seat=case.get("seat"),
     )

@@ -1,3 +1,5 @@
+from datetime import date
+
 import pytest
 from pydantic import ValidationError
 
@@ -22,6 +24,20 @@ from tests.openrtb.pipeline import creative, vast
         (Creative, creative("video", markup="<VAST>"), "well-formed"),
         (Creative, creative("video", markup="<VAST version='3.0'/>"), "give duration"),
         (Creative, creative("video", markup="<VAST>${EVENBID_BILLING_URL}</VAST>"), "CDATA"),
+        (Creative, creative(markup="${EVENBID_CLICK_URL}"), "landing_url is missing"),
+        (Creative, creative("native", native={"title": "T"}), "landing_url is missing"),
+        (Creative, creative(landing_url="example.com/offer"), "in full"),
+        (Creative, creative(landing_url="https:///offer"), "no host"),
+        (Creative, creative(landing_url="JavaScript:alert(1)"), "not a page"),
+        (Creative, creative(landing_url="https://example.com/\r\nx:y"), "not a URL"),
+        (Creative, creative(landing_url="https://example.com/?${EVENBID_CLICK_URL}"), "may hold only"),
+        (Creative, creative(dsa={"paid": "x" * 101}), "100 characters"),
+        (Creative, creative(ext={"dsa": {}}), "key of the creative"),
+        (Creative, creative(ext={"since": date(2027, 1, 1)}), "in quotes"),
+        (Creative, creative(ext={"n": float("nan")}), "in quotes"),
+        (Exchange, {"id": "x", "preset": "magnite"}, "use one of: applovin"),
+        (Exchange, {"id": "x", "required_fields": ["banner.iulr"]}, "iulr"),
+        (Exchange, {"id": "x", "billing_ids": ["twenty"]}, "billing_ids"),
         (Match, {"countries": "Germany"}, "ISO 3166"),
         (Match, {"sizes": "300"}, "300x250"),
         (Match, {"deals": "d", "open_auction_only": True}, "remove one"),

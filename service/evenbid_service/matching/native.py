@@ -13,7 +13,7 @@ from evenbid_service.openrtb import names
 from evenbid_service.openrtb.coerce import Unreadable, mender_for, read_number
 from evenbid_service.openrtb.markup import image_mimes
 from evenbid_service.openrtb.parse import BadRequest, load_json
-from evenbid_service.openrtb.request import Droppable, Extension, Flag, Int, Player
+from evenbid_service.openrtb.request import Droppable, Extension, Flag, Int, Native, Player
 
 MAX_ASSETS = 100
 _SHORT_LENGTH = 4096
@@ -99,7 +99,7 @@ _read_short = lru_cache(maxsize=512)(_read)
 _read_long = lru_cache(maxsize=1)(_read)
 
 
-def fill(layout: NativeRequest, rendition: Rendition) -> str | None:
+def fill(layout: NativeRequest, slot_version: str, rendition: Rendition) -> str | None:
     """The native response as markup, or None if a required asset can't be filled, or none can."""
     parts, exchange = rendition.native, rendition.exchange
     assert parts is not None
@@ -114,7 +114,7 @@ def fill(layout: NativeRequest, rendition: Rendition) -> str | None:
     link: dict[str, Any] = {"url": parts.link}
     if parts.click_trackers:
         link["clicktrackers"] = parts.click_trackers
-    version = exchange.native_version or layout.ver or ("1.0" if layout.wrapped else "1.2")
+    version = exchange.native_version or layout.ver or slot_version or ("1.0" if layout.wrapped else "1.2")
     response: dict[str, Any] = {"ver": version, "assets": assets, "link": link}
     if parts.impression_trackers and not layout.eventtrackers:
         response["imptrackers"] = parts.impression_trackers
@@ -133,9 +133,9 @@ def fill(layout: NativeRequest, rendition: Rendition) -> str | None:
 _fill_remembered = lru_cache(maxsize=4096)(fill)
 
 
-def fill_request(text: str, layout: NativeRequest, rendition: Rendition) -> str | None:
-    """`layout` is that of `text`. A short one is the same object each time, so its markup is remembered."""
-    return (_fill_remembered if len(text) <= _SHORT_LENGTH else fill)(layout, rendition)
+def fill_request(slot: Native, layout: NativeRequest, rendition: Rendition) -> str | None:
+    """`layout` is the slot's. A short one is the same object each time, so its markup is remembered."""
+    return (_fill_remembered if len(slot.request) <= _SHORT_LENGTH else fill)(layout, slot.ver[:8], rendition)
 
 
 def _content(asset: _Asset, parts: NativeAssets, ad: Ad) -> dict[str, Any] | None:

@@ -11,7 +11,7 @@ from evenbid_service.openrtb.vast import DELIVERIES, Companion, MediaFile, Vast
 
 _LINEAR, _NON_LINEAR = 1, 2
 _UNLIMITED = -1
-_FILE_TERMS = ("mimes", "api", "delivery", "minbitrate or maxbitrate", "boxingallowed")
+_FILE_TERMS = ("mimes", "api", "delivery", "minbitrate or maxbitrate", "boxingallowed", "w or h")
 """In the order in which `_broken_by_file` tries them."""
 
 
@@ -52,7 +52,9 @@ def _broken_by_file(file: MediaFile, player: Player, mimes: frozenset[str], is_l
         return "delivery"
     if file.most_kbps < player.minbitrate or 0 < player.maxbitrate < file.least_kbps:
         return "minbitrate or maxbitrate"
-    if player.boxingallowed == 0 and is_linear and min(file.width, file.height, player.w, player.h) > 0:
+    if not is_linear:
+        return "w or h" if 0 < player.w < file.width or 0 < player.h < file.height else None
+    if player.boxingallowed == 0 and min(file.width, file.height, player.w, player.h) > 0:
         return None if has_shape(file.width, file.height, player.w / player.h) else "boxingallowed"
     return None
 

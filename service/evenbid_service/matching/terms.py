@@ -117,7 +117,7 @@ class AuctionTerms(Restrictions):
         elif ad.format == "native" and imp.native is not None:
             if (layout := native.read_layout(imp.native.request)) is None:
                 return Rejection(Reason.INVALID_IMPRESSION, "native.request is unreadable")
-            markup = native.fill_request(imp.native.request, layout, rendition)
+            markup = native.fill_request(imp.native, layout, rendition)
             medium, misfit = imp.native, None if markup else "request"
         else:
             player = imp.video if ad.format == "video" else imp.audio

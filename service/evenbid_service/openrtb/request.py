@@ -103,6 +103,7 @@ class Native(Medium):
     """A native slot. `request` is read by native.py, and only if a native creative could bid."""
 
     request: Annotated[str, Meta(extra={"json": True})] = ""
+    ver: Droppable[str] = ""
 
 
 class DealExt(Struct, gc=False):
