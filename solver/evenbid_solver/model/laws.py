@@ -57,13 +57,16 @@ class ExponentialLaw(Law):
         self._mean = mean
 
     def _moments(self, b: Floats) -> tuple[Floats, Floats, Floats]:
-        x = np.clip(b / self._mean, 0, 800)
-        tail = np.exp(-x)
+        x = np.minimum(np.maximum(b / self._mean, 0), 800)
+        chance, tail = -np.expm1(-x), np.exp(-x) * x
+        half_square = tail * x / 2
         # The incomplete gamma function of order 3, by its series where the closed form would cancel.
-        series = x**3 / 6 * (1 + x / 4 * (1 + x / 5 * (1 + x / 6 * (1 + x / 7 * (1 + x / 8)))))
-        third = np.where(x < 0.03, tail * series, -np.expm1(-x) - tail * x * (1 + x / 2))
-        second = third + tail * x * x / 2
-        return -np.expm1(-x), self._mean * second, 2 * self._mean**2 * third
+        series = x * (1 / 3 + x * (1 / 12 + x * (1 / 60 + x * (1 / 360 + x * (1 / 2520 + x / 20160)))))
+        third = np.where(x < 0.03, half_square * series, chance - tail - half_square)
+        return chance, self._mean * (third + half_square), 2 * self._mean**2 * third
+
+    def cdf(self, bid_cpm: ArrayLike) -> Floats:
+        return np.asarray(-np.expm1(np.clip(bid_cpm, 0, _LARGEST) / -self._mean))
 
     def quantile(self, probability: ArrayLike) -> Floats:
         with np.errstate(divide="ignore"):
@@ -88,6 +91,10 @@ class LognormalLaw(Law):
             median * math.exp(sigma**2 / 2) * self._normal_cdf(z - sigma),
             median**2 * math.exp(2 * sigma**2) * self._normal_cdf(z - 2 * sigma),
         )
+
+    def cdf(self, bid_cpm: ArrayLike) -> Floats:
+        ratio = np.maximum(np.minimum(bid_cpm, _LARGEST) / self._median, 1e-300)
+        return np.asarray(self._normal_cdf(np.log(ratio) / self._sigma))
 
     def quantile(self, probability: ArrayLike) -> Floats:
         z = self._normal_quantile(np.asarray(probability, dtype=float))

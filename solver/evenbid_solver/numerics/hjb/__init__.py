@@ -7,6 +7,7 @@ With D(c) = V(n, S) − V(n, S − c) the worth of a payment c, and w the value 
 
 summed over the market's segments. A hard budget has b ≤ S in place of K.
 
-`grid` places the budgets, `profile` is V between them, `gains` is the right-hand side, `march` integrates
-it, and `solve` refines until two grids agree.
+`scales` measures the market, `grid` places the budgets, and `profile` is V between them. `hamiltonian` is the
+right-hand side, from `second_price` and `first_price`. `integrator` steps it in n, and `solve` refines until
+two grids agree.
 """

@@ -3,6 +3,10 @@
 Spacing is a share of S near 0, where V goes as a root of S, and of √S further up, which follows the layer
 of width √n around the budget that just buys everything. Payments that have a probability of their own (atoms
 and floors) make V jump at their sums, so the first of those sums are nodes, each with a twin just below it.
+
+The `bargain` is the frequent atom that buys the most value for its price. V ripples with that `period`, and
+its multiples are the `crests`. Nodes that must be where they are are `fixed`; the rest are `loose`. Money is
+in CPM.
 """
 
 import heapq
@@ -19,16 +23,22 @@ from evenbid_solver.numerics.hjb.scales import Scales
 
 Flags = NDArray[np.bool_]
 _RELATIVE_STEP = 0.05
+"""The spacing near 0, as a share of S."""
 _LAYER_STEP = 0.25
+"""The spacing higher up, as a share of √(S · typical payment)."""
 _SUMS, _DISCRETE_SUMS, _MULTIPLES = 48, 192, 64
 """How many jumps a grid follows, for each unit of `detail`."""
 _CLIMBS, _SPLIT_PERIODS = 13, 150
+"""How many crests get nodes just above them, and how many periods are split."""
 _TWIN_QUANTA = 1000
+"""How far under a jump its twin lies. A quantum is about 10⁻¹⁰ of the dearest payment."""
+_CROWDING = 0.4
+"""A node gives way to a fixed one that is nearer than this share of its own spacing."""
 
 
 @dataclass(frozen=True)
 class BudgetGrid:
-    """Rising nodes, and what V does in the cell above each."""
+    """Rising budgets, of shape (nodes,), and what V does in the cell above each but the last."""
 
     nodes: Floats
     is_flat: Flags
@@ -52,7 +62,10 @@ class BudgetGrid:
 
 
 def _graded(top: float, offset: float, price: float, fineness: float, period: float = 0.0) -> Floats:
-    """From 0 to past `top`. The first periods are split, as V ripples within each."""
+    """Nodes from 0 to past `top`, spaced as if they began at `offset`, for a typical payment of `price`.
+
+    The first periods are split, as V ripples within each.
+    """
     nodes, negligible = [0.0], min(price, top) / 100
     while nodes[-1] < top:
         here = nodes[-1] + offset
@@ -85,7 +98,7 @@ def _distance(nodes: Floats, fixed: Floats) -> Floats:
 
 def _clear_of(nodes: Floats, fixed: Floats) -> Floats:
     """The nodes that do not crowd a fixed one."""
-    is_clear = _distance(nodes, fixed) > 0.4 * np.diff(nodes, append=nodes[-1])
+    is_clear = _distance(nodes, fixed) > _CROWDING * np.diff(nodes, append=nodes[-1])
     return nodes[is_clear]
 
 

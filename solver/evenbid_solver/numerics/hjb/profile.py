@@ -12,6 +12,10 @@ from evenbid_solver.model.laws import Floats
 from evenbid_solver.numerics.hjb.grid import BudgetGrid
 
 Indices = NDArray[np.intp]
+TIE = 1e-9
+"""A win that is worth its payment to within this share is taken."""
+TINY = 1e-150
+"""Stands for 0 in a divisor. Its square is still a float."""
 
 
 class Stencil:
@@ -42,11 +46,15 @@ class Stencil:
         self._mid_weight = np.where(self._both, (h / 2 + h_under[:-1]) / span, usable[1:])
 
     def second_differences(self, rises: Floats) -> Floats:
-        """At each node, along the last axis."""
+        """From V's rise over each cell, of shape (..., nodes − 1), its second difference at each node."""
         return self._upper * rises.take(self._over, axis=-1) - self._lower * rises.take(self._under, axis=-1)
 
     def weights(self, second: Floats, *, centred: bool = False) -> tuple[Floats, Floats]:
-        """What each cell's curvature takes from the second differences at its bottom and at its top."""
+        """What each cell's curvature takes from the second differences at its bottom and at its top.
+
+        `second` has the shape (..., nodes), and both results (..., nodes − 1). Koren's limiter gives no
+        curvature where the two differ in sign, and at most twice either.
+        """
         bottom, top = second[..., :-1], second[..., 1:]
         weight = self._mid_weight if centred else self._top_weight
         blend = np.abs(bottom + weight * (top - bottom))
@@ -66,7 +74,10 @@ class Stencil:
 
 
 class Profile:
-    """V at every node, with the rise and curvature of every cell. Cell j lies above node j."""
+    """V at every node, with the rise and curvature of every cell. Cell j lies above node j.
+
+    `from_bottom` and `from_top` are the limited `Stencil.weights`, which the Jacobian needs.
+    """
 
     def __init__(self, stencil: Stencil, values: Floats) -> None:
         self.grid, self.values = stencil.grid, values
@@ -76,17 +87,11 @@ class Profile:
         curvature = bottom * second[:-1] + top * second[1:]
         # More curvature than this would make V fall somewhere in the cell.
         most = 2 * np.abs(self.rises) / self.grid.widths**2
-        kept = most / np.maximum(np.abs(curvature), most + 1e-300)
+        kept = most / np.maximum(np.abs(curvature), most + TINY**2)
         self.curvature, self.from_bottom, self.from_top = curvature * kept, bottom * kept, top * kept
         self._rising = np.maximum.accumulate(values)
+        """V, with any dip from rounding filled in."""
 
-    def landing(self, value: float) -> Indices:
-        """For each node, the cell in which V has fallen by `value`; −1 if it never does."""
-        return self._rising.searchsorted(self._rising - value * (1 + 1e-9)) - 1
-
-
-def below(per_cell: Floats, depth: int) -> Floats:
-    """Shape (depth, nodes): at [k, i], the item of the k-th cell under node i, or 0 if there is none."""
-    padded = np.concatenate([np.zeros(depth), per_cell])
-    # This is sliding_window_view, reversed, at a twentieth of its cost.
-    return np.ndarray((depth, len(per_cell) + 1), float, padded, 8 * (depth - 1), (-8, 8))
+    def landing(self, win_values: Floats, count: int) -> Indices:
+        """Shape (kinds, `count`): the cell in which V has fallen by a win's value; −1 if it never does."""
+        return self._rising.searchsorted(self._rising[:count] - win_values * (1 + TIE)) - 1

@@ -1,4 +1,8 @@
-"""Solve on finer and finer grids until two agree, and lay the result out as a table."""
+"""Solve on finer and finer grids until two agree, and lay the result out as a table.
+
+A grid has a `fineness`, by which its spacing is divided, and a `detail`, by which the number of V's jumps
+that it follows is multiplied. `auctions` is the most n, and a `win_value` is the market's mean w.
+"""
 
 import math
 from functools import cache, partial
@@ -11,13 +15,15 @@ from evenbid_solver.model.market import Market
 from evenbid_solver.numerics.fluid import value_bound
 from evenbid_solver.numerics.hjb.grid import BudgetGrid, make_grid
 from evenbid_solver.numerics.hjb.hamiltonian import Hamiltonian, group_segments
-from evenbid_solver.numerics.hjb.integrator import Trajectory, error_norm, march
-from evenbid_solver.numerics.hjb.profile import Indices
+from evenbid_solver.numerics.hjb.integrator import Trajectory, error_norm, integrate
+from evenbid_solver.numerics.hjb.profile import TINY, Indices
 from evenbid_solver.numerics.hjb.scales import Scales
 from evenbid_solver.numerics.surface import AIMED_ERROR, ERROR_BANDS, Surface
 
 _STEP_TOLERANCE = 2e-4
+"""For one step in n, in `error_norm`, at a fineness of 1."""
 _ROW_TOLERANCE = 1e-4
+"""For linear interpolation between the table's rows, likewise."""
 _MOST_CELLS = 600_000
 """Of 12 bytes each, which keeps a table under 8 MB."""
 _MOST_NODES = 3000
@@ -27,6 +33,8 @@ _MOST_WORK = 8e9
 """For one pass that refines another; a unit is about a nanosecond. The first may take five times this."""
 _USUAL_STEPS = 100
 _FINEST = 16
+_STEP_GROWTH = 1.6
+"""How many times the steps a grid takes that is twice as fine."""
 
 
 class _Pass(NamedTuple):
@@ -52,7 +60,7 @@ def solve_surface(
     def can_follow(last: _Pass, fineness: float, detail: float) -> bool:
         grid = grid_for(fineness, detail)
         fits = len(grid.nodes) * len(last.surface.auctions) <= 2 * _MOST_CELLS
-        return fits and fineness <= _FINEST and _work(scales, grid) * 1.6 * last.steps <= _MOST_WORK
+        return fits and fineness <= _FINEST and _work(scales, grid) * _STEP_GROWTH * last.steps <= _MOST_WORK
 
     sizes = (s for s in (1, 0.7, 0.5, 0.35) if _work(scales, grid_for(s, s)) * _USUAL_STEPS <= 5 * _MOST_WORK)
     fineness = detail = next(sizes, 0.25)
@@ -95,7 +103,7 @@ def _solve(scales: Scales, grid: BudgetGrid, auctions: float, fineness: float) -
     start = -(penalty or 0.0) * np.minimum(grid.nodes, 0) ** 2
     precision = min(fineness, 2) ** 2
     ceiling = partial(value_bound, scales.curve, penalty, grid.nodes)
-    trajectory = march(hamiltonian, start, ceiling, auctions, scales.value, _STEP_TOLERANCE / precision)
+    trajectory = integrate(hamiltonian, start, ceiling, auctions, scales.value, _STEP_TOLERANCE / precision)
     times, values = _rows(hamiltonian, trajectory, scales.value, _ROW_TOLERANCE / precision)
     # V rises with time and with budget; rounding must not say otherwise.
     values = np.maximum.accumulate(np.maximum.accumulate(values, axis=0), axis=1)
@@ -117,7 +125,10 @@ def _solve(scales: Scales, grid: BudgetGrid, auctions: float, fineness: float) -
 def _rows(
     hamiltonian: Hamiltonian, steps: Trajectory, win_value: float, tolerance: float
 ) -> tuple[Floats, Floats]:
-    """Times close enough for linear interpolation, and V at them from each step's Hermite cubic."""
+    """Values of n close enough for linear interpolation, and V there, of shape (rows, nodes).
+
+    V comes from each step's Hermite cubic. A step's `sag` is how far that lies from the straight line.
+    """
     lengths = np.diff(steps.auctions)
     sags = lengths[:, None] * np.diff(steps.gains, axis=0) / 8
     sizes = [
@@ -138,7 +149,7 @@ def _rows(
 
 
 def _gaps(surface: Surface, rough: Surface, top_cpm: float, win_value: float) -> Floats:
-    """For each row and band of budgets, the relative error that a comparison with `rough` implies."""
+    """Shape (rows, bands of budget): the relative error that a comparison with `rough` implies."""
     values, budgets = surface.values, surface.budgets
     gap = np.abs(values - [rough.along(n, rough.usable(budgets)) for n in surface.auctions.tolist()])
     scale = np.abs(values) + (
@@ -150,7 +161,7 @@ def _gaps(surface: Surface, rough: Surface, top_cpm: float, win_value: float) ->
     lengths = np.diff(surface.auctions)[:, None]
     sag = np.abs(np.diff(np.diff(values, axis=0) / lengths, axis=0)) * (lengths[:-1] + lengths[1:]) / 16
     error[1:-1] = np.maximum(error[1:-1], sag)
-    relative = error / (scale + 1e-300)
+    relative = error / (scale + TINY)
     bands = np.array([surface.band(budget) for budget in budgets.tolist()])
     answered = (budgets >= surface.limits[0]) & (budgets <= top_cpm)
     errors = np.zeros_like(surface.errors)
@@ -167,7 +178,7 @@ def _ripple(surface: Surface, cells: Indices) -> Floats:
     values, budgets, first, last = surface.values, surface.budgets, cells[0], cells[-1] + 1
     slope = (values[:, last] - values[:, first]) / (budgets[last] - budgets[first])
     jump = (values[:, cells + 1] - values[:, cells]).max(axis=1) - surface.limits[1] * slope
-    relative = np.maximum(jump, 0) / (2 * values[:, last] + 1e-300)
+    relative = np.maximum(jump, 0) / (2 * values[:, last] + TINY)
     errors = np.zeros_like(surface.errors)
     for band in range(surface.band(budgets[last]) + 1):
         k = max(surface.band_budget(band) / budgets[last], 1)
