@@ -82,17 +82,22 @@ class Page(HTMLParser):
         self.text += data
 
 
-def test_the_report_is_self_contained_and_needs_no_matplotlib(run, tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
+def test_the_report_is_self_contained_and_needs_matplotlib_only_for_charts(run, tmp_path, monkeypatch):
     result = json.loads(run("plan", "--start", "2027-03-01T12:00", "--json", "--html", "plan.html"))
     (campaign,) = result["campaigns"]
     assert [day["date"] for day in campaign["days"]] == ["2027-03-01", "2027-03-02", "2027-03-03"]
     page = Page((tmp_path / "plan.html").read_text(encoding="utf-8"))
     assert page.tags.count("svg") == 3
     assert not {"script", "img", "link"} & set(page.tags)
-    assert not {"src", "href"} & page.attributes
+    assert not {"src", "href", "xlink:href"} & page.attributes
     assert ODD_ID in page.text
     assert f"{campaign['sources'][0]['opening_bid']:.4f}" in page.text
+
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    run("plan", "--start", "2027-03-01T12:00", "--html", "plan.html")
+    plain = Page((tmp_path / "plan.html").read_text(encoding="utf-8"))
+    assert plain.tags.count("table") == page.tags.count("table") > 0
+    assert "pip install 'evenbid[plot]'" in plain.text
     with pytest.raises(EvenbidError, match=r"pip install 'evenbid\[plot\]'"):
         run("figures")
 

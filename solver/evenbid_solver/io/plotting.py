@@ -1,9 +1,9 @@
-"""What every `--plot` shares. matplotlib is optional, and pyplot's global state is never used."""
+"""What every `--plot` and report shares. matplotlib is optional, and pyplot's global state is never used."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 from warnings import catch_warnings, filterwarnings
 
 from evenbid_solver.errors import EvenbidError
@@ -42,23 +42,28 @@ def check_can_plot(path: Path) -> None:
 def figure_file(path: Path, width_in: float = 9.0, height_in: float = 4.0) -> Iterator["Figure"]:
     """An empty figure in the project's style, saved to `path` when the block ends."""
     check_can_plot(path)
+    with drawing(width_in, height_in) as figure:
+        yield figure
+        figure.savefig(path)
+
+
+@contextmanager
+def drawing(width_in: float, height_in: float, style: Mapping[str, Any] | None = None) -> Iterator["Figure"]:
+    """An empty figure in the project's style, to be saved within the block."""
     from cycler import cycler
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    with rc_context(
-        {
-            "axes.prop_cycle": cycler(color=COLOURS),
-            "axes.spines.right": False,
-            "axes.spines.top": False,
-            "axes.formatter.useoffset": False,
-            "font.size": 9,
-            "legend.frameon": False,
-            "lines.linewidth": 1.3,
-        }
-    ):
-        figure = Figure(figsize=(width_in, height_in), dpi=100, layout="constrained")
-        yield figure
-        with catch_warnings():
-            filterwarnings("ignore", "Glyph .* missing from font")
-            figure.savefig(path)
+    settings: dict[Any, Any] = {
+        "axes.prop_cycle": cycler(color=COLOURS),
+        "axes.spines.right": False,
+        "axes.spines.top": False,
+        "axes.formatter.useoffset": False,
+        "font.size": 9,
+        "legend.frameon": False,
+        "lines.linewidth": 1.3,
+        **(style or {}),
+    }
+    with rc_context(settings), catch_warnings():
+        filterwarnings("ignore", "Glyph .* missing from font")
+        yield Figure(figsize=(width_in, height_in), dpi=100, layout="constrained")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from evenbid_solver.evaluation.simulation.paths import SPENT
+from evenbid_solver.evaluation.simulation.rivals import Rivalry
 from evenbid_solver.evaluation.simulation.setting import as_linear, has_law, opening
 from evenbid_solver.evaluation.simulation.tau_leaping import leap
 from evenbid_solver.model.campaign import Campaign
@@ -19,6 +20,7 @@ from evenbid_solver.wording import number, rounded_up, share
 TOLERANCE = 0.01
 """A loss of less than this share is not worth a warning."""
 _FLOOR_BINDS = 0.25
+_MOST_NAMED = 5
 _RAISES = (1.25, 1.5, 2, 3, 5, 10, 30, 100, 1000)
 
 
@@ -27,8 +29,29 @@ class Advice:
     """One warning."""
 
     kind: str
-    """no_traffic, daily_cap, market, max_bid, cost_cap, floor, notice_window or max_overspend."""
+    """competition, no_traffic, daily_cap, market, max_bid, cost_cap, floor, notice_window or max_overspend."""
     message: str
+
+
+def rivalry_advice(rivalry: Rivalry) -> Iterator[Advice]:
+    def listed(names: list[str]) -> str:
+        others = f", and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
+        return ", ".join(names[:_MOST_NAMED]) + others
+
+    if (lost := sum(rivalry.lost_to.values())) >= TOLERANCE:
+        takers = listed([f"{share(part)} to {id_!r}" for id_, part in rivalry.lost_to.items()])
+        yield Advice(
+            "competition",
+            f"it competes with other campaigns for the same auctions, and {share(lost)} of them go to those "
+            f"({takers}); the figures allow for that. To buy for less, separate their targeting or dates",
+        )
+    if rivalry.unmeasured:
+        yield Advice(
+            "competition",
+            f"it may compete with {listed(list(map(repr, rivalry.unmeasured)))}, but how far their auctions "
+            "overlap is not known, so the figures may be too high; give the part that they share a source "
+            "of its own in each, with one match, rate and price",
+        )
 
 
 def market_advice(campaign: Campaign, schedule: Schedule) -> Iterator[Advice]:

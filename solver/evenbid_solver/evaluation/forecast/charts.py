@@ -1,110 +1,77 @@
-"""The report's charts as inline SVG, so that it needs neither matplotlib nor a script."""
+"""The report's charts, as SVG to put in a page. They need matplotlib."""
 
-import math
-from collections.abc import Callable, Iterable
+import re
+from collections.abc import Callable
 from datetime import datetime
 from html import escape
+from io import StringIO
+from typing import TYPE_CHECKING
 
-from evenbid_solver.evaluation.forecast.outlook import Forecast
-from evenbid_solver.wording import number
+import numpy as np
 
-_WIDTH, _HEIGHT = 480, 250
-_LEFT, _RIGHT, _TOP, _BOTTOM = 70, 455, 12, 220
-_MOST_BARS = 120
+from evenbid_solver.evaluation.forecast.outlook import Forecast, Range
+from evenbid_solver.io.plotting import COLOURS, drawing, literal
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def _x(share: float) -> float:
-    return round(_LEFT + share * (_RIGHT - _LEFT), 1)
-
-
-def _chart(
-    title: str,
-    most: float,
-    labels: Iterable[tuple[float, str]],
-    marks: Callable[[Callable[[float], float]], str],
-) -> str:
-    """`labels` stand at shares of the width, and `marks` draws with the vertical scale that it is given."""
-    most = most * (1 - 1e-9) or 1.0
-    unit = 10.0 ** math.floor(math.log10(most / 5))
-    step = next(unit * factor for factor in (1, 2, 5, 10) if most <= 5 * unit * factor)
-    ticks = math.ceil(most / step)
-
-    def y(value: float) -> float:
-        return round(_BOTTOM - value / (ticks * step) * (_BOTTOM - _TOP), 1)
-
-    grid = "".join(
-        f'<line class="grid" x1="{_LEFT}" x2="{_RIGHT}" y1="{y(tick * step)}" y2="{y(tick * step)}"/>'
-        f'<text x="{_LEFT - 6}" y="{y(tick * step) + 4}" text-anchor="end">{tick * step:,.10g}</text>'
-        for tick in range(ticks + 1)
-    )
-    axis = "".join(
-        f'<text x="{_x(share)}" y="{_BOTTOM + 20}" text-anchor="middle">{escape(text)}</text>'
-        for share, text in labels
-    )
-    return (
-        f"<figure><figcaption>{escape(title)}</figcaption>"
-        f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{escape(title)}">'
-        f"{grid}{axis}{marks(y)}</svg></figure>"
-    )
-
-
-def spend_path(forecast: Forecast, currency: str) -> str:
-    length_s = forecast.path[-1][0]
-    style = "%b %d" if length_s > 3 * 86400 else "%a %H:%M" if length_s > 1800 else "%H:%M:%S"
-    start_s, zone = forecast.start.timestamp(), forecast.start.tzinfo
-    labels = [
-        (k / 4, f"{datetime.fromtimestamp(start_s + length_s * k / 4, zone):{style}}") for k in range(5)
-    ]
-
-    def marks(y: Callable[[float], float]) -> str:
-        mean, low, high = (
-            [f"{_x(at_s / length_s)},{y(getattr(spent, part))}" for at_s, spent in forecast.path]
-            for part in ("mean", "low", "high")
-        )
-        level = y(forecast.budget)
-        return (
-            f'<line class="budget" x1="{_LEFT}" x2="{_RIGHT}" y1="{level}" y2="{level}"/>'
-            f'<text x="{_LEFT + 6}" y="{level + 15}">budget</text>'
-            f'<polygon class="range" points="{" ".join(low + high[::-1])}"/>'
-            f'<polyline class="mean" points="{" ".join(mean)}"/>'
-        )
-
-    most = max(forecast.budget, forecast.path[-1][1].high)
-    return _chart(f"Spend so far, {currency}", most, labels, marks)
-
-
-def _bars(title: str, bars: list[tuple[str, float, float, float]]) -> str:
-    """One bar for each name, mean, low and high."""
-    width = (_RIGHT - _LEFT) / len(bars)
-    every = math.ceil(len(bars) / 7)
-    room = int(width * every / 7)
-    labels = [
-        ((index + 0.5) / len(bars), name if len(name) <= room else f"{name[: room - 1]}…")
-        for index, (name, *_) in enumerate(bars)
-    ]
-
-    def marks(y: Callable[[float], float]) -> str:
-        thickness = round(min(0.75 * width, 60), 2)
-        return "".join(
-            f'<line class="bar" stroke-width="{thickness}" x1="{_x(at)}" x2="{_x(at)}" '
-            f'y1="{y(0)}" y2="{y(mean)}">'
-            f"<title>{escape(name)}: {number(mean)}</title></line>"
-            + f'<line class="whisker" x1="{_x(at)}" x2="{_x(at)}" y1="{y(low)}" y2="{y(high)}"/>'
-            * (len(bars) <= _MOST_BARS)
-            for (at, _), (name, mean, low, high) in zip(labels, bars, strict=True)
-        )
-
-    return _chart(title, max(max(bar[1:]) for bar in bars), labels[::every], marks)
+_MOST_WHISKERS, _MOST_LABELS, _LABEL_CHARS = 120, 7, 56
+_INK = "#010203"
+"""Stands for the page's text colour, which depends on the reader's theme."""
+_STYLE = {
+    **dict.fromkeys(("text.color", "axes.edgecolor", "xtick.color", "ytick.color"), _INK),
+    **dict.fromkeys(("svg.fonttype", "axes.facecolor", "figure.facecolor"), "none"),
+}
+_NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
 
 
 def charts(forecast: Forecast, currency: str) -> list[str]:
-    drawn = [spend_path(forecast, currency)]
-    if len(forecast.days) > 1:
-        days = [(f"{day.date:%b %d}", day.spent.mean, day.spent.low, day.spent.high) for day in forecast.days]
-        drawn.append(_bars(f"Spend by day, {currency}", days))
-    sources = [
-        (source.id, won.mean, won.low, won.high) for source in forecast.sources if (won := source.impressions)
-    ]
-    if sources:
-        drawn.append(_bars("Impressions by source", sources))
+    drawn = [_chart(forecast, f"Spend so far, {currency}", lambda axes: _spend_path(axes, forecast))]
+    if len(days := [(f"{day.date:%b %d}", day.spent) for day in forecast.days]) > 1:
+        drawn.append(_chart(forecast, f"Spend by day, {currency}", lambda axes: _bars(axes, days)))
+    if sources := [(source.id, source.impressions) for source in forecast.sources if source.impressions]:
+        drawn.append(_chart(forecast, "Impressions by source", lambda axes: _bars(axes, sources)))
     return drawn
+
+
+def _chart(forecast: Forecast, title: str, draw: Callable[["Axes"], None]) -> str:
+    text = StringIO()
+    # The salt keeps the ids in one chart apart from those in the page's others.
+    with drawing(4.8, 2.5, {**_STYLE, "svg.hashsalt": f"{forecast.id}/{title}"}) as figure:
+        axes = figure.subplots()
+        draw(axes)
+        axes.set_ylim(bottom=0)
+        axes.yaxis.set_major_formatter("{x:,.10g}")
+        axes.tick_params(length=0)
+        figure.savefig(text, format="svg", metadata=_NO_METADATA)
+    found = re.search(r'<svg [^>]*(viewBox="[^"]*")[^>]*>(.*)', text.getvalue(), re.S)
+    assert found
+    shapes = re.sub(r'<g id="[^"]*"', "<g", found[2]).replace(_INK, "currentColor")
+    svg = f'<svg {found[1]} role="img" aria-label="{escape(title)}">{shapes}'
+    return f"<figure><figcaption>{escape(title)}</figcaption>{svg}</figure>"
+
+
+def _spend_path(axes: "Axes", forecast: Forecast) -> None:
+    times_s, mean, low, high = np.array([(at_s, r.mean, r.low, r.high) for at_s, r in forecast.path]).T
+    axes.fill(np.r_[times_s, times_s[::-1]], np.r_[low, high[::-1]], color=COLOURS[0], alpha=0.25, linewidth=0)
+    axes.plot(times_s, mean, linewidth=2)
+    axes.axhline(forecast.budget, color=_INK, linestyle="--", linewidth=0.8, label="budget")
+    axes.legend(loc="lower right")
+    length_s, start_s, zone = times_s[-1], forecast.start.timestamp(), forecast.start.tzinfo
+    style = "%b %d" if length_s > 3 * 86400 else "%a %H:%M" if length_s > 1800 else "%H:%M:%S"
+    ticks_s = np.linspace(0, length_s, 5)
+    axes.set_xticks(ticks_s, [f"{datetime.fromtimestamp(start_s + at_s, zone):{style}}" for at_s in ticks_s])
+
+
+def _bars(axes: "Axes", bars: list[tuple[str, Range]]) -> None:
+    places, every = np.arange(len(bars)), -(-len(bars) // _MOST_LABELS)
+    means = [amount.mean for _, amount in bars]
+    if len(bars) <= _MOST_WHISKERS:
+        axes.bar(places, means, width=0.75)
+        axes.vlines(places, [each.low for _, each in bars], [each.high for _, each in bars], color=_INK)
+    else:
+        axes.stairs(means, np.arange(len(bars) + 1) - 0.5, fill=True)
+    room = _LABEL_CHARS // len(bars[::every])
+    names = [literal(name if len(name) <= room else f"{name[: room - 1]}…") for name, _ in bars[::every]]
+    axes.set_xticks(places[::every], names)
+    axes.set_xlim(min(-0.6, len(bars) / 2 - 2.5), max(len(bars) - 0.4, len(bars) / 2 + 1.5))

@@ -8,9 +8,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.evaluation.forecast.advice import Advice, market_advice
+from evenbid_solver.evaluation.forecast.advice import Advice, market_advice, rivalry_advice
 from evenbid_solver.evaluation.forecast.window import serving_advice
 from evenbid_solver.evaluation.simulation.paths import EXPECTED_CONVERSIONS, IMPRESSIONS, SPENT, Paths
+from evenbid_solver.evaluation.simulation.rivals import Rivalry
 from evenbid_solver.evaluation.simulation.setting import as_linear, has_law, opening, ready_policy
 from evenbid_solver.evaluation.simulation.tau_leaping import leap
 from evenbid_solver.model.campaign import Campaign
@@ -106,32 +107,40 @@ class Forecast:
     warnings: list[Advice]
     path: list[tuple[float, Range]]
     """Spend so far, at seconds from the start."""
+    lost_to: dict[str, float] = field(default_factory=dict)
+    """By campaign id: the share of this one's auctions that go to that one."""
 
 
 def forecast(
-    campaign: Campaign, schedule: Schedule, window_s: float | None, state_dir: Path | None = None
+    campaign: Campaign, schedule: Schedule, window_s: float | None, state_dir: Path | None = None, rivalry: Rivalry | None = None, *, quick: bool = False
 ) -> Forecast:
-    """`window_s` is how long a lost bid holds its money, or None if loss notices release it."""
+    """`window_s` is how long a lost bid holds its money, or None if loss notices release it.
+
+    `quick` solves no table for a linear objective, takes the fewest runs, and leaves out `more_budget`.
+    """
+    rivalry, offered = rivalry or Rivalry(), campaign
+    campaign = rivalry.thinned(campaign)
     zone = ZoneInfo(campaign.time_zone)
     start, end = (datetime.fromtimestamp(edge_s, zone) for edge_s in (schedule.start_s, schedule.end_s))
-    warnings = [*market_advice(campaign, schedule), *serving_advice(campaign, schedule, window_s)]
+    warnings = [*rivalry_advice(rivalry), *market_advice(campaign, schedule), *serving_advice(campaign, schedule, window_s)]
     heading = (campaign.id, campaign.budget, start, end)
     if not has_law(campaign):
         days, path = _even_spend(campaign, schedule)
         total = Delivery(campaign.id, path[-1][1])
-        return Forecast(*heading, "feedback", "value", None, total, [], days, None, warnings, path)
+        return Forecast(*heading, "feedback", "value", None, total, [], days, None, warnings, path, rivalry.lost_to)
 
-    policy = _policy(campaign, state_dir)
-    paths = _run(policy, campaign, schedule, _runs(campaign, schedule))
+    is_plain = quick and campaign.objective.kind == "value" and not campaign.uses_feedback
+    policy = fluid_policy(campaign) if is_plain else _policy(campaign, state_dir)
+    paths = _run(policy, campaign, schedule, _FEWEST_RUNS if quick else _runs(campaign, schedule))
     position = opening(campaign, schedule)
     bids = [policy.bid(position, index) for index in range(len(campaign.sources))]
     sources = [
         _delivery(
             source.id, paths.by_source[:, :, index], (source.rate or 0) * schedule.flight_s, bid.price_cpm
         )
-        for index, (source, bid) in enumerate(zip(campaign.sources, bids, strict=True))
+        for index, (source, bid) in enumerate(zip(offered.sources, bids, strict=True))
     ]
-    total = _delivery(campaign.id, paths.totals, total_rate(campaign) * schedule.flight_s, None)
+    total = _delivery(campaign.id, paths.totals, total_rate(offered) * schedule.flight_s, None)
     return Forecast(
         *heading,
         bids[0].policy,
@@ -140,12 +149,13 @@ def forecast(
         total,
         sources,
         _days(campaign, schedule, paths),
-        _more_budget(campaign, schedule, paths),
+        None if quick else _more_budget(campaign, schedule, paths),
         warnings,
         [
             (now_s - schedule.start_s, Range.of(spent))
             for now_s, spent in zip(paths.time_s.tolist(), paths.so_far[SPENT].T, strict=True)
         ],
+        rivalry.lost_to,
     )
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from html import escape
 
+from evenbid_solver.errors import EvenbidError
 from evenbid_solver.evaluation.forecast.charts import charts
 from evenbid_solver.evaluation.forecast.outlook import Forecast
 from evenbid_solver.evaluation.forecast.tables import (
@@ -13,6 +14,7 @@ from evenbid_solver.evaluation.forecast.tables import (
     describe_flight,
     remarks,
 )
+from evenbid_solver.io.plotting import require_matplotlib
 
 _NOTHING_OUTSIDE = "default-src 'none'; style-src 'unsafe-inline'"
 _STYLE = """
@@ -35,13 +37,7 @@ th:first-child { text-align: left; }
 .charts { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(24rem, 100%), 1fr)); }
 figure { margin: 1rem 1rem 1rem 0; }
 figcaption, summary { font-weight: 600; }
-svg text { fill: var(--soft); font-size: 12px; }
-.grid { stroke: var(--rule); }
-.budget { stroke: var(--soft); stroke-dasharray: 5 4; }
-.range { fill: var(--blue); opacity: .25; }
-.mean { fill: none; stroke: var(--blue); stroke-width: 2; }
-.bar { stroke: var(--blue); }
-.whisker { stroke: var(--ink); stroke-width: 1.5; }
+svg { color: var(--soft); }
 """
 
 
@@ -59,6 +55,14 @@ def _table(table: TextTable) -> str:
     return f'<div class="scroll"><table><thead><tr>{head}</tr></thead>\n<tbody>{body}</tbody></table></div>'
 
 
+def _charts(forecast: Forecast, currency: str) -> str:
+    try:
+        require_matplotlib()
+    except EvenbidError as error:
+        return f'<p class="note">The tables have every figure, but {escape(str(error))}</p>'
+    return f'<div class="charts">{"".join(charts(forecast, currency))}</div>'
+
+
 def _section(index: int, forecast: Forecast, currency: str) -> str:
     parts = [
         f'<h2 id="campaign-{index}">{escape(forecast.id)}</h2>',
@@ -69,7 +73,7 @@ def _section(index: int, forecast: Forecast, currency: str) -> str:
         ),
         _table(delivery_table(forecast)),
         *(f"<p>{escape(line)}</p>" for line in remarks(forecast, currency)),
-        f'<div class="charts">{"".join(charts(forecast, currency))}</div>',
+        _charts(forecast, currency),
         f"<details><summary>Spend by day</summary>{_table(day_table(forecast))}</details>",
     ]
     return "<section>\n" + "\n".join(parts) + "\n</section>\n"

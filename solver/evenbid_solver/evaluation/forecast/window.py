@@ -19,13 +19,17 @@ from evenbid_solver.wording import duration, rounded_up, share
 
 _HELD_PER_SPENT_WITHOUT_A_LAW = 10
 _MOST_EXAMINED = 5
+_USUAL_FULL_HOLD_S = 10
 _WINDOWS_S = (1800, 600, 300, 120, 60, 30, 10, 5, 2, 1, 0.5, 0.2, 0.1, 0.05, 0.02, 0.01)
 
 
 def holding_window_s(campaign: Campaign, config: Config) -> float | None:
-    """The longest time for which a lost bid holds its money. None if every exchange reports its losses."""
+    """The longest time for which a lost bid is held in full. None if every exchange reports its losses."""
     windows_s = [
-        max(campaign.notice_window_s, getattr(exchange, "notice_window_s", None) or 0.0)
+        min(
+            max(campaign.notice_window_s, getattr(exchange, "notice_window_s", None) or 0.0),
+            campaign.full_hold_s or getattr(exchange, "full_hold_s", None) or math.inf,
+        )
         for exchange in config.exchanges or [None]
         if not getattr(exchange, "losses_are_final", False)
     ]
@@ -47,7 +51,7 @@ def serving_advice(campaign: Campaign, schedule: Schedule, window_s: float | Non
                 "lost "
                 f"bids hold {share(min(held, 1))} of the money, and some of it goes unspent; "
                 "shorten notice_window, "
-                "send loss notices, or give a rate and price for an exact figure",
+                "set full_hold, send loss notices, or give a rate and price for an exact figure",
             )
 
 
@@ -119,7 +123,11 @@ def _window_advice(campaign: Campaign, schedule: Schedule, window_s: float) -> I
         if window_s == campaign.notice_window_s
         else "each exchange's notice_window, and the campaign's,"
     )
-    cures = [f"shorten {whose} to {duration(short_s)} if notices come that soon"] if short_s else []
+    cures = []
+    if short_s and not (campaign.full_hold_s == window_s or window_s < campaign.notice_window_s):
+        cures.append(f"shorten {whose} to {duration(short_s)} if notices come that soon")
+    full_s = min(short_s or _WINDOWS_S[-1], _USUAL_FULL_HOLD_S)
+    cures.append(f'set full_hold = "{full_s:g}s" at a small risk of passing the budget')
     cures.append("send loss notices (losses_are_final on an exchange)")
     unbounded = Holds(window_s, math.inf)
     if run(unbounded)[0] >= best * (1 - TOLERANCE):
