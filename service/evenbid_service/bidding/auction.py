@@ -31,6 +31,8 @@ class Quote(Struct, gc=False):
     surplus_cpm: float = 0.0
     outbid_by: LiveCampaign | None = None
     window_s: float = 0.0
+    full_hold_s: float = 0.0
+    """0 where the bid is held in full for its whole window."""
     day: int = 0
     hold_nanos: int = 0
     grant: int = 0

@@ -76,7 +76,9 @@ class _SettledAccount(Account):
     def call(self, account: Account, *, urgent: bool = False) -> None:
         pass
 
-    def hold(self, hold_nanos: int, expected_nanos: int, window_s: float, day: int) -> int:
+    def hold(
+        self, hold_nanos: int, expected_nanos: int, window_s: float, day: int, full_hold_s: float = 0.0
+    ) -> int:
         self.refusal = self._book.refusal(hold_nanos, day)
         return int(hold_nanos <= self._book.free_nanos(day, self.day_spent_nanos(day)))
 

@@ -29,18 +29,23 @@ def hold(auction: Auction, channel: Channel, quote: Quote) -> bool:
     if quote.imp.exp > window_s or quote.imp.dt:
         window_s = _lengthened(window_s, quote.imp, auction.now_s)
     quote.window_s, quote.day = window_s, live.schedule.day(auction.now_s)[0]
+    if (full_hold_s := live.full_hold_s or channel.full_hold_s) and full_hold_s < window_s:
+        quote.full_hold_s = full_hold_s
     quote.hold_nanos = hold_nanos(quote.price, candidate.multiplier, candidate.rate)
     if auction.request.test:
         return True
-    quote.grant = live.account.hold(quote.hold_nanos, _expected_nanos(quote), window_s, quote.day)
+    quote.grant = live.account.hold(
+        quote.hold_nanos, _expected_nanos(quote), window_s, quote.day, quote.full_hold_s
+    )
     return quote.grant != 0
 
 
 async def hold_soon(auction: Auction, quote: Quote) -> bool:
     """After `hold` has failed, wait for a grant."""
     account = quote.candidate.campaign.account
+    wait_s = auction.deadline_s - monotonic()
     quote.grant = await account.hold_soon(
-        quote.hold_nanos, _expected_nanos(quote), quote.window_s, quote.day, auction.deadline_s - monotonic()
+        quote.hold_nanos, _expected_nanos(quote), quote.window_s, quote.day, wait_s, quote.full_hold_s
     )
     if not quote.grant:
         quote.reason = account.refusal

@@ -52,7 +52,7 @@ class LiveCampaign:
     __slots__ = (
         *("account", "conversions", "counts", "definition", "policy", "schedule", "source_index", "stored"),
         *("bid_cpm_sum", "pacer", "tally", "window_s", "_budget_nanos", "_daily_cap_nanos"),
-        *("contender", "witness_names"),
+        *("contender", "full_hold_s", "witness_names"),
     )
 
     def __init__(
@@ -65,7 +65,7 @@ class LiveCampaign:
         self.counts = counts
         self.bid_cpm_sum = bid_cpm_sum(counts)
         self.schedule = stored.schedule(now_s)
-        self.window_s = campaign.notice_window_s
+        self.window_s, self.full_hold_s = campaign.notice_window_s, campaign.full_hold_s
         self.source_index = {source.id: index for index, source in enumerate(campaign.sources)}
         self.tally = Tally(campaign, self.schedule) if learns(campaign) else None
         self.conversions = LiveConversions(campaign)
@@ -104,8 +104,9 @@ class LiveCampaign:
             day_spent_nanos = account.day_spent_nanos(self.schedule.day(now_s)[0])
             day_left = (self._daily_cap_nanos - day_spent_nanos - pending_nanos) / NANOS_PER_UNIT
         position = pacer.position
-        position.spent = account.spent_nanos / NANOS_PER_UNIT
-        position.impressions, position.conversions = account.impressions, account.conversions
+        position.spent = (account.spent_nanos + account.won_nanos) / NANOS_PER_UNIT
+        position.impressions = account.impressions + account.won_impressions
+        position.conversions = account.conversions
         pacer.update(now_s, self.schedule.time_left_s(now_s), budget_left, day_left)
         if (conversions := self.conversions).tally is not None:
             position.conversions_to_come = conversions.outlook.to_come

@@ -25,11 +25,20 @@ class CampaignStatus(BaseModel):
     budget: float
     spent: float
     held: float = Field(description="Set aside for bids whose notices may still come.")
+    reserved: float = Field(
+        description="Open bids past their `full_hold`, at their prices. A reserve covers them."
+    )
+    awaiting_bill: float = Field(
+        description="The part of `held` that is for won bids that are not yet billed."
+    )
     target_spent: float = Field(description="What even spending over the traffic would have spent by now.")
     wins: int
     impressions: float = Field(description="Wins, each times its impression multiplier.")
     clicks: int
     conversions: int
+    late_conversions: int = Field(
+        description="Came after `conversion_window`, and are not among `conversions`."
+    )
     late_wins: int = Field(description="Charged after their window.")
     reversed_wins: int = Field(description="Charged after a final loss.")
     estimated_wins: int = Field(description="Charged at the bid, for want of a price.")
@@ -63,11 +72,14 @@ def status_of(stored: StoredCampaign, balance: Balance, currency: str, now_s: fl
         budget=stored.definition.budget,
         spent=to_amount(balance.spent_nanos),
         held=to_amount(balance.held_nanos),
+        reserved=to_amount(balance.reserved_nanos),
+        awaiting_bill=to_amount(balance.awaiting_bill_nanos),
         target_spent=target_spent(stored, schedule, now_s),
         wins=balance.wins,
         impressions=balance.impressions,
         clicks=balance.clicks,
         conversions=balance.conversions,
+        late_conversions=balance.late_conversions,
         late_wins=balance.late,
         reversed_wins=balance.reversed,
         estimated_wins=balance.estimated,

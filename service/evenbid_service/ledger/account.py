@@ -7,7 +7,8 @@ from typing import Protocol
 
 from evenbid_service.ledger.arithmetic import in_flight_nanos
 from evenbid_service.ledger.lease import BudgetLease, Spent, Waiter
-from evenbid_service.ledger.notices import MICROS
+from evenbid_service.ledger.notices import MAX_NANOS, MICROS, Notice
+from evenbid_service.ledger.open_bids import OpenBids
 from evenbid_service.ledger.records import Book
 from evenbid_service.ledger.steps import Answer, Ask, Return, Step
 from evenbid_service.reasons import Reason
@@ -17,6 +18,7 @@ _UNOBSERVED_DELAY_S = 1.0
 _SHORTEST_DELAY_S = 1e-4
 _DELAYS_REMEMBERED = 50
 _FIRST_REFUSAL_S = 0.001
+_BILLED_PRIOR_WINS = 5
 
 
 class StepSender(Protocol):
@@ -38,6 +40,9 @@ class Account:
     def __init__(self, campaign_id: str, sender: StepSender, monotonic: Callable[[], float]) -> None:
         self.campaign_id = campaign_id
         self.spent_nanos = self.impressions = self.conversions = 0
+        self.won_nanos = self.won_impressions = 0
+        """What the won bids that wait for their bills are expected to add."""
+        self.open_bids = OpenBids()
         self.refusal = Reason.GRANT_PENDING
         """Why the `hold_soon` that has just returned gave 0."""
         self._sender = sender
@@ -45,7 +50,8 @@ class Account:
         self._book = Book()
         self._refresh_at_s = self._stale_at_s = -inf
         self._readers: list[asyncio.Future[int]] = []
-        self._leases: dict[float, BudgetLease] = {}
+        self._leases: dict[float | tuple[float, float], BudgetLease] = {}
+        self._reserve_nanos, self._longest_reserve_s = MAX_NANOS, 0.0
         self._spent_grants: list[Spent] = []
         self._asked: list[tuple[BudgetLease, Ask]] = []
         self._returned = 0
@@ -56,16 +62,19 @@ class Account:
         self._in_flight_at_s = monotonic()
         self._delay_s, self._delays_seen, self._delay_observed = _UNOBSERVED_DELAY_S, 0, False
 
-    def hold(self, hold_nanos: int, expected_nanos: int, window_s: float, day: int) -> int:
-        """Set a bid's money aside. Gives the grant's id, or 0 if no grant in hand covers it."""
-        lease = self._leases.get(window_s)
+    def hold(
+        self, hold_nanos: int, expected_nanos: int, window_s: float, day: int, full_hold_s: float = 0.0
+    ) -> int:
+        """Set a bid's money aside. Gives the grant's id, or 0 if no grant in hand covers it.
+
+        `full_hold_s` is shorter than the window, or 0 for all of it.
+        """
+        lease = self._leases.get((window_s, full_hold_s) if full_hold_s else window_s)
+        return self._hold_on(lease, hold_nanos, expected_nanos, day) if lease else 0
+
+    def _hold_on(self, lease: BudgetLease, hold_nanos: int, expected_nanos: int, day: int) -> int:
         now_s = self._monotonic()
-        if (
-            lease is None
-            or hold_nanos > lease.left_nanos
-            or now_s >= lease.usable_until_s
-            or day != lease.day
-        ):
+        if hold_nanos > lease.left_nanos or now_s >= lease.usable_until_s or day != lease.day:
             return 0
         lease.left_nanos -= hold_nanos
         lease.last_bid_at_s, lease.last_hold_nanos = now_s, hold_nanos
@@ -75,15 +84,28 @@ class Account:
         self._in_flight_nanos = self._in_flight_nanos * decay + expected_nanos
         self._unreported_nanos = self._unreported_nanos * decay + expected_nanos
         self._in_flight_at_s = now_s
+        open_bids = self.open_bids
+        open_bids.offered_nanos += hold_nanos
+        open_bids.squared_nanos += hold_nanos * hold_nanos
+        open_bids.expected_nanos += expected_nanos
         return lease.grant
 
     async def hold_soon(
-        self, hold_nanos: int, expected_nanos: int, window_s: float, day: int, timeout_s: float
+        self,
+        hold_nanos: int,
+        expected_nanos: int,
+        window_s: float,
+        day: int,
+        timeout_s: float,
+        full_hold_s: float = 0.0,
     ) -> int:
         """As `hold`, but wait for a grant if need be. After a 0, `refusal` says why."""
-        if grant := self.hold(hold_nanos, expected_nanos, window_s, day):
+        if grant := self.hold(hold_nanos, expected_nanos, window_s, day, full_hold_s):
             return grant
-        lease = self._leases.get(window_s) or self._leases.setdefault(window_s, BudgetLease(window_s))
+        key = (window_s, full_hold_s) if full_hold_s else window_s
+        lease = self._leases.get(key) or self._leases.setdefault(key, BudgetLease(window_s, full_hold_s))
+        if full_hold_s:
+            self._longest_reserve_s = max(self._longest_reserve_s, window_s)
         just_refused = self._monotonic() < self._refused_until_s and self._is_beyond(lease, hold_nanos, day)
         if not (self._sender.trouble or just_refused or len(lease.waiters) >= _MAX_WAITERS):
             waiter = Waiter(hold_nanos, expected_nanos, day, asyncio.get_running_loop().create_future())
@@ -117,8 +139,9 @@ class Account:
         return self._book.spent_by_recent_day.get(day, 0)
 
     def pending_nanos(self) -> int:
-        """The expected cost of all workers' bids whose notice could still be on its way."""
-        return int(self._in_flight_nanos * exp((self._in_flight_at_s - self._monotonic()) / self._delay_s))
+        """The expected cost of all workers' bids whose notice or bill could still be on its way."""
+        decay = exp((self._in_flight_at_s - self._monotonic()) / self._delay_s)
+        return int(self._in_flight_nanos * decay) + self.won_nanos
 
     def terms_changed(self) -> None:
         """Give up the grants that were made under the campaign's old limits, or before a pause."""
@@ -131,15 +154,29 @@ class Account:
 
     # What follows is for the courier.
 
-    def observe_delay(self, delay_s: float) -> None:
+    def observe_win(self, notice: Notice, delay_s: float) -> None:
+        """Count a bid's first win or billing notice."""
+        cost_nanos = min(
+            notice.hold_nanos if notice.cost_nanos is None else notice.cost_nanos, notice.hold_nanos
+        )
+        self.open_bids.note_win(delay_s, cost_nanos, late=delay_s > notice.window_s)
+        delay_s = min(delay_s, notice.window_s)  # A stray late notice must not drag the mean.
         self._delays_seen = min(self._delays_seen + 1, _DELAYS_REMEMBERED)
         self._delay_s += (max(delay_s, _SHORTEST_DELAY_S) - self._delay_s) / self._delays_seen
         self._delay_observed = True
 
+    def observe_open_loss(self, notice: Notice) -> None:
+        """Count a loss that is not final. It frees nothing, but makes a reserve smaller."""
+        if self._longest_reserve_s or self._book.reserved_nanos:
+            self.open_bids.note_loss(notice.bid_id, notice.hold_nanos)
+
     def is_idle(self, now_s: float) -> bool:
         """Whether it needs no attention until it is next used. Calls the courier if a grant is due."""
         in_hand = [lease for lease in self._leases.values() if lease.grant]
-        if any(lease.is_due(now_s) for lease in in_hand) or (self._spent_grants and not in_hand):
+        has_news = (self._spent_grants and not in_hand) or (
+            now_s >= self._stale_at_s and self.open_bids.has_unsent
+        )
+        if has_news or any(lease.is_due(now_s) for lease in in_hand):
             self._sender.call(self)
         return not (in_hand or self._spent_grants) and now_s >= self._stale_at_s
 
@@ -151,7 +188,7 @@ class Account:
             due = lease.is_due(now_s)
             ahead = due and not lease.waiters and lease.is_worth_renewing(now_s)
             if ahead or lease.waiters:
-                self._asked.append((lease, lease.ask(now_s, self._sender.period_s)))
+                self._asked.append((lease, lease.ask(now_s, self._sender.period_s, self._reserve_nanos)))
             if lease.waiters or (due and not ahead):
                 self._spent_grants += lease.empty()
         self._returned = len(self._spent_grants)
@@ -164,6 +201,7 @@ class Account:
         step = Step(
             self.campaign_id, returns, [], asks, self._unreported_nanos, self._delay_s, self._delay_observed
         )
+        step.sums = self.open_bids.take_unsent()
         self._unreported_nanos, self._delay_observed = 0.0, False
         return step
 
@@ -200,11 +238,40 @@ class Account:
         self._stale_at_s = now_s + 2 * self._sender.period_s
         self._decay_to(now_s)
         if book.delay_s is None and not self._delays_seen:
-            self._delay_s = min(_UNOBSERVED_DELAY_S, max(self._leases, default=inf) / 2)
+            window_s = max((lease.window_s for lease in self._leases.values()), default=inf)
+            self._delay_s = min(_UNOBSERVED_DELAY_S, window_s / 2)
         elif book.delay_s is not None and not self._delay_observed:
             self._delay_s, self._delays_seen = book.delay_s, min(book.wins, _DELAYS_REMEMBERED)
-        reported_nanos = min(in_flight_nanos(book, answer.now_s, self._delay_s), book.held_nanos)
+        open_bids, open_nanos = self.open_bids, book.held_nanos + book.reserved_nanos
+        open_bids.see(book.sums, now_s)
+        # Other workers' bids may be in reserve though none of this one's are.
+        window_s = self._longest_reserve_s or (inf if book.reserved_nanos else 0.0)
+        is_slow = window_s or open_bids.notices_are_late
+        if (reported_nanos := open_bids.pending_nanos(now_s) if is_slow else None) is None:
+            unwon_nanos = open_nanos - book.awaiting_bill_nanos
+            reported_nanos = min(in_flight_nanos(book, answer.now_s, self._delay_s), unwon_nanos)
         self._in_flight_nanos = reported_nanos + self._unreported_nanos
+        if window_s:
+            self._reserve_nanos = open_bids.reserve_nanos(
+                now_s, window_s, book.reserved_nanos, reported_nanos
+            )
+        self.won_nanos = self.won_impressions = 0
+        if book.awaiting_bill_nanos:
+            self._expect_bills(book)
+
+    def _expect_bills(self, book: Book) -> None:
+        """A won bid counts at the share of earlier ones that were billed."""
+        win_nanos = max(self.open_bids.mean_win_nanos or book.awaiting_bill_nanos, 1)
+        prior_nanos, decided_nanos = (
+            _BILLED_PRIOR_WINS * win_nanos,
+            book.announced_nanos - book.awaiting_bill_nanos,
+        )
+        billed_share = (book.announced_billed_nanos + prior_nanos) / (max(decided_nanos, 0) + prior_nanos)
+        self.won_nanos = int(book.awaiting_bill_nanos * min(billed_share, 1.0))
+        each_nanos = (
+            book.spent_nanos / book.impressions if book.impressions and book.spent_nanos > 0 else win_nanos
+        )
+        self.won_impressions = round(self.won_nanos / each_nanos)
 
     def _serve(self, lease: BudgetLease, ask: Ask, *, refused: bool, now_s: float) -> None:
         """Hold the waiting bids in their order, and turn away those that there is no money for."""
@@ -214,7 +281,7 @@ class Account:
             if waiter.future.done():
                 continue
             hold_nanos, day = waiter.hold_nanos, waiter.day
-            grant = self.hold(hold_nanos, waiter.expected_nanos, lease.window_s, day)
+            grant = self._hold_on(lease, hold_nanos, waiter.expected_nanos, day)
             hopeless = refused and ask.needed_nanos > 0 and day == ask.day and hold_nanos >= ask.least_nanos
             if grant or hopeless or self._is_beyond(lease, hold_nanos, day):
                 waiter.future.set_result(grant)
@@ -230,7 +297,8 @@ class Account:
     def _is_beyond(self, lease: BudgetLease, hold_nanos: int, day: int) -> bool:
         """Whether, by the latest figures, the store could not grant this even with our unused money back."""
         unused_nanos = lease.left_nanos + sum([spent.unused_nanos for spent in self._spent_grants])
-        return max(hold_nanos, 1) > self._book.free_nanos(day, self.day_spent_nanos(day)) + unused_nanos
+        free_nanos = self._book.free_nanos(day, self.day_spent_nanos(day), self._reserve_nanos)
+        return max(hold_nanos, 1) > free_nanos + unused_nanos
 
     def _decay_to(self, now_s: float) -> None:
         decay = exp((self._in_flight_at_s - now_s) / self._delay_s)

@@ -51,25 +51,37 @@ class Sheet:
     def _release(self, grant: Grant, nanos: int) -> int:
         nanos = min(nanos, grant.open_nanos)
         grant.open_nanos -= nanos
+        self.changed = True
+        if grant.is_reserved:
+            self.book.reserved_nanos -= nanos
+            return nanos
         self.book.held_nanos -= nanos
         if grant.id < 0:
             self.book.awaiting_bill_nanos -= nanos
         if day_held_nanos := self.book.held_by_day.pop(grant.day, 0) - nanos:
             self.book.held_by_day[grant.day] = day_held_nanos
-        self.changed = True
         return nanos
 
     def _take_back(self, returned: Return) -> None:
         grant = self.grants.get(returned.grant)
         if grant and not grant.returned:
             grant.returned = True
-            grant.lapses_at_s = min(grant.lapses_at_s, self._now_s + returned.lapses_in_s)
+            if not grant.is_reserved:
+                grant.lapses_at_s = min(grant.lapses_at_s, self._now_s + returned.lapses_in_s)
             self._release(grant, returned.unused_nanos)
 
     def _lapse(self) -> None:
         for grant in [grant for grant in self.grants.values() if grant.lapses_at_s <= self._now_s]:
-            self._release(grant, grant.open_nanos)
-            self.lapsed.append(self.grants.pop(grant.id).id)
+            open_nanos = self._release(grant, grant.open_nanos)
+            if (
+                open_nanos
+                and not grant.is_reserved
+                and grant.lapses_at_s + grant.reserved_for_s > self._now_s
+            ):
+                grant.lapses_at_s, grant.is_reserved = grant.lapses_at_s + grant.reserved_for_s, True
+                self._release(grant, -open_nanos)
+            else:
+                self.lapsed.append(self.grants.pop(grant.id).id)
 
     def _settle(self, notice: Notice) -> Outcome:
         book, record = self.book, notice.record
@@ -148,20 +160,23 @@ class Sheet:
 
     def _grant(self, ask: Ask) -> tuple[int, int]:
         book = self.book
-        free_nanos = book.free_nanos(ask.day, self._day_spent_nanos(ask.day))
+        free_nanos = book.free_nanos(ask.day, self._day_spent_nanos(ask.day), ask.reserve_nanos)
         nanos = min(free_nanos, ask.wanted_nanos, max(ask.needed_nanos, free_nanos // 4))
         if nanos < max(ask.least_nanos, 1):
             return 0, 0
         # Were the clock set back, bids dated before the horizon would have their notices refused.
         issued_at_s = max(self._now_s, self._horizon_minute * 60)
         book.last_grant = max(book.last_grant + 1, int(issued_at_s * MICROS))
-        grant = Grant(book.last_grant, ask.day, 0, self._now_s + ask.lapses_in_s)
+        grant = Grant(book.last_grant, ask.day, 0, self._now_s + ask.lapses_in_s, False, ask.reserved_for_s)
         self.grants[grant.id] = grant
         self._release(grant, -nanos)
         return grant.id, nanos
 
     def _note_in_flight(self, step: Step) -> None:
         book = self.book
+        for key, amount in step.sums.items():
+            book.sums[key] = book.sums.get(key, 0.0) + amount
+            self.changed = True
         if step.delay_observed:
             book.delay_s = step.delay_s
             self.changed = True
@@ -188,7 +203,9 @@ def rebuilt(statement: Statement) -> Book:
         book.spent_by_recent_day[day] = sum(row.spent_nanos for row in statement.days if row.day == day)
     for grant in statement.grants:
         book.last_grant = max(book.last_grant, grant.id)
-        if grant.open_nanos:
+        if grant.is_reserved:
+            book.reserved_nanos += grant.open_nanos
+        elif grant.open_nanos:
             book.held_by_day[grant.day] = book.held_by_day.get(grant.day, 0) + grant.open_nanos
     book.held_nanos = sum(book.held_by_day.values())
     book.announced_nanos = book.awaiting_bill_nanos
@@ -206,13 +223,14 @@ def faults(statement: Statement) -> list[str]:
     book, grants, days = statement.book, statement.grants, statement.days
     held_by_day: Counter[int] = Counter()
     for grant in grants:
-        held_by_day[grant.day] += grant.open_nanos
+        held_by_day[grant.day] += 0 if grant.is_reserved else grant.open_nanos
     sums = [
         ("spent nanos", book.spent_nanos, "days", sum(row.spent_nanos for row in days)),
         ("wins", book.wins, "days", sum(row.wins for row in days)),
         ("conversions", book.conversions, "days", sum(row.conversions for row in days)),
         ("clicks", book.clicks, "days", sum(row.itemized.clicks for row in days if row.itemized)),
         ("nanos awaiting bills", book.awaiting_bill_nanos, "grants", _awaiting_nanos(grants)),
+        ("reserved nanos", book.reserved_nanos, "grants", sum(g.open_nanos for g in grants if g.is_reserved)),
         ("held nanos", book.held_nanos, "grants", held_by_day.total()),
     ]
     for day in sorted(held_by_day.keys() | book.held_by_day.keys()):

@@ -42,12 +42,14 @@ class BudgetLease:
 
     __slots__ = (
         *("day", "grant", "last_bid_at_s", "last_hold_nanos", "left_nanos", "low_nanos", "renew_at_s"),
-        *("usable_until_s", "waiters", "window_s"),
+        *("reserved_for_s", "usable_until_s", "waiters", "window_s"),
         *("_asked_at_s", "_demand_nanos", "_period_s", "_received_at_s", "_renews", "_size_nanos"),
     )
 
-    def __init__(self, window_s: float) -> None:
-        self.window_s = window_s
+    def __init__(self, window_s: float, full_hold_s: float = 0.0) -> None:
+        self.window_s = full_hold_s or window_s
+        """How long its bids are held in full."""
+        self.reserved_for_s = window_s - self.window_s
         self.waiters: list[Waiter] = []
         self.grant = self.day = self.left_nanos = self.low_nanos = self.last_hold_nanos = 0
         self.last_bid_at_s = self.usable_until_s = self._asked_at_s = self._received_at_s = -inf
@@ -62,7 +64,7 @@ class BudgetLease:
     def is_worth_renewing(self, now_s: float) -> bool:
         return self._renews and self.left_nanos < self._size_nanos and now_s < self.usable_until_s
 
-    def ask(self, now_s: float, period_s: float) -> Ask:
+    def ask(self, now_s: float, period_s: float, reserve_nanos: int) -> Ask:
         """Ask for what the waiting bids need, and for several periods of recent demand."""
         period_s = max(min(period_s, self.window_s / 4), SHORTEST_PERIOD_S)
         used_nanos = self._size_nanos - self.left_nanos
@@ -80,6 +82,8 @@ class BudgetLease:
             needed_nanos=min(sum(holds), MAX_NANOS),
             wanted_nanos=min(max(wanted_nanos, 1), MAX_NANOS),
             lapses_in_s=2 * period_s + TRAVEL_S + self.window_s,
+            reserved_for_s=self.reserved_for_s,
+            reserve_nanos=reserve_nanos,
         )
 
     def fill(self, ask: Ask, grant: int, nanos: int, now_s: float) -> None:

@@ -33,6 +33,7 @@ _LEFT_BY_A_LOSS = 0.25
 """A loss that is not final leaves this share of its bid open."""
 _FEWEST_DELAYS = 5
 _REMEMBERED_WINS = 500
+_REMEMBERED_LOSSES = 2048
 _LATEST_WINS = (8, 32, 128)
 _MODEL_WORTH_WINS = 20
 _MOST_POINTS = 64
@@ -45,6 +46,7 @@ class OpenBids:
         self.offered_nanos = self.squared_nanos = self.expected_nanos = 0
         """This worker's bids since its last step. The account adds to them itself, for speed."""
         self._unsent: defaultdict[str, float] = defaultdict(float)
+        self._lost_ids = set[int](), set[int]()
         self._sums: Sums = {}
         self._forgotten: Sums = {}
         self._forgotten_next: Sums = {}
@@ -56,8 +58,21 @@ class OpenBids:
         for key, amount in ((_WON, cost_nanos), (_WINS, 1), (_LATE, late), (f"{_DELAY}{bin_}", 1)):
             self._unsent[key] += amount
 
-    def note_loss(self, hold_nanos: int) -> None:
-        self._unsent[_LOST] += hold_nanos
+    def note_loss(self, bid_id: int, hold_nanos: int) -> None:
+        newer, older = self._lost_ids
+        if not (bid_id in newer or bid_id in older):
+            self._unsent[_LOST] += hold_nanos
+            newer.add(bid_id)
+            if len(newer) >= _REMEMBERED_LOSSES:
+                self._lost_ids = set(), newer
+
+    @property
+    def has_unsent(self) -> bool:
+        return bool(self._unsent)
+
+    @property
+    def mean_win_nanos(self) -> float:
+        return self._sums.get(_WON, 0.0) / self._sums.get(_WINS, 1.0)
 
     def take_unsent(self) -> Sums:
         """What the next step adds to the book's sums."""
@@ -98,8 +113,11 @@ class OpenBids:
         may_be_later_still = now_s - self._began_s < 2 * delays[-1][0]
         return waiting_nanos * (max(scale, 1.0) if may_be_later_still else scale)
 
-    def reserve_nanos(self, now_s: float, window_s: float, face_nanos: int) -> int:
-        """What to set aside for open bids whose prices add up to `face_nanos`. With no evidence, it all."""
+    def reserve_nanos(self, now_s: float, window_s: float, face_nanos: int, pending_nanos: float) -> int:
+        """The most to set aside for the bids past their full hold, whose prices add up to `face_nanos`.
+
+        With no evidence there is no limit, so they stay held in full.
+        """
         history, delays = self._history, self._delays(now_s)
         if not self._sums.get(_OFFERED):
             return MAX_NANOS
@@ -107,16 +125,18 @@ class OpenBids:
         wins = self._recent(_WINS)
         ripe_s = min(window_s, 2 * delays[-1][0]) if delays and wins >= _FEWEST_DELAYS else window_s
         chance = self._cost_share(now_s, ripe_s, size_nanos, delays)
-        lost_nanos = (1 - _LEFT_BY_A_LOSS) * history.rise(history.lost, now_s - window_s, now_s)
-        if chance >= 1 and not lost_nanos:
+        if chance >= 1 and not self._sums.get(_LOST):
             return MAX_NANOS
 
-        open_nanos = max(face_nanos - lost_nanos, _LEFT_BY_A_LOSS * face_nanos)
+        # A final loss leaves `face_nanos`, but the chance is that of any bid offered.
+        open_nanos = history.rise(history.unlost, now_s - window_s, now_s)
+        if not (self._saw_all or now_s - self._began_s > window_s):
+            open_nanos = max(open_nanos, face_nanos)
         if chance < 1 and delays and (self._saw_all or now_s - self._began_s > delays[-1][0]):
             # Of n delays seen, the next is longer than all with a chance of 1 in n + 1.
             waiting_nanos = history.waiting(history.unlost, now_s, delays, 1.0)
-            open_nanos = min(open_nanos, waiting_nanos + open_nanos / (wins + 1))
-        mean_nanos = max(min(chance, 1.0) * open_nanos, self.pending_nanos(now_s) or 0.0)
+            open_nanos = min(open_nanos, waiting_nanos + face_nanos / (wins + 1))
+        mean_nanos = max(min(chance, 1.0) * open_nanos, pending_nanos)
         return min(int(mean_nanos + MARGIN_DEVIATIONS * sqrt(mean_nanos * size_nanos)), MAX_NANOS)
 
     def _cost_share(
@@ -158,15 +178,15 @@ class _History:
     """Running totals at points in time, which are the farther apart the older they are."""
 
     def __init__(self) -> None:
-        self._columns = [array("d") for _ in range(8)]
+        self._columns = [array("d") for _ in range(7)]
         self._times_s, self._offered, self._squares, self._wins = self._columns[:4]
-        self.lost, self.unlost, self.expected, self.won = self._columns[4:]
+        self.unlost, self.expected, self.won = self._columns[4:]
 
     def add(self, now_s: float, sums: Sums) -> None:
         times_s, get = self._times_s, sums.get
         offered, lost = get(_OFFERED, 0.0), get(_LOST, 0.0)
         unlost = offered - (1 - _LEFT_BY_A_LOSS) * min(lost, offered)
-        row = (now_s, offered, get(_SQUARES, 0.0), get(_WINS, 0.0), lost, unlost, get(_EXPECTED, 0.0))
+        row = (now_s, offered, get(_SQUARES, 0.0), get(_WINS, 0.0), unlost, get(_EXPECTED, 0.0))
         is_same_moment = len(times_s) > 1 and now_s - times_s[-2] < _SHORTEST_DELAY_S
         for column, value in zip(self._columns, (*row, get(_WON, 0.0)), strict=True):
             if is_same_moment:

@@ -36,6 +36,8 @@ class Balance(Struct, kw_only=True):
 
     spent_nanos: int = 0
     held_nanos: int = 0
+    reserved_nanos: int = 0
+    """The prices of the open bids that are past their `full_hold`. Only a reserve is kept for them."""
     wins: int = 0
     impression_micros: int = 0
     conversions: int = 0
@@ -80,7 +82,9 @@ class Book(Balance, kw_only=True):
     """The expected cost of bids whose notices were still to come at `in_flight_at_s`."""
     in_flight_at_s: float = 0.0
     delay_s: float | None = None
-    """The mean time from a bid to its charge."""
+    """The mean time from a bid to the first notice of its win."""
+    sums: dict[str, float] = field(default_factory=dict)
+    """The workers' running totals of bids, wins and delays: see `OpenBids`."""
     fed: dict[str, int] = field(default_factory=dict)
     """The number of each feed's latest entry."""
     fed_at_ms: int = 0
@@ -91,15 +95,15 @@ class Book(Balance, kw_only=True):
         self.limit_nanos, self.daily_limit_nanos = record.limit_nanos, record.daily_limit_nanos
         self.highest_limit_nanos = max(self.highest_limit_nanos, record.limit_nanos)
 
-    def free_nanos(self, day: int, day_spent_nanos: int) -> int:
-        """What can be granted for a day."""
+    def free_nanos(self, day: int, day_spent_nanos: int, reserve_nanos: int = MAX_NANOS) -> int:
+        """What can be granted for a day, if `reserved_nanos` is taken to cost at most `reserve_nanos`."""
         if not self.active:
             return 0
         free_nanos = self.limit_nanos - self.spent_nanos - self.held_nanos
         if self.daily_limit_nanos is not None:
             day_free_nanos = self.daily_limit_nanos - day_spent_nanos - self.held_by_day.get(day, 0)
             free_nanos = min(free_nanos, day_free_nanos)
-        return max(free_nanos, 0)
+        return max(free_nanos - min(self.reserved_nanos, reserve_nanos), 0)
 
     def refusal(self, hold_nanos: int, day: int) -> Reason:
         """Why a hold larger than the free money can't be had."""
@@ -124,6 +128,10 @@ class Grant(Struct, array_like=True, gc=False):
     open_nanos: int
     lapses_at_s: float
     returned: bool = False
+    reserved_for_s: float = 0.0
+    """If above 0, it does not lapse when due, but is reserved for this much longer."""
+    is_reserved: bool = False
+    """Its open bids count in `reserved_nanos`, and not in `held_nanos`."""
 
 
 class DaySpend(Struct, array_like=True, gc=False):

@@ -2,7 +2,7 @@
 
 from msgspec import Struct, field
 
-from evenbid_service.ledger.notices import Notice, Outcome
+from evenbid_service.ledger.notices import MAX_NANOS, Notice, Outcome
 from evenbid_service.ledger.records import Book
 
 
@@ -19,6 +19,10 @@ class Ask(Struct, gc=False):
     needed_nanos: int
     wanted_nanos: int
     lapses_in_s: float
+    reserved_for_s: float = 0.0
+    """With `full_hold`: how long after that its open bids stay among `reserved_nanos`."""
+    reserve_nanos: int = MAX_NANOS
+    """The most of `reserved_nanos` that is kept from this grant."""
 
 
 class Return(Struct, gc=False):
@@ -40,6 +44,8 @@ class Step(Struct):
     """The expected cost of the worker's unreported bids whose notices are still to come."""
     delay_s: float = 1.0
     delay_observed: bool = False
+    sums: dict[str, float] = field(default_factory=dict)
+    """What is added to the book's `sums`."""
 
 
 class Answer(Struct):

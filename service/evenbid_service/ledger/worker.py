@@ -111,8 +111,10 @@ class Ledger:
         A loss that is not final moves no money. It is stored only if it `teaches` the learner, which must
         not count a repeat, and then at a limited rate, as losses can outnumber wins a hundred times.
         """
-        if notice.kind == "loss" and not notice.loss_is_final and not (teaches and self._admits_loss()):
-            return Outcome(Result.NOTED)
+        if notice.kind == "loss" and not notice.loss_is_final:
+            self.account(notice.campaign).observe_open_loss(notice)
+            if not (teaches and self._admits_loss()):
+                return Outcome(Result.NOTED)
         notice.feeds_event = self.feeds_events
         if self._stopping or len(self._notices) >= MAX_QUEUED_NOTICES:
             raise StoreUnavailable("the ledger can take no more notices now; send this one again")
@@ -184,8 +186,8 @@ class Ledger:
         now_s = self._clock()
         for (account, queued), answer in zip(by_account.items(), answers, strict=True):
             for (notice, future), outcome in zip(queued, answer.outcomes, strict=True):
-                if outcome.result is Result.CHARGED:
-                    account.observe_delay(min(now_s - notice.bid_at_s, notice.window_s))
+                if outcome.first_win:
+                    account.observe_win(notice, now_s - notice.bid_at_s)
                 elif outcome.result is Result.EXPIRED:
                     _log_expired(notice)
                 if not future.done():

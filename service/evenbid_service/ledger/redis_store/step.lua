@@ -46,7 +46,9 @@ end
 
 local function release(grant, nanos)
   nanos = least(nanos, grant.open)
-  grant.open, held = subtract(grant.open, nanos), subtract(held, nanos)
+  grant.open = subtract(grant.open, nanos)
+  if grant.is_reserved then return add_to_book('reserved_nanos', decimal(subtract(ZERO, nanos))) end
+  held = subtract(held, nanos)
   if grant.won then add_to_book('awaiting_bill_nanos', decimal(subtract(ZERO, nanos))) end
   local day_held = decimal(subtract(amount(book.held_by_day[grant.day]), nanos))
   book.held_by_day[grant.day] = day_held ~= '0' and day_held or nil
@@ -57,7 +59,7 @@ local function take_back(id, unused, lapses_in_s)
   local grant = find_grant(id)
   if grant and not grant.returned then
     grant.returned = true
-    set_lapse(grant, math.min(tonumber(grant.lapses_at_s), now_s + lapses_in_s))
+    if not grant.is_reserved then set_lapse(grant, math.min(tonumber(grant.lapses_at_s), now_s + lapses_in_s)) end
     release(grant, amount(unused))
   end
 end
@@ -66,9 +68,16 @@ local function lapse(due_at_s)
   for _, id in ipairs(call('ZRANGEBYSCORE', prefix .. 'lapses', '-inf', due_at_s)) do find_grant(id) end
   for id, grant in pairs(grants) do
     if grant and tonumber(grant.lapses_at_s) <= tonumber(due_at_s) then
-      release(grant, grant.open)
-      grants[id] = false
-      lapsed[#lapsed + 1] = id
+      local open, ends_at_s = grant.open, tonumber(grant.lapses_at_s) + (grant.reserved_for_s or 0)
+      release(grant, open)
+      if less(ZERO, open) and not grant.is_reserved and ends_at_s > tonumber(due_at_s) then
+        grant.is_reserved = true
+        set_lapse(grant, ends_at_s)
+        release(grant, subtract(ZERO, open))
+      else
+        grants[id] = false
+        lapsed[#lapsed + 1] = id
+      end
     end
   end
 end
@@ -159,26 +168,30 @@ local function settle(notice)
   return (late and 'late ' or 'done ') .. state
 end
 
-local function grant_for(day, smallest, needed, wanted, lapses_in_s)
+local function grant_for(day, smallest, needed, wanted, reserve, lapses_in_s, reserved_for_s)
   if not book.active then return {'0', '0'} end
   local free = subtract(subtract(amount(book.limit_nanos), amount(book.spent_nanos)), held)
   if book.daily_limit_nanos then
     local day_used = add(amount(day_spent(day)), amount(book.held_by_day[day]))
     free = least(free, subtract(amount(book.daily_limit_nanos), day_used))
   end
-  free = most(free, ZERO)
+  free = most(subtract(free, least(amount(book.reserved_nanos), amount(reserve))), ZERO)
   local nanos = least(least(free, amount(wanted)), most(amount(needed), quarter(free)))
   if less(nanos, most(amount(smallest), {0, 1})) then return {'0', '0'} end
   local issued_at_s = math.max(now_s, horizon_minute * 60)
   local id = whole(math.max(tonumber(book.last_grant or 0) + 1, math.floor(issued_at_s * 1e6)))
   book.last_grant = id
-  grants[id] = {day = day, open = ZERO}
+  grants[id] = {day = day, open = ZERO, reserved_for_s = reserved_for_s > 0 and reserved_for_s or nil}
   set_lapse(grants[id], now_s + lapses_in_s)
   release(grants[id], subtract(ZERO, nanos))
   return {id, decimal(nanos)}
 end
 
 local function note_in_flight()
+  for key, more in pairs(request.sums or {}) do
+    book.sums = book.sums or {}
+    book.sums[key], changed = (book.sums[key] or 0) + more, true
+  end
   if request.delay_observed then book.delay_s, changed = request.delay_s, true end
   if (request.in_flight_nanos or 0) >= 1 then
     local decay = math.exp(math.min(tonumber(book.in_flight_at_s or 0) - now_s, 0) / request.delay_s)

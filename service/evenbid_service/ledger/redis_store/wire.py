@@ -93,13 +93,20 @@ class Passage:
             ]
         if step.asks:
             request["asks"] = [
-                (*map(str, (ask.day, ask.least_nanos, ask.needed_nanos, ask.wanted_nanos)), ask.lapses_in_s)
+                (
+                    *map(
+                        str, (ask.day, ask.least_nanos, ask.needed_nanos, ask.wanted_nanos, ask.reserve_nanos)
+                    ),
+                    ask.lapses_in_s,
+                    ask.reserved_for_s,
+                )
                 for ask in step.asks
             ]
         return request | {
             "in_flight_nanos": step.in_flight_nanos,
             "delay_s": step.delay_s,
             "delay_observed": step.delay_observed,
+            "sums": step.sums,
         }
 
     def receive(self, reply: StepReply) -> None:
@@ -180,6 +187,8 @@ class _StoredGrant(Struct):
     open: int
     lapses_at_s: float
     returned: bool = False
+    reserved_for_s: float = 0.0
+    is_reserved: bool = False
 
 
 class _StoredDay(Struct, array_like=True, gc=False):
@@ -216,7 +225,7 @@ def read_statement(campaign_id: str, book: bytes, grants: list[bytes], days: lis
         campaign_id,
         msgspec.json.decode(book, type=Book, strict=False),
         [
-            Grant(grant_id, grant.day, grant.open, grant.lapses_at_s, grant.returned)
+            Grant(grant_id, *msgspec.structs.astuple(grant))
             for grant_id, grant in sorted(zip(map(int, grants[::2]), stored, strict=True))
         ],
         read_days(zip(days[::2], days[1::2], strict=True)),
@@ -247,6 +256,8 @@ def write_statement(statement: Statement) -> dict[str, Any]:
                 "open": str(grant.open_nanos),
                 "lapses_at_s": f"{grant.lapses_at_s:.6f}",
                 "returned": grant.returned,
+                "reserved_for_s": grant.reserved_for_s,
+                "is_reserved": grant.is_reserved,
                 "won": grant.id < 0,
             }
             for grant in statement.grants

@@ -29,7 +29,7 @@ class Advice:
     """One warning."""
 
     kind: str
-    """competition, no_traffic, daily_cap, market, max_bid, cost_cap, floor, notice_window or max_overspend."""
+    """One of those in docs/planning.md, such as max_bid or competition."""
     message: str
 
 

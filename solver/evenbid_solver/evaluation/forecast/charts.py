@@ -53,7 +53,9 @@ def _chart(forecast: Forecast, title: str, draw: Callable[["Axes"], None]) -> st
 
 def _spend_path(axes: "Axes", forecast: Forecast) -> None:
     times_s, mean, low, high = np.array([(at_s, r.mean, r.low, r.high) for at_s, r in forecast.path]).T
-    axes.fill(np.r_[times_s, times_s[::-1]], np.r_[low, high[::-1]], color=COLOURS[0], alpha=0.25, linewidth=0)
+    axes.fill(
+        np.r_[times_s, times_s[::-1]], np.r_[low, high[::-1]], color=COLOURS[0], alpha=0.25, linewidth=0
+    )
     axes.plot(times_s, mean, linewidth=2)
     axes.axhline(forecast.budget, color=_INK, linestyle="--", linewidth=0.8, label="budget")
     axes.legend(loc="lower right")

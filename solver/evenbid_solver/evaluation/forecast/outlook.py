@@ -112,7 +112,13 @@ class Forecast:
 
 
 def forecast(
-    campaign: Campaign, schedule: Schedule, window_s: float | None, state_dir: Path | None = None, rivalry: Rivalry | None = None, *, quick: bool = False
+    campaign: Campaign,
+    schedule: Schedule,
+    window_s: float | None,
+    state_dir: Path | None = None,
+    rivalry: Rivalry | None = None,
+    *,
+    quick: bool = False,
 ) -> Forecast:
     """`window_s` is how long a lost bid holds its money, or None if loss notices release it.
 
@@ -122,12 +128,18 @@ def forecast(
     campaign = rivalry.thinned(campaign)
     zone = ZoneInfo(campaign.time_zone)
     start, end = (datetime.fromtimestamp(edge_s, zone) for edge_s in (schedule.start_s, schedule.end_s))
-    warnings = [*rivalry_advice(rivalry), *market_advice(campaign, schedule), *serving_advice(campaign, schedule, window_s)]
+    warnings = [
+        *rivalry_advice(rivalry),
+        *market_advice(campaign, schedule),
+        *serving_advice(campaign, schedule, window_s),
+    ]
     heading = (campaign.id, campaign.budget, start, end)
     if not has_law(campaign):
         days, path = _even_spend(campaign, schedule)
         total = Delivery(campaign.id, path[-1][1])
-        return Forecast(*heading, "feedback", "value", None, total, [], days, None, warnings, path, rivalry.lost_to)
+        return Forecast(
+            *heading, "feedback", "value", None, total, [], days, None, warnings, path, rivalry.lost_to
+        )
 
     is_plain = quick and campaign.objective.kind == "value" and not campaign.uses_feedback
     policy = fluid_policy(campaign) if is_plain else _policy(campaign, state_dir)

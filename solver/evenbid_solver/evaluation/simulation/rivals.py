@@ -1,8 +1,8 @@
 """How campaigns that want the same auctions share them.
 
-The sources are cut into streams, each with the campaigns that it reaches. A few thousand auctions, spread over
-the flights, are then awarded by the service's own rule, each standing for many and spending its expected cost.
-What a campaign loses to the others thins its traffic, and leaves its prices as they are.
+The sources are cut into streams, each with the campaigns that it reaches. A few thousand auctions, spread
+over the flights, are then awarded by the service's own rule. Each stands for many, and spends its expected
+cost. What a campaign loses to the others thins its traffic, and leaves its prices as they are.
 """
 
 from collections import Counter, defaultdict
@@ -111,7 +111,9 @@ def _coincide(one: Flight[R], other: Flight[R]) -> bool:
     if max(first.start_s, second.start_s) >= min(first.end_s, second.end_s):
         return False
     is_one_zone = one.campaign.time_zone == other.campaign.time_zone
-    return not (is_one_zone and one.campaign.hours and one.campaign.open_hours.isdisjoint(other.campaign.open_hours))
+    return not (
+        is_one_zone and one.campaign.hours and one.campaign.open_hours.isdisjoint(other.campaign.open_hours)
+    )
 
 
 def _may_compete(one: Flight[R], other: Flight[R]) -> bool:
@@ -134,7 +136,9 @@ def _with_borrowed_markets(flights: Sequence[Flight[R]]) -> list[Flight[R]]:
     def completed(flight: Flight[R]) -> Flight[R]:
         pairs = zip(flight.campaign.sources, flight.reaches, strict=True)
         sources = tuple(s if s.price else s.model_copy(update=known.get(reach, {})) for s, reach in pairs)
-        return Flight(flight.campaign.model_copy(update={"sources": sources}), flight.schedule, flight.reaches)
+        return Flight(
+            flight.campaign.model_copy(update={"sources": sources}), flight.schedule, flight.reaches
+        )
 
     return [flight if has_law(flight.campaign) else completed(flight) for flight in flights]
 
@@ -147,7 +151,9 @@ def _streams(flights: Sequence[Flight[R]]) -> list[_Stream]:
         for place, source in enumerate(flight.campaign.sources if has_law(flight.campaign) else ()):
             seats[flight.reaches[place]].append(_Seat(index, place))
             rates_left[_Seat(index, place)] = source.rate or 0.0
-    wider = {reach: [other for other in seats if other != reach and reach.is_within(other)] for reach in seats}
+    wider = {
+        reach: [other for other in seats if other != reach and reach.is_within(other)] for reach in seats
+    }
     streams = []
     for reach in sorted(seats, key=lambda reach: -len(wider[reach])):
         reached = sorted(seat for each in (reach, *wider[reach]) for seat in seats[each])
@@ -210,7 +216,9 @@ class _Shares(Generic[R]):
                 kept[source.id] = rates.pop(index) / (source.rate or inf)
                 for taker, rate in rates.items():
                     lost[taker] += rate / sum(each.rate or 0.0 for each in sources)
-        lost_to = {self._flights[taker].campaign.id: lost[taker] for taker in sorted(lost, key=lambda t: -lost[t])}
+        lost_to = {
+            self._flights[taker].campaign.id: lost[taker] for taker in sorted(lost, key=lambda t: -lost[t])
+        }
         unmeasured = [
             other.campaign.id
             for other in self._flights
@@ -255,7 +263,9 @@ class _Bidder:
         """Gives how many of the auctions it could afford."""
         position, cost = self._pacer.position, offer.cost_cpm / IMPRESSIONS_PER_CPM
         if cost:
-            auctions = min(auctions, max(min(self._campaign.budget - position.spent, self._day_left), 0) / cost)
+            auctions = min(
+                auctions, max(min(self._campaign.budget - position.spent, self._day_left), 0) / cost
+            )
         position.spent += auctions * cost
         self._day_left -= auctions * cost
         self._impressions += auctions * offer.win_chance
@@ -272,7 +282,9 @@ def _kinds(source: Source) -> tuple[list[float], list[float]]:
         found: list[float] = values[shares.cumsum()[:-1].searchsorted((np.arange(200) + 0.5) / 200)].tolist()
         return found
 
-    return quantiles(sorted(floor_bands(source).items())), quantiles([b[:2] for b in conversion_bands(source)])
+    return quantiles(sorted(floor_bands(source).items())), quantiles(
+        [b[:2] for b in conversion_bands(source)]
+    )
 
 
 def _contest(bidders: dict[int, _Bidder], streams: list[_Stream], shares: _Shares[R]) -> None:
@@ -280,7 +292,9 @@ def _contest(bidders: dict[int, _Bidder], streams: list[_Stream], shares: _Share
     steps = _steps([bidder.schedule for bidder in bidders.values()])
     draws = np.arange(len(steps))[:, None] * _EVEN_STEPS % 1
     chosen = rates[:-1].searchsorted(draws[:, 0] * rates[-1], "right").tolist()
-    for (start_s, end_s), stream, (_, floor_draw, rate_draw) in zip(steps, chosen, draws.tolist(), strict=True):
+    for (start_s, end_s), stream, (_, floor_draw, rate_draw) in zip(
+        steps, chosen, draws.tolist(), strict=True
+    ):
         entries = []
         for seat in streams[stream].seats:
             bidder = bidders[seat.flight]
