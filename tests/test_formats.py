@@ -2,9 +2,16 @@
 
 import json
 import sqlite3
-from contextlib import closing
+from contextlib import ExitStack, closing
 
-from tests.harness import ROOT, Clock, InProcess
+import pytest
+
+from evenbid_service.ledger import open_store
+from evenbid_service.ledger.backup import import_books
+from tests.harness import ROOT, SECRET, Clock, InProcess
+from tests.ledger.books import all_faults
+from tests.redis_server import RedisServer
+from tests.service.shop import Shop
 
 FORMATS = ROOT / "tests/formats"
 
@@ -22,3 +29,66 @@ def test_a_ledger_and_its_tokens_of_format_1(tmp_path):
         status = service.campaign("spring")
         assert (status["spent"], status["held"], status["late_wins"]) == (0.0025, 0, 0)
         assert service.get_bid("spring")["price"] == 2
+
+
+def restore(name, path):
+    path.parent.mkdir(exist_ok=True)
+    with closing(sqlite3.connect(path)) as database:
+        database.executescript((FORMATS / name).read_text())
+
+
+@pytest.mark.parametrize("kind", ["sqlite", "redis", "export"])
+def test_the_open_bids_and_the_spool_of_format_1_are_settled(tmp_path, monkeypatch, kind):
+    """Five bids at 2 CPM. One was billed at 1.5 and converted, and one won with no price."""
+    monkeypatch.setenv("EVENBID_SECRET", SECRET)
+    state, made_on, url = tmp_path / "state", "sqlite" if kind == "sqlite" else "redis", None
+    urls = json.loads((FORMATS / "notice-urls-1.json").read_text())[made_on]
+    restore(f"spool-{made_on}-1.sql", state / "spool.sqlite3")
+    config = '[[exchange]]\nid = "prompt"\n[[exchange]]\nid = "billed"\nprice_unit = "cpm_micros"'
+    with ExitStack() as stack:
+        if kind == "sqlite":
+            restore("ledger-open-bids-1.sql", state / "ledger.sqlite3")
+        elif kind == "redis":
+            url = (server := stack.enter_context(RedisServer(tmp_path / "redis"))).url
+            for line in (FORMATS / "redis-1.jsonl").read_text().splitlines():
+                server.command(*json.loads(line))
+        else:
+            with closing(open_store(None, state)) as store:
+                import_books(store, FORMATS / "export-1.jsonl")
+        with Shop(tmp_path, config, start_s=1_800_000_010.0, ledger=url) as shop:
+            assert shop.books("spent", "held", "wins", "conversions") == (0.00375, 0.004, 3, 1)
+            assert [
+                shop.notify(urls["settled"]["billing"], 1.5),
+                shop.notify(urls["settled"]["conversion"]),
+                shop.notify(urls["spooled"]["billing"], 0.25),
+                shop.notify(urls["estimated"]["billing"], 0.5),
+                shop.notify(urls["won"]["billing"], 750_000),
+                shop.notify(urls["open"]["billing"], 1),
+                shop.notify(urls["open"]["conversion"]),
+            ] == ["repeat", "repeat", "repeat", "repriced", "charged", "charged", "converted"]
+            assert shop.books("spent", "held", "late_wins", "estimated_wins") == (0.004, 0, 0, 0)
+            assert shop.notify(shop.bid("prompt", site={"domain": "a.example"})["burl"], 1) == "charged"
+            assert shop.report(
+                "by=exchange,site", "exchange", "site", "spent", "impressions", "conversions"
+            ) == [
+                ("(unknown)", "(unknown)", 0.004, 5, 2),
+                ("prompt", "a.example", 0.001, 1, 0),
+            ]
+        with closing(open_store(url, state)) as store:
+            assert all_faults(store) == []
+        if url:
+            assert server.command("HGET", "evenbid:{ledger}:meta", "format") == b"2"
+
+
+def test_a_file_keeps_its_format_until_it_is_changed(tmp_path):
+    """So a backup taken with a new release leaves the old one able to start."""
+
+    def version():
+        with closing(sqlite3.connect(tmp_path / "ledger.sqlite3")) as database:
+            return database.execute("PRAGMA user_version").fetchone()[0]
+
+    restore("ledger-1.sql", tmp_path / "ledger.sqlite3")
+    with closing(open_store(None, tmp_path)) as store:
+        assert (all_faults(store), version()) == ([], 1)
+        store.forget_secret()
+        assert version() == 2

@@ -11,10 +11,12 @@ from msgspec import structs
 from evenbid_service.ledger import CampaignRecord, Ledger, Notice, StoreUnavailable
 from evenbid_service.ledger.arithmetic import faults
 from evenbid_service.ledger.row_sums import row_faults
+from evenbid_service.ledger.rows import Labels
 from evenbid_service.ledger.steps import Ask, Step
 
 DAY = 740_000
 WINDOW_S = 60.0
+LABELS = Labels("x", "banner", "(none)", "FRA", "a.example")
 _bid_ids = itertools.count(2**62)
 
 

@@ -5,10 +5,12 @@ from itertools import permutations
 import pytest
 
 from evenbid_service.ledger import Result
-from tests.ledger.books import balance, bid, grant, money, notice, put, step, tell
+from evenbid_service.ledger.store import DEFAULT_RETENTION_S
+from tests.ledger.books import WINDOW_S, balance, bid, grant, money, notice, put, step, tell
 
 ON_BILLING = {"charge_on_win": False}
 BILLED_TOO = {"billing_may_follow": True}
+TWO_STAGES = BILLED_TOO | ON_BILLING | {"billing_window_s": 7200}
 
 # name: (the bid's terms, notices as (kind, price, result), the totals that are not zero)
 CASES = {
@@ -73,7 +75,7 @@ def test_one_at_a_time_or_in_one_batch(store, case):
         assert found == dict.fromkeys(TOTALS, 0) | {"wins": results.count("charged")} | expected
 
 
-@pytest.mark.parametrize("terms", [BILLED_TOO, BILLED_TOO | ON_BILLING])
+@pytest.mark.parametrize("terms", [BILLED_TOO, BILLED_TOO | ON_BILLING, TWO_STAGES])
 def test_the_order_of_arrival_does_not_change_the_charge(store, terms):
     put(store, 10**6)
     orders = list(
@@ -101,3 +103,78 @@ def test_a_multiplier_counts_as_impressions(store):
     for multiplier in (14.2, 0.3):
         tell(store, bid(store, 100, impressions=multiplier))
     assert (balance(store).wins, balance(store).impressions) == (2, 14.5)
+
+
+def test_a_won_bid_is_held_until_its_bill_or_the_billing_window(store, clock):
+    put(store, 400)
+    billed, unbilled, unpriced, _ = (bid(store, 100, **TWO_STAGES) for _ in range(4))
+    for placed, price in ((billed, 40), (unbilled, 30), (unpriced, None)):
+        assert tell(store, placed, "win", price).result is Result.NOTED
+    assert money(store) == (0, 400)
+    clock.now_s += 7199
+    assert (money(store), balance(store).awaiting_bill_nanos) == ((0, 170), 170)
+    assert not grant(store, 231)
+    assert not tell(store, billed, "billing", 35).late
+    assert not tell(store, unpriced, "billing", 90).late
+    assert money(store) == (125, 30)
+    clock.now_s += 2
+    totals = balance(store)
+    assert (totals.held_nanos, totals.announced_nanos, totals.announced_billed_nanos) == (0, 170, 140)
+    assert totals.uncovered_nanos == 0
+    clock.now_s += DEFAULT_RETENTION_S - 10
+    store.expire()
+    assert tell(store, billed, "billing", 35).result is Result.REPEAT
+    assert tell(store, unbilled, "billing").late
+    assert money(store) == (155, 0)
+
+
+def test_a_late_win_is_held_for_its_bill_and_a_bill_above_its_hold_is_late(store, clock):
+    put(store, 200)
+    slow, dearer = bid(store, 100, **TWO_STAGES), bid(store, 100, **TWO_STAGES)
+    tell(store, dearer, "win", 10)
+    clock.now_s += WINDOW_S + 1
+    assert tell(store, slow, "win", 40).late
+    assert money(store) == (0, 50)
+    assert [tell(store, placed, "billing", 40).late for placed in (slow, dearer)] == [False, True]
+    assert (money(store), balance(store).uncovered_nanos) == ((80, 0), 70)
+
+
+def test_the_confirmed_multiplier_stands_in_any_order(store):
+    put(store, 10**6)
+    # 40 impressions at 2 each are offered. The win confirms 20 at 1 each; the bill 10, with no price.
+    told = [("win", 20, 20.0), ("billing", None, 10.0), ("billing", None, None), ("win", 40, None)]
+    for order in permutations(told):
+        placed = bid(store, 80, impressions=40.0, **BILLED_TOO)
+        for kind, cost, confirmed in order:
+            tell(store, placed, kind, cost, confirmed_impressions=confirmed)
+    assert (balance(store).spent_nanos, balance(store).impressions) == (24 * 10, 24 * 10)
+
+
+def test_only_a_bid_that_converted_is_remembered_for_the_conversion_window(store, clock):
+    put(store, 1000)
+    early, in_time, late = (bid(store, 10, conversion_window_s=30 * 86400) for _ in range(3))
+
+    def convert(placed):
+        return tell(store, placed, "conversion", received_at_s=clock.now_s).result
+
+    step(store, notices=[early, in_time, late])
+    assert convert(early) is Result.CONVERTED
+    clock.now_s += 30 * 86400 - 1
+    store.expire()
+    assert [len(records.states) for records in store.bid_records()] == [1]
+    assert list(map(convert, (early, in_time, in_time))) == ["repeat", "converted", "repeat"]
+    clock.now_s += 2
+    assert list(map(convert, (early, late, late))) == ["repeat", "expired", "repeat"]
+    assert (balance(store).conversions, balance(store).late_conversions) == (2, 1)
+    clock.now_s += 2 * 86400
+    store.expire()
+    assert (list(store.bid_records()), convert(late), balance(store).conversions) == ([], "expired", 2)
+
+
+def test_the_learner_is_told_of_each_thing_once(store):
+    put(store, 100)
+    placed = bid(store, 100, loss_is_final=False, **BILLED_TOO)
+    outcomes = [tell(store, placed, kind) for kind in ("loss", "loss", "win", "loss")]
+    outcomes += [tell(store, placed, "billing", tells_price=True) for _ in range(2)]
+    for name, place in (("first_loss", 0), ("lost_before", 2), ("first_told", 4)):
+        assert [at for at, outcome in enumerate(outcomes) if getattr(outcome, name)] == [place]

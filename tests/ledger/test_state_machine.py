@@ -14,8 +14,10 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_stat
 from msgspec import structs
 
 from evenbid_service.ledger import MAX_NANOS, Ledger, Notice
+from evenbid_service.ledger.feeds import FEEDS
+from evenbid_service.ledger.row_sums import all_rows
 from evenbid_service.ledger.steps import Ask, Return, Step
-from tests.ledger.books import DAY, Clock, Link, all_faults, balance, bid_on, notice, place, put
+from tests.ledger.books import DAY, LABELS, Clock, Link, all_faults, balance, bid_on, notice, place, put
 
 WINDOW_S = 8.0
 workers, picks, shares = st.integers(0, 2), st.integers(0, 5), st.integers(0, 100)
@@ -173,8 +175,12 @@ def test_python_and_lua_keep_the_same_books(empty_store, clock, scale):
             ask = Ask(DAY + index // 50 - draw.randrange(2), least // 8 + 1, needed, wanted, 40.0)
             work = Step("c", asks=[ask], returns=draw.sample(grants[-5:], min(len(grants), 1)))
             for placed in draw.sample(bids[-20:], min(len(bids), 3)):
-                kind = draw.choice(["win", "win", "billing", "loss", "conversion"])
-                work.notices.append(notice(placed, kind, draw.choice([None, draw.randrange(scale // 2)])))
+                kind = draw.choice(
+                    ["win", "win", "billing", "loss", "conversion", "click" if placed.labels else "win"]
+                )
+                told = {"confirmed_impressions": draw.choice([None, None, 0.3]), "received_at_s": clock.now_s}
+                cost_nanos = draw.choice([None, draw.randrange(scale // 2)])
+                work.notices.append(notice(placed, kind, cost_nanos, feeds_event=True, **told))
             # Redis may need a second round for a notice, so the ask goes in a step of its own.
             for part in (structs.replace(work, asks=[]), Step("c", asks=[ask])):
                 answers = sqlite.transact([part])
@@ -183,9 +189,21 @@ def test_python_and_lua_keep_the_same_books(empty_store, clock, scale):
             if grant_id:
                 grants.append(Return(grant_id, nanos // 2, draw.choice([8.0, 60.0])))
                 terms = {name: draw.random() < 0.6 for name in ("charge_on_win", "billing_may_follow")}
+                terms |= {
+                    "billing_window_s": 0 if terms["charge_on_win"] else draw.choice([0, 30, 240]),
+                    "conversion_window_s": draw.choice([0, 20, 3600]),
+                    "labels": draw.choice([None, LABELS._replace(site=f"{index % 7}.example")]),
+                    "user": draw.choice([0, 2**64 - 1]),
+                }
                 bids += [bid_on(grant_id, nanos // 4, day=ask.day, source=name, **terms) for name in "ab"]
         assert list(redis.statements()) == list(sqlite.statements())
+        assert list(all_rows(redis, "c")) == list(all_rows(sqlite, "c"))
+        for feed in FEEDS:
+            pages = [store.read_feed(feed, {"c": None}, 1000)["c"] for store in (sqlite, redis)]
+            assert pages[0].cursor == pages[1].cursor
+            assert sorted(map(repr, pages[0].entries)) == sorted(map(repr, pages[1].entries))
         totals = balance(redis)
+        assert min(totals.clicks, totals.late_conversions, totals.announced_billed_nanos) > 0
         assert (
             min(totals.late, totals.reversed, totals.estimated, totals.disputed_nanos, totals.conversions) > 0
         )
