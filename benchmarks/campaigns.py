@@ -6,6 +6,7 @@ from tests.harness import ROOT, SHARED
 
 REQUEST = orjson.loads((ROOT / "examples/requests/banner.json").read_bytes())
 BODY = orjson.dumps(REQUEST)
+SIZES = ((300, 250), (728, 90), (320, 50), (300, 600), (160, 600), (320, 480))
 UNMATCHED_BODY = orjson.dumps(REQUEST | {"site": REQUEST["site"] | {"domain": "blocked.example"}})
 
 

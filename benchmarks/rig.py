@@ -20,11 +20,10 @@ ON_LOAD_CORE = ("taskset", "-c", str(LOAD_CORE))
 PATH = "/openrtb2/default"
 BID, NO_BID = "bid", "no-bid"
 
-_COMMANDS = {
-    "uvicorn": "uvicorn {app} --port {port} --loop uvloop --http httptools --no-access-log "
-    "--log-level error --no-proxy-headers --no-server-header --timeout-keep-alive 600",
-    "granian": "granian {app} --port {port} --interface asgi --loop uvloop --no-ws --log-level error",
-}
+_UVICORN = (
+    "uvicorn {app} --port {port} --loop uvloop --http httptools --no-access-log "
+    "--log-level error --no-proxy-headers --no-server-header --timeout-keep-alive 600"
+)
 
 
 def _is_listening(port):
@@ -34,11 +33,11 @@ def _is_listening(port):
 
 
 @contextmanager
-def asgi_server(app, server="uvicorn", env=None):
+def asgi_server(app):
     """Serves an application such as "benchmarks.baselines:bare", and gives its port."""
     port = free_port()
-    command = [*ON_SERVER_CORE, sys.executable, "-m", *_COMMANDS[server].format(app=app, port=port).split()]
-    process = subprocess.Popen(command, cwd=ROOT, env=os.environ | (env or {}), start_new_session=True)
+    command = [*ON_SERVER_CORE, sys.executable, "-m", *_UVICORN.format(app=app, port=port).split()]
+    process = subprocess.Popen(command, cwd=ROOT, start_new_session=True)
     try:
         eventually(lambda: _is_listening(port))
         yield port

@@ -1,77 +1,98 @@
-"""The CPU time of each stage of a bid, in one process and with no socket, against the whole bid."""
+"""The CPU time of a bid in one process with no socket, and each stage's share of it in a profile."""
 
 import asyncio
+import cProfile
+import pstats
+import sys
 import tempfile
+import time
 from pathlib import Path
 
 import uvloop
 
 from benchmarks import campaigns
 from benchmarks.open_loop import http
-from benchmarks.openrtb_stages import least_times_us, render
 from evenbid_service.http import shedding
-from evenbid_service.http.connection import HTTPConnection, Outbox
-from evenbid_service.openrtb.parse import parse_request
-from evenbid_service.process.worker import server_for
+from evenbid_service.http.connection import HTTPConnection, SharedState
 from evenbid_service.runtime import Runtime
-from evenbid_service.telemetry.layout import count_reply
-from evenbid_service.tokens import BidToken, Signer
 from evenbid_solver.tables import publish
-from tests.harness import Clock, InProcess
+from tests.harness import InProcess
+
+BATCH, ROUNDS = 200, 60
 
 
 class Wire(asyncio.Transport):
+    def __init__(self):
+        self.bids = 0
+
     def write(self, data):
-        self.written = data
+        self.bids += b"x-bid-policy" in data
 
     def is_closing(self):
         return False
 
+    def pause_reading(self):
+        pass
 
-async def main(folder):
-    # The clock stands still, so the one large grant taken below never runs out or lapses.
-    config = campaigns.campaign().replace("max_overspend = 10000", "max_overspend = 1000000")
-    service = InProcess(folder, config, Clock())
-    publish(service.config.campaign(), service.state)
-    runtime, shedding.MIN_BACKLOG = Runtime(service.setup, 0, service.clock), float("inf")
-    server, wire, now_s = server_for(runtime), Wire(), service.clock()
+    resume_reading = pause_reading
+
+
+async def measure(folder, config, bodies):
+    """The least time of a batch in which every request drew a bid at once, and a profile of such batches."""
+    service = InProcess(folder, config)
+    for campaign in service.config.campaigns[:10]:
+        publish(campaign, service.state)
+    runtime, shedding.MIN_BACKLOG = Runtime(service.setup), float("inf")
+    shared, wire = SharedState(runtime.router, asyncio.get_running_loop()), Wire()
+    connection = HTTPConnection(shared, runtime.router.answer)
+    connection.connection_made(wire)
+    requests, times_us, profile = [], [], cProfile.Profile()
+
+    async def finish():
+        while shared.tasks or shared.outbox:
+            await asyncio.sleep(0.002)
+
     async with runtime.running():
-        live, exchange = runtime.campaigns.by_id["campaign-0"], service.config.exchanges[0]
-        day = live.schedule.day(now_s)[0]
-        assert await live.account.hold_soon(10**15, 0, live.window_s, day, 60)
-        connection = HTTPConnection(
-            server.config, server.server_state, {}, front=runtime.front, outbox=Outbox()
-        )
-        connection.connection_made(wire)
-        raw, request = http("POST", "/openrtb2/default", campaigns.BODY), parse_request(campaigns.BODY)
-        [(imp, [candidate], _)] = runtime.campaigns.matcher.candidates(request, exchange, False)
-        sign, names = Signer("secret").sign, ("campaign-0", "web", "default", 15, 0, 1, "ad", "a.com")
-        quote = live.quote
+        for body in bodies:
+            bids = wire.bids
+            connection.data_received(request := http("POST", "/openrtb2/default", body))
+            await finish()
+            requests += [request] * (wire.bids > bids)
+        batch = (requests * BATCH)[:BATCH]
+        for number in range(2 * ROUNDS):
+            bids, began_s = wire.bids, time.thread_time()
+            if is_profiled := number >= ROUNDS:
+                profile.enable()
+            for request in batch:
+                connection.data_received(request)
+            profile.disable()
+            shared.flush()
+            if wire.bids - bids == BATCH and not is_profiled:
+                times_us.append(1e6 * (time.thread_time() - began_s) / BATCH)
+            await finish()
+            await asyncio.sleep(0.005)
+    return min(times_us), pstats.Stats(profile)
 
-        def whole_bid():
-            connection.data_received(raw)
-            live.account._in_flight_nanos = 0.0  # With no time passing, it would grow to the whole budget.
 
-        times_us = least_times_us(
-            {
-                "a whole bid, HTTP included": (whole_bid,),
-                "parse": (parse_request, campaigns.BODY),
-                "match and restrict": (runtime.campaigns.matcher.candidates, request, exchange, False),
-                "price from the table": (quote, now_s, 0, None, candidate.floor_cpm, False, 0.5),
-                "hold": (live.account.hold, 1, 0, live.window_s, day),
-                "tally for learning": (live.tally.auction, now_s, 0, None, candidate.floor_cpm, False, 1.0),
-                "sign": (lambda: sign(BidToken(1, 1, 1, 1, 1, now_s, 60.0, day, 1, 0, *names)),),
-                "render": (render, request, imp, candidate),
-                "count": (count_reply, memoryview(bytearray(400)).cast("q"), 200, 50_000),
-            }
-        )
-        assert b"x-bid-policy: table" in wire.written
-    whole_us, *parts_us = times_us.values()
-    times_us["HTTP, and joining the stages"] = whole_us - sum(parts_us)
-    for name, time_us in times_us.items():
-        print(f"{name:32}{time_us:6.1f} µs {time_us / whole_us:5.0%}")
+def main(details):
+    cases = {
+        "one campaign": (campaigns.campaign(), [campaigns.BODY]),
+        "1,000 campaigns, 10 eligible": (campaigns.many(), [campaigns.BODY]),
+        "public requests": (campaigns.campaign(sizes=campaigns.SIZES), campaigns.real_bodies()),
+    }
+    for name, (config, bodies) in cases.items():
+        if bodies:
+            with tempfile.TemporaryDirectory() as folder:
+                time_us, stats = uvloop.run(measure(Path(folder), config, bodies))
+            print(f"{name}: {time_us:.1f} µs and {stats.total_calls / BATCH / ROUNDS:.0f} calls a bid")
+            whole_s = max(row[3] for row in stats.stats.values())
+            for (path, _, function), (*_, callers) in stats.stats.items():
+                stage_s = sum(row[3] for at, row in callers.items() if at[0].endswith("pipeline.py"))
+                if stage_s > 0.01 * whole_s:
+                    print(f"  {f'{Path(path).stem}.{function}':32}{stage_s / whole_s:4.0%}")
+            if details:
+                stats.sort_stats("tottime").print_stats(details)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        uvloop.run(main(Path(scratch)))
+    main(int(sys.argv[1]) if sys.argv[1:] else 0)

@@ -2,18 +2,20 @@
 
 import argparse
 import json
+import os
+import select
+import socket
 import statistics
-import tempfile
+import time
+from collections import deque
 from contextlib import ExitStack
-from pathlib import Path
 
 import jsonschema
 
 from benchmarks import campaigns, rig
 from benchmarks.campaigns import BODY, UNMATCHED_BODY
-from tests.harness import SHARED, evenbid
-
-SIZES = ((300, 250), (728, 90), (320, 50), (300, 600), (160, 600), (320, 480))
+from benchmarks.open_loop import http
+from tests.harness import SHARED
 
 
 def bodies_that_draw_a_bid(service):
@@ -29,21 +31,41 @@ def bodies_that_draw_a_bid(service):
     return bodies
 
 
-def on_stock_server(stack, server):
-    folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-    (folder / "evenbid.toml").write_text(campaigns.campaign())
-    evenbid("solve", folder / "evenbid.toml", "--state", folder / "state").check_returncode()
-    return stack.enter_context(
-        rig.asgi_server("benchmarks.under_asgi:app", server, {"BENCHMARK_FOLDER": str(folder)})
-    )
+def bids_in_two_packets(port, seconds, connections=128):
+    """Closed loop. Half of the connections have sent only a head, so the server reads each body apart."""
+    head, cores = http("POST", rig.PATH, BODY).removesuffix(BODY), os.sched_getaffinity(0)
+    with ExitStack() as stack:
+        os.sched_setaffinity(0, {rig.LOAD_CORE})
+        stack.callback(os.sched_setaffinity, 0, cores)
+        poll, begun, bids = stack.enter_context(select.epoll()), deque(), 0
+        for _ in range(connections):
+            peer = stack.enter_context(socket.create_connection(("127.0.0.1", port)))
+            peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            poll.register(peer, select.EPOLLIN)
+            peer.sendall(head)
+            begun.append(peer.fileno())
+        end_s = time.perf_counter() + seconds
+        while time.perf_counter() < end_s:
+            while len(begun) > connections // 2:
+                os.write(begun.popleft(), BODY)
+            for descriptor, _ in poll.poll(1):
+                reply = os.read(descriptor, 32_768)
+                if reply.endswith(b"}") or reply[9:12] == b"204":
+                    bids += b"/v1/notice/win" in reply
+                    os.write(descriptor, head)
+                    begun.append(descriptor)
+    return bids / seconds
 
 
 def main(rounds, seconds, count):
     with ExitStack() as stack:
         bare = stack.enter_context(rig.asgi_server("benchmarks.baselines:bare"))
         fastapi = stack.enter_context(rig.asgi_server("benchmarks.baselines:fastapi"))
-        granian = stack.enter_context(rig.asgi_server("benchmarks.baselines:bare", "granian"))
-        configs = campaigns.campaign(), campaigns.campaign(policy="fluid"), campaigns.campaign(sizes=SIZES)
+        configs = (
+            campaigns.campaign(),
+            campaigns.campaign(policy="fluid"),
+            campaigns.campaign(sizes=campaigns.SIZES),
+        )
         services = [stack.enter_context(rig.service(config)) for config in (*configs, campaigns.many(count))]
         table, fluid, sized, many = services
         # Name: (port or service, bodies, expected reply, the row that it is a ratio of).
@@ -54,19 +76,8 @@ def main(rounds, seconds, count):
             f"{count:,} campaigns, 10 eligible": (many, [BODY], rig.BID, "bids from a table"),
             "bids from the fluid formula": (fluid, [BODY], rig.BID, "bare ASGI"),
             "no-bids": (table, [UNMATCHED_BODY], rig.NO_BID, "bare ASGI"),
-            "bids with no short cut, uvicorn": (
-                on_stock_server(stack, "uvicorn"),
-                [BODY],
-                rig.BID,
-                "bare ASGI",
-            ),
-            "bids with no short cut, Granian": (
-                on_stock_server(stack, "granian"),
-                [BODY],
-                rig.BID,
-                "bare ASGI",
-            ),
-            "bare ASGI on Granian": (granian, [BODY], rig.BID, "bare ASGI"),
+            "bare ASGI, in two packets": (bare, None, rig.BID, "bare ASGI"),
+            "bids, in two packets": (table, None, rig.BID, "bare ASGI, in two packets"),
         }
         if real := bodies_that_draw_a_bid(sized):
             rows["bare ASGI, public requests"] = (bare, real, rig.BID, "bare ASGI")
@@ -79,8 +90,14 @@ def main(rounds, seconds, count):
             for name, (target, bodies, expected, _) in rows.items():
                 with rig.alone(target, services):
                     port = getattr(target, "port", target)
-                    rig.right_replies_a_second(port, bodies, expected, 1)  # It catches up after its pause.
-                    rates[name].append(rig.right_replies_a_second(port, bodies, expected, seconds))
+                    rig.right_replies_a_second(
+                        port, bodies or [BODY], expected, 1
+                    )  # It catches up after its pause.
+                    rates[name].append(
+                        rig.right_replies_a_second(port, bodies, expected, seconds)
+                        if bodies
+                        else bids_in_two_packets(port, seconds)
+                    )
 
         for name, (*_, baseline) in rows.items():
             ratio = rig.median_ratio(rates[name], rates[baseline])

@@ -78,7 +78,7 @@ class Runtime:
             kind: NoticeHandler(kind, *shared, self._counters.service(kind), clock) for kind in ALL_KINDS
         }
         self._backlog = Backlog()
-        self.router = Router()
+        self.router = Router(setup.credentials.admin_token)
         self._has_campaigns = False
         self._route(setup.config)
 

@@ -19,8 +19,7 @@ import orjson
 from evenbid_service.api.app import attach_application
 from evenbid_service.config.checks import load_for_serving
 from evenbid_service.config.credentials import Credentials
-from evenbid_service.http.body import MAX_BODY_BYTES, too_large
-from evenbid_service.http.messages import Reply, Request
+from evenbid_service.http.messages import HTTPError, Reply, Request
 from evenbid_service.keeper.history import History
 from evenbid_service.keeper.solving import solve
 from evenbid_service.keeper.upkeep import Keeper
@@ -226,8 +225,10 @@ def _credentials(state_dir: Path) -> Credentials:
 
 
 async def _answer(runtime: Runtime, request: Request) -> SandboxReply:
-    if len(request.body) > MAX_BODY_BYTES:
-        reply = runtime.router.refuse(request.path, too_large())
+    try:
+        runtime.router.check_size(request.path, request.headers, len(request.body))
+    except HTTPError as error:
+        reply = runtime.router.refuse(request.path, error)
     else:
         answer = runtime.router.answer(request)
         reply = answer if isinstance(answer, Reply) else await answer

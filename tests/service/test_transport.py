@@ -16,7 +16,7 @@ import pytest
 from evenbid_service.http import connection, shedding
 from evenbid_service.http.reader import RequestReader
 from evenbid_service.ledger import StoreUnavailable
-from tests.harness import InProcess
+from tests.harness import ADMIN, InProcess
 from tests.service.configs import banner_request, first_bid, flat, openrtb
 
 BODIES = {"/v1/bid": b'{"campaign": "spring"}', "/openrtb2/default": json.dumps(banner_request()).encode()}
@@ -93,6 +93,13 @@ def test_a_large_body_gets_413_however_it_comes(service, path):
     large = b" " * 1_000_001
     assert service.http.post(path, content=large).status_code == 413
     assert service.http.post(path, content=iter([large[:500_000], large[500_000:]])).status_code == 413
+
+
+def test_only_the_admin_may_send_a_campaign_of_megabytes(service):
+    padded = b'{"max_bid": 2}'.ljust(3_000_000)
+    json_type = {"content-type": "application/json"}
+    assert service.admin("PATCH", "/spring", content=padded, headers=json_type).status_code == 200
+    assert service.http.post("/v1/bid", content=padded, headers=ADMIN).status_code == 413
 
 
 @on_both_routes
@@ -234,7 +241,7 @@ CHUNKED = CHUNKED_HEAD + b'c;x=y\r\n{"campaign":\r\n9\r\n"spring"}\r\n0\r\nTrail
 def test_requests_read_the_same_however_their_bytes_are_cut(seed):
     stream = raw("/a%20b?q=1", b"\r\n\r\n", "X-Api-Key: k \t", *H2C) + CHUNKED + b"\r\nGET / HTTP/1.0\r\n\r\n"
     cuts = sorted(random.Random(seed).sample(range(len(stream)), seed * 10))
-    reader, found = RequestReader(), []
+    reader, found = RequestReader(lambda *_: None), []
     for begin, end in pairwise([0, *cuts, len(stream)]):
         request = reader.read(stream[begin:end])
         while request:

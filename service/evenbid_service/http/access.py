@@ -11,12 +11,14 @@ _PROXY_HEADERS = frozenset(
 _VARY = (b"vary", b"origin")
 
 
+def has_bearer(headers: dict[bytes, bytes], expected: bytes) -> bool:
+    scheme, _, token = headers.get(b"authorization", b"").partition(b" ")
+    return scheme.lower() == b"bearer" and compare_digest(token.strip(), expected)
+
+
 def require_key(key: bytes, request: Request) -> None:
     """The key may come as `x-api-key`, as a bearer token, or as `?key=`."""
-    if compare_digest(request.headers.get(b"x-api-key", b""), key):
-        return
-    scheme, _, token = request.headers.get(b"authorization", b"").partition(b" ")
-    if scheme.lower() == b"bearer" and compare_digest(token.strip(), key):
+    if compare_digest(request.headers.get(b"x-api-key", b""), key) or has_bearer(request.headers, key):
         return
     if not compare_digest(request.parameters().get(b"key", b""), key):
         detail = "send the key as x-api-key, as a bearer token, or as ?key="

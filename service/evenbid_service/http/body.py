@@ -5,13 +5,15 @@ import zlib
 from evenbid_service.http.messages import HTTPError, Reply, Request
 
 MAX_BODY_BYTES = 1_000_000
+MAX_ADMIN_BODY_BYTES = 32_000_000
+"""A campaign can hold lists of 100,000 domains."""
 MIN_GZIP_BYTES = 256
 GZIP_MAGIC = b"\x1f\x8b"
 _GZIP_WBITS = 31
 
 
-def too_large() -> HTTPError:
-    return HTTPError(413, f"the body is over {MAX_BODY_BYTES:,} bytes")
+def too_large(limit_bytes: int = MAX_BODY_BYTES) -> HTTPError:
+    return HTTPError(413, f"the body is over {limit_bytes:,} bytes")
 
 
 def gunzip(body: bytes) -> bytes:

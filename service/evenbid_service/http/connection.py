@@ -9,15 +9,21 @@ from functools import lru_cache
 from http import HTTPStatus
 from typing import cast
 
-from evenbid_service.http.messages import Header, HTTPError, Reply, Request
+from evenbid_service.http.messages import NO_BID, Header, HTTPError, Reply, Request
 from evenbid_service.http.reader import RequestReader
 from evenbid_service.http.routing import Router
+from evenbid_service.reasons import Reason
 
 log = logging.getLogger(__name__)
 
 MAX_REQUEST_WAIT_S = 5.0
 _REPLIES_AT_ONCE = 16
 _MAX_DISCARDED_BYTES = 8_000_000
+_SHED = NO_BID[Reason.OVERLOADED]
+"""These wait for the turn's end.
+
+Each would bring a new request, and a turn goes on while over 1,000 are ready.
+"""
 _CLOSE = (b"connection", b"close")
 
 
@@ -55,7 +61,7 @@ class HTTPConnection(asyncio.Protocol):
     """`answer` is the router's, for the port that the client came to."""
 
     def __init__(self, shared: SharedState, answer: Callable[[Request], Reply | Awaitable[Reply]]) -> None:
-        self._shared, self._answer, self._reader = shared, answer, RequestReader()
+        self._shared, self._answer, self._reader = shared, answer, RequestReader(shared.router.check_size)
         self._quiet_checks = 0
         self._is_waiting = self._is_write_paused = self._is_last = self._has_eof = False
         self._discarded_bytes: int | None = None
@@ -159,7 +165,7 @@ class HTTPConnection(asyncio.Protocol):
             self._close_gently()
         elif len(shared.outbox) == 1:
             shared.loop.call_soon(shared.flush)
-        elif len(shared.outbox) == _REPLIES_AT_ONCE:
+        elif len(shared.outbox) >= _REPLIES_AT_ONCE and reply is not _SHED:
             shared.flush()
 
     def _refuse(self, error: HTTPError) -> None:
@@ -170,7 +176,7 @@ class HTTPConnection(asyncio.Protocol):
         """Closing with bytes unread would reset the connection, and the client could lose the last reply."""
         self._shared.flush()
         self._discarded_bytes = self._quiet_checks = 0
-        self._reader = RequestReader()
+        self._reader = RequestReader(self._shared.router.check_size)
         if not self.transport.is_closing():
             self.transport.write_eof()
 

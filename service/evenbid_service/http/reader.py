@@ -1,6 +1,7 @@
 """From a connection's bytes to whole requests. llhttp checks each head, which says how long the body is."""
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
@@ -8,7 +9,7 @@ from urllib.parse import unquote
 
 import httptools
 
-from evenbid_service.http.body import MAX_BODY_BYTES, too_large
+from evenbid_service.http.body import MAX_BODY_BYTES
 from evenbid_service.http.messages import HTTPError, Request
 
 MAX_HEAD_BYTES = 65_536
@@ -82,11 +83,15 @@ _parse_usual_head = lru_cache(maxsize=4096)(_parse_head)
 
 
 class RequestReader:
-    """One connection's requests, in order. After an `HTTPError` the connection must be closed."""
+    """One connection's requests, in order. After an `HTTPError` the connection must be closed.
 
-    __slots__ = ("_body", "_chunk_bytes", "head", "unread")
+    `check_size(path, headers, body_bytes)` raises one for a body that is too large.
+    """
 
-    def __init__(self) -> None:
+    __slots__ = ("_body", "_check_size", "_chunk_bytes", "head", "unread")
+
+    def __init__(self, check_size: Callable[[str, dict[bytes, bytes], int], None]) -> None:
+        self._check_size = check_size
         self.head: RequestHead | None = None
         """The head of a request whose body is still to come."""
         self.unread = b""
@@ -112,7 +117,10 @@ class RequestReader:
         method, query, headers, path, version, keeps_alive, body_bytes = head
         if len(data) != body_bytes or self._body or body_bytes > MAX_BODY_BYTES:
             self.head = head
-            if not (self._read_chunks(data) if body_bytes == _CHUNKED else self._read_part(data, body_bytes)):
+            self._check_size(path, headers, body_bytes)
+            if not (
+                self._read_chunks(data, head) if body_bytes == _CHUNKED else self._read_part(data, body_bytes)
+            ):
                 return None
             data = bytes(self._body)
             self._body.clear()
@@ -125,14 +133,12 @@ class RequestReader:
         self.unread = data
 
     def _read_part(self, data: bytes, body_bytes: int) -> bool:
-        if body_bytes > MAX_BODY_BYTES:
-            raise too_large()
         wanted = body_bytes - len(self._body)
         self._body += data[:wanted]
         self.unread = data[wanted:]
         return len(self._body) == body_bytes
 
-    def _read_chunks(self, data: bytes) -> bool:
+    def _read_chunks(self, data: bytes, head: RequestHead) -> bool:
         """`_chunk_bytes` is None before a chunk's size, and 0 among the trailers."""
         at = 0
         while True:
@@ -151,8 +157,7 @@ class RequestReader:
                 if not (found := _CHUNK_SIZE.fullmatch(data, at, end)):
                     raise _malformed()
                 at, self._chunk_bytes = end + 2, int(found[1], 16)
-                if len(self._body) + self._chunk_bytes > MAX_BODY_BYTES:
-                    raise too_large()
+                self._check_size(head.path, head.headers, len(self._body) + self._chunk_bytes)
             elif end == at:
                 self.unread, self._chunk_bytes = data[at + 2 :], None
                 return True

@@ -8,9 +8,16 @@ from time import perf_counter_ns
 from starlette.types import ASGIApp
 
 from evenbid_service.http import eager
-from evenbid_service.http.access import PREFLIGHT, cors_headers
+from evenbid_service.http.access import PREFLIGHT, cors_headers, has_bearer
 from evenbid_service.http.asgi import call_asgi
-from evenbid_service.http.body import GZIP_MAGIC, gunzip, gzip_if_accepted
+from evenbid_service.http.body import (
+    GZIP_MAGIC,
+    MAX_ADMIN_BODY_BYTES,
+    MAX_BODY_BYTES,
+    gunzip,
+    gzip_if_accepted,
+    too_large,
+)
 from evenbid_service.http.messages import FAILED, Handler, HTTPError, Reply, Request
 from evenbid_service.telemetry.layout import count_reply
 
@@ -38,7 +45,8 @@ class Router:
 
     application: Callable[[], ASGIApp]
 
-    def __init__(self) -> None:
+    def __init__(self, admin_token: str) -> None:
+        self._admin_token = admin_token.encode()
         self.open({}, (), 0.0)
 
     def open(self, routes: dict[str, Route], cors_origins: Iterable[str], keep_alive_s: float) -> None:
@@ -69,6 +77,13 @@ class Router:
         """On the bidding port, where the other routes have a port of their own."""
         is_public = request.path in self.routes or request.path.startswith(_PUBLIC_PATHS)
         return self.answer(request) if is_public else _ON_ADMIN_PORT
+
+    def check_size(self, path: str, headers: dict[bytes, bytes], body_bytes: int) -> None:
+        if body_bytes > MAX_BODY_BYTES:
+            if path in self.routes or not has_bearer(headers, self._admin_token):
+                raise too_large()
+            if body_bytes > MAX_ADMIN_BODY_BYTES:
+                raise too_large(MAX_ADMIN_BODY_BYTES)
 
     def refuse(self, path: str, error: HTTPError) -> Reply:
         """The reply to a request that could not be read whole."""

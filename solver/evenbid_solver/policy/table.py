@@ -2,6 +2,10 @@
 
 Each look-up inverts the table's V along its budget axis. That makes the value axis continuous, so one table
 serves every source and every conversion rate.
+
+n is the auctions left, S the budget left and b a bid, both in CPM. The arrays are a `Surface`'s, flattened:
+`values` has a row for each n and a column for each budget node, and `bends` one column fewer. Within a cell,
+at the share t of its width, V = low + t·(rise + bend·(1 − t)).
 """
 
 import math
@@ -18,6 +22,10 @@ from evenbid_solver.policy.win_curve import floats
 
 _TIE = 1 + 2e-5
 """A win that is worth its price to within the table's error is taken."""
+_SAME_PRICE = 3e-3
+"""Where V is smooth, a willingness within this share of an atom's price is at it."""
+_SAME_VALUE = 1e-3
+"""Where V jumps, an atom is worth just its price if this change in a win's value would reverse the choice."""
 _MANY_WINS = 250
 """With this many wins left, V is straight enough over one payment to shade by its slope."""
 
@@ -96,7 +104,11 @@ class TablePolicy:
         )
 
     def _willingness(self, n: float, budget: float, value: float) -> tuple[float, float]:
-        """The largest b with V(n, S) − V(n, S − b) ≤ value, and ∂V/∂S."""
+        """The largest b with V(n, S) − V(n, S − b) ≤ value, and ∂V/∂S.
+
+        Rows are blended by `early` and `late`. `excess` is how far above a cell's low end V(S) − value lies,
+        and the quadratic in t that reaches it gives b. Each look-up reads only the nodes that it needs.
+        """
         times, nodes, values, bends, columns = (
             self._auctions,
             self._budgets,
@@ -159,10 +171,12 @@ class TablePolicy:
         It is then as good to buy later as now, and only rationing spends evenly.
         """
         if budget > self._jumps_end_cpm:
-            return -3e-3 < willing_cpm / atom_cpm - 1 < 3e-3
+            return abs(willing_cpm / atom_cpm - 1) < _SAME_PRICE
         if not 0.99 * atom_cpm < willing_cpm < 2 * atom_cpm:
-            return self._willingness(n, budget, value * 1.001)[0] * 1.0001 >= atom_cpm > willing_cpm
-        return self._willingness(n, budget, value * 0.999)[0] < atom_cpm
+            return (
+                self._willingness(n, budget, value * (1 + _SAME_VALUE))[0] * 1.0001 >= atom_cpm > willing_cpm
+            )
+        return self._willingness(n, budget, value * (1 - _SAME_VALUE))[0] < atom_cpm
 
     def expected_value(self, position: Position) -> float:
         auctions = max(position.time_left_s, 0.0) * self._rate
