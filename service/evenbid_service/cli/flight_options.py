@@ -11,6 +11,8 @@ from evenbid_solver.errors import EvenbidError
 if TYPE_CHECKING:
     from rich.table import Table
 
+    from evenbid_service.config.service import ServiceConfig
+    from evenbid_solver.evaluation.simulation.rivals import Rivalry
     from evenbid_solver.model.campaign import Campaign
     from evenbid_solver.model.schedule import Schedule
 
@@ -23,6 +25,7 @@ Start = Annotated[
         metavar="TIME", help="When a campaign with a duration starts, as in 2027-03-01T09:00, local time."
     ),
 ]
+Alone = Annotated[bool, typer.Option("--alone", help="As if the file had no other campaigns.")]
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same auctions.")]
 
 
@@ -42,6 +45,15 @@ def schedule_from(campaign: "Campaign", start: str | None) -> "Schedule":
             f"--start is {start!r}; write a time after 1970, as in 2027-03-01 or 2027-03-01T09:00"
         )
     return Schedule(campaign, *campaign.flight(begins.replace(tzinfo=begins.tzinfo or zone).timestamp()))
+
+
+def rivalries_in(config: "ServiceConfig", start: str | None, wanted: list[str]) -> "dict[str, Rivalry]":
+    """What the file's other campaigns take from each of those wanted."""
+    from evenbid_service.config.reach import flights_of
+    from evenbid_solver.evaluation.simulation.rivals import rivalries
+
+    flights = flights_of((campaign, schedule_from(campaign, start)) for campaign in config.campaigns)
+    return rivalries(flights, None if len(wanted) == len(flights) else wanted)
 
 
 def text_table(headings: list[str], rows: list[list[str]]) -> "Table":

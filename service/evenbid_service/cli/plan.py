@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from evenbid_service.cli.flight_options import Start, schedule_from, text_table
+from evenbid_service.cli.flight_options import Alone, Start, rivalries_in, schedule_from, text_table
 from evenbid_service.cli.log_options import progress_bar
 from evenbid_service.cli.options import DEFAULT_STATE_DIR, ConfigPath, JsonFlag, StateDir, load
 from evenbid_service.console import print_json, stderr, stdout
@@ -25,6 +25,7 @@ def plan(
         str | None, typer.Option("--campaign", metavar="ID", help="Only this campaign.")
     ] = None,
     start: Start = None,
+    alone: Alone = False,
     html: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write a self-contained report with charts.")
     ] = None,
@@ -44,10 +45,12 @@ def plan(
     check_can_write(html)
     forecasts: list[Forecast] = []
     with progress_bar("Forecasting") as advance:
+        rivalries = {} if alone else rivalries_in(loaded, start, [campaign.id for campaign in campaigns])
         for campaign in campaigns:
             advance(len(forecasts), len(campaigns))
             window_s = holding_window_s(campaign, loaded)
-            forecasts.append(forecast(campaign, schedule_from(campaign, start), window_s, state_dir))
+            schedule, rivalry = schedule_from(campaign, start), rivalries.get(campaign.id)
+            forecasts.append(forecast(campaign, schedule, window_s, state_dir, rivalry))
 
     if html:
         html.write_text(report(forecasts, loaded.currency), encoding="utf-8")

@@ -8,8 +8,10 @@ import typer
 
 from evenbid_service.cli.flight_options import (
     A_MONDAY,
+    Alone,
     Seed,
     Start,
+    rivalries_in,
     schedule_from,
     text_table,
 )
@@ -46,6 +48,7 @@ def simulate(
         ),
     ] = None,
     start: Start = A_MONDAY,
+    alone: Alone = False,
     exact_up_to: Annotated[
         int,
         typer.Option(min=0, max=5_000_000, metavar="AUCTIONS", help="A longer flight is simulated in steps."),
@@ -69,7 +72,9 @@ def simulate(
     as_json: JsonFlag = False,
 ) -> None:
     """Run a campaign on seeded auctions, and compare its policies with a constant bid and hindsight."""
+    from evenbid_solver.evaluation.forecast.advice import rivalry_advice
     from evenbid_solver.evaluation.simulation.compare import compare
+    from evenbid_solver.evaluation.simulation.rivals import Rivalry
     from evenbid_solver.evaluation.simulation.setting import in_market
 
     check_can_write(paths)
@@ -88,6 +93,10 @@ def simulate(
         )
     if rate is not None or mean_price is not None:
         truth = _with_flags(truth or campaign, rate, mean_price)
+    rivalry = Rivalry()
+    if not alone:
+        rivalry = rivalries_in(loaded, start, [campaign.id]).get(campaign.id, rivalry)
+        campaign, truth = rivalry.thinned(campaign), truth and rivalry.thinned(truth)
 
     done = 0.0
     with progress_bar("Simulating") as show:
@@ -116,7 +125,10 @@ def simulate(
 
         plot_comparison(comparison, _SCORES[campaign.objective.kind], loaded.currency, plot)
         stderr.print(f"wrote {plot}", soft_wrap=True)
-    (print_json if as_json else _print)(comparison.summary())
+    warnings = [advice.message for advice in rivalry_advice(rivalry)]
+    (print_json if as_json else _print)(
+        {**comparison.summary(), "lost_to": rivalry.lost_to, "warnings": warnings}
+    )
 
 
 def _with_flags(campaign: "Campaign", rate: float | None, mean_price: float | None) -> "Campaign":
@@ -190,6 +202,8 @@ def _print(summary: dict[str, Any]) -> None:
     stdout.print(text_table(["policy", score, f"against {first}", "in theory", "spent", *counts], rows), "")
     if "constant" in policies:
         stdout.print(f"The best constant bid is {number(policies['constant']['bid'])} CPM.")
+    for warning in summary["warnings"]:
+        stdout.print(f"warning: {warning}", style="yellow")
     stdout.print("± is half of a 95% confidence interval. All policies meet the same auctions.", style="dim")
     if summary["method"] == "steps":
         stdout.print(
