@@ -16,13 +16,13 @@ def demo(
     duration: Annotated[str, typer.Option(metavar="TIME", help="The length of the flight.")] = "45s",
     port: Annotated[int, typer.Option(min=0, max=65535, help="The port; 0 takes a free one.")] = 0,
     seed: Annotated[int, typer.Option(min=0, help="Seeds the auctions.")] = 1,
-    stay: Annotated[bool, typer.Option("--stay", help="Keep serving after the flight.")] = False,
+    stay: Annotated[bool, typer.Option("--stay", help="Keep the auctions going after the flight.")] = False,
     state: Annotated[
         Path | None, typer.Option(metavar="DIR", help="A new folder to keep the demo's files in.")
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Solve a campaign, serve it, and spend its budget against a simulated exchange."""
+    """Serve several campaigns, and spend their budgets against a simulated exchange."""
     from pydantic import TypeAdapter, ValidationError
 
     from evenbid_service.demo.show import show

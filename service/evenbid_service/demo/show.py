@@ -1,5 +1,7 @@
 """The demo from start to end: solve, serve, run the exchange, and set the result against the forecast."""
 
+import math
+import os
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing
@@ -11,109 +13,161 @@ from typing import Any
 import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+from rich.table import Column, Table
 
 from evenbid_service.config.credentials import ADMIN_TOKEN_FILE
 from evenbid_service.config.service import load_service_config
 from evenbid_service.console import print_json, stderr, stdout
+from evenbid_service.demo.campaigns import (
+    AUCTIONS_A_SECOND,
+    BUDGET_A_SECOND,
+    HEAD,
+    RUNNING,
+    pooled,
+    running_campaigns,
+)
 from evenbid_service.demo.exchange import Caller, SimulatedExchange
-from evenbid_service.demo.serving import CAMPAIGN, serving, write_config
+from evenbid_service.demo.last_week import fly_last_week
+from evenbid_service.demo.serving import serving
 from evenbid_solver.evaluation.simulation.auctions import AuctionGenerator
 from evenbid_solver.model.campaign import Campaign
 from evenbid_solver.model.money import to_amount
 from evenbid_solver.model.schedule import Schedule
-from evenbid_solver.policy import Position, open_policy
+from evenbid_solver.policy import Position, solve_policy
 from evenbid_solver.tables import publish
 
 _LINES_WITHOUT_A_TERMINAL = 10
+_MOST_AUCTIONS_LAST_WEEK = 5000
+_STAY_S = 30 * 86400
+_IDS = [advertiser.id for advertiser in RUNNING]
+
+Statuses = list[dict[str, Any]]
 
 
 def show(state_dir: Path, duration_s: float, port: int, seed: int, *, stay: bool, as_json: bool) -> None:
     console = stderr if as_json else stdout
-    config_path = write_config(state_dir, duration_s)
-    campaign = load_service_config(config_path).campaign()
-    generator = AuctionGenerator(campaign)
-    console.print(
-        f"Solving: {campaign.budget:g} USD to spend over {duration_s:g} s, "
-        f"in a market of {generator.rate:g} auctions a second."
-    )
-    publish(campaign, state_dir)
-    forecast = open_policy(campaign, state_dir).expected_value(Position(duration_s, campaign.budget)) or 0.0
+    # With none of the user's settings, the demo cannot reach a real ledger.
+    for name in [name for name in os.environ if name.startswith("EVENBID_")]:
+        del os.environ[name]
+    market = pooled(duration_s * BUDGET_A_SECOND, AUCTIONS_A_SECOND, duration_s)
+    config_path = _prepare(console, state_dir, market, duration_s, seed)
+    forecast = solve_policy(market).expected_value(Position(duration_s, market.budget)) or 0.0
+    generator, rng = AuctionGenerator(market), np.random.default_rng(seed)
 
     with serving(config_path, state_dir, port) as url, closing(Caller(url)) as caller:
         token = (state_dir / ADMIN_TOKEN_FILE).read_text()
         console.print(f"Serving. Dashboard: {url}/dashboard#token={token}", soft_wrap=True)
 
-        def status() -> Any:
-            return caller.call(f"/v1/campaigns/{CAMPAIGN}", headers={"authorization": f"Bearer {token}"})
+        def get(path: str) -> Any:
+            return caller.call(path, headers={"authorization": f"Bearer {token}"})
 
-        schedule = Schedule(
-            campaign, *(datetime.fromisoformat(status()[k]).timestamp() for k in ("start", "end"))
-        )
-        exchange = SimulatedExchange(caller)
-        auctions = chain.from_iterable(generator.flight(schedule, np.random.default_rng(seed)))
-        with ThreadPoolExecutor(1) as thread, _Meter(console, campaign, schedule) as meter:
+        def statuses() -> Statuses:
+            by_id = {status["id"]: status for status in get("/v1/campaigns")}
+            return [by_id[id_] for id_ in _IDS]
+
+        start_s = datetime.fromisoformat(statuses()[0]["start"]).timestamp()
+        schedule = Schedule(market, start_s, start_s + duration_s)
+        exchange = SimulatedExchange(caller.send, seed)
+        auctions = chain.from_iterable(generator.flight(schedule, rng))
+        with ThreadPoolExecutor(1) as thread, _Meter(console, schedule) as meter:
             running = thread.submit(exchange.run, auctions, schedule.end_s)
             try:
                 while not wait([running], 0.2).done:
-                    meter.show(status(), exchange.last_bid_cpm)
+                    meter.show(statuses())
                 running.result()
             finally:
                 exchange.stopping.set()
-            meter.show(final := status(), exchange.last_bid_cpm)
+            meter.show(final := statuses())
 
+        report = {row["campaign"]: row for row in get("/v1/report?by=campaign")["rows"]}
         result = {
-            "budget": campaign.budget,
-            "spent": final["spent"],
+            "budget": round(sum(status["budget"] for status in final), 9),
+            "spent": to_amount(sum(status["spent_nanos"] for status in final)),
             "billed_by_exchange": to_amount(exchange.billed_nanos),
             "auctions": exchange.auctions,
-            "impressions": final["wins"],
+            "impressions": sum(status["wins"] for status in final),
             "forecast_impressions": forecast,
             "largest_gap_from_even": meter.largest_gap,
+            "campaigns": [
+                {"budget": each["budget"], **report[each["id"]]} for each in final if each["id"] in report
+            ],
         }
         if as_json:
             print_json(result)
         else:
             _summarise(result)
         if stay:
-            console.print("\nThe service and its dashboard stay up. Ctrl-C stops them.")
-            while True:
-                time.sleep(3600)
+            console.print(
+                "\nThe auctions go on, so a campaign that you create in the dashboard bids. Ctrl-C stops."
+            )
+            afterwards = Schedule(market, time.time(), time.time() + _STAY_S)
+            SimulatedExchange(caller.send, seed).run(
+                chain.from_iterable(generator.flight(afterwards, rng)), math.inf
+            )
+
+
+def _prepare(console: Console, state_dir: Path, market: Campaign, duration_s: float, seed: int) -> Path:
+    console.print("Flying two campaigns through last week on a fast clock, to fill the reports.")
+    auctions = int(min(duration_s * AUCTIONS_A_SECOND / 2, _MOST_AUCTIONS_LAST_WEEK))
+    config_path = state_dir / "demo.toml"
+    config_path.write_text(HEAD + running_campaigns(duration_s) + fly_last_week(state_dir, auctions, seed))
+    console.print(
+        f"Solving: {len(_IDS)} campaigns with {market.budget:g} USD to spend over {duration_s:g} s, "
+        f"in one market of {AUCTIONS_A_SECOND} auctions a second."
+    )
+    config = load_service_config(config_path)
+    for id_ in _IDS:
+        publish(config.campaign(id_), state_dir)
+    return config_path
 
 
 class _Meter(Progress):
-    """Bars for time and spend in a terminal, and a line now and then anywhere else."""
+    """Bars for time and each budget in a terminal, and a line now and then anywhere else."""
 
-    def __init__(self, console: Console, campaign: Campaign, schedule: Schedule) -> None:
+    def __init__(self, console: Console, schedule: Schedule) -> None:
         columns = (TextColumn("{task.description}"), BarColumn(), TaskProgressColumn())
         super().__init__(
             *columns, TextColumn("{task.fields[note]}"), console=console, disable=not console.is_terminal
         )
         self.largest_gap = 0.0
-        self._budget, self._schedule, self._lines = campaign.budget, schedule, 0
-        self._time = self.add_task("time ", total=1, note="")
-        self._spend = self.add_task("spent", total=1, note="")
+        self._schedule, self._lines = schedule, 0
+        self._time, *self._spends = (self.add_task(name, total=1, note="") for name in ("time", *_IDS))
 
-    def show(self, status: dict[str, Any], bid_cpm: float) -> None:
-        elapsed, spent = status["target_spent"] / self._budget, status["spent"] / self._budget
-        self.largest_gap = max(self.largest_gap, abs(spent - elapsed))
-        bidding = f"bidding {bid_cpm:.3f} CPM"
-        bought = f"{status['spent']:.4f} USD, {status['wins']:,} impressions"
-        self.update(self._time, completed=elapsed, note=bidding)
-        self.update(self._spend, completed=spent, note=bought)
+    def show(self, statuses: Statuses) -> None:
+        elapsed = 1 - self._schedule.time_left_s(time.time()) / self._schedule.flight_s
+        self.update(self._time, completed=elapsed)
+        for task, status in zip(self._spends, statuses, strict=True):
+            bought = f"{status['spent']:.2f} USD, {status['wins']:,} impressions, {status['clicks']:,} clicks"
+            self.update(task, completed=status["spent"] / status["budget"], note=bought)
+        gap = sum(status["spent"] - status["target_spent"] for status in statuses)
+        self.largest_gap = max(self.largest_gap, abs(gap) / sum(status["budget"] for status in statuses))
         if self.disable and (lines := int(elapsed * _LINES_WITHOUT_A_TERMINAL)) > self._lines:
             self._lines = lines
-            self.console.print(f"time {elapsed:4.0%}  spent {spent:6.1%}  {bought}, {bidding}")
+            spends = "  ".join(f"{each['id']} {each['spent'] / each['budget']:4.0%}" for each in statuses)
+            self.console.print(f"time {elapsed:4.0%}  spent: {spends}")
 
 
 def _summarise(result: dict[str, Any]) -> None:
+    headings = ("spent, USD", "of budget", "impressions", "CPM", "clicks", "conversions")
+    table = Table(
+        "campaign", *(Column(heading, justify="right") for heading in headings), box=None, pad_edge=False
+    )
+    for row in result["campaigns"]:
+        table.add_row(
+            row["campaign"],
+            *(f"{row['spent']:.4f}", f"{row['spent'] / row['budget']:.1%}", f"{row['impressions']:,.0f}"),
+            *(f"{row['cpm']:.2f}", f"{row['clicks']:,}", f"{row['conversions']:,}"),
+        )
+    stdout.print()
+    stdout.print(table)
     spent, budget = result["spent"], result["budget"]
     impressions, forecast = result["impressions"], result["forecast_impressions"]
     share = impressions / forecast
     for line in (
         "",
-        f"Spent        {spent:.6f} of a budget of {budget:.6f} USD ({spent / budget:.1%})",
+        f"Spent        {spent:.6f} of budgets of {budget:.6f} USD ({spent / budget:.1%})",
         f"Billed       {result['billed_by_exchange']:.6f} USD, by the exchange's own books",
-        f"Impressions  {impressions:,} against the solver's forecast of {forecast:,.0f} ({share:.1%})",
-        f"Pace         never more than {result['largest_gap_from_even']:.1%} of the budget off the even line",
+        f"Impressions  {impressions:,}, {share:.1%} of the {forecast:,.0f} forecast for one pooled budget",
+        f"Pace         never more than {result['largest_gap_from_even']:.1%} of the money off the even line",
     ):
         stdout.print(line, soft_wrap=True)
