@@ -2,6 +2,7 @@ import pytest
 
 from tests.harness import needs
 
+TIMEOUT_MS = 120_000
 QUIET = (
     *("--disable-gpu", "--disable-quic", "--no-first-run"),
     *("--disable-background-networking", "--disable-component-update", "--disable-sync"),
@@ -13,7 +14,7 @@ def browser():
     from playwright.sync_api import expect, sync_playwright
 
     chromium = needs("chromium", "apt-get install chromium")
-    expect.set_options(timeout=120_000)
+    expect.set_options(timeout=TIMEOUT_MS)
     with (
         sync_playwright() as playwright,
         playwright.chromium.launch(executable_path=chromium, args=QUIET) as browser,
@@ -36,7 +37,7 @@ def page(browser):
             faults.append(message.text)
 
     with browser.new_context(viewport={"width": 1280, "height": 800}, locale="en-US") as context:
-        context.set_default_timeout(120_000)
+        context.set_default_timeout(TIMEOUT_MS)
         page = context.new_page()
         page.on("request", on_request)
         page.on("console", on_console)

@@ -9,8 +9,9 @@ import orjson
 import pytest
 from playwright.sync_api import expect
 
-from evenbid_service.dashboard.snapshot import Snapshot
+from evenbid_service.dashboard.snapshot import Snapshot, pack_overview
 from evenbid_service.dashboard.standing import CampaignHealth, Concern, Urgency
+from tests.dashboard.pages import PHONE, fits_its_window, open_page, without_charts
 from tests.dashboard.scene import Scene
 from tests.harness import ADMIN_TOKEN
 from tests.redis_server import RedisServer
@@ -18,17 +19,6 @@ from tests.service.configs import campaign, flat
 
 MARKUP_ID = '<img src=x onerror=alert(1)> &amp; "a+b" #?%2F `é`'
 LONG_ID = "W" * 64
-PHONE = {"width": 360, "height": 740}
-
-
-def open_page(page, scene, campaign_id=None):
-    chosen = f"&campaign={quote(campaign_id)}" if campaign_id else ""
-    page.goto(f"{scene.url}/dashboard#token={ADMIN_TOKEN}{chosen}")
-
-
-def without_charts(page):
-    """The library takes seconds to start, so only the test of the charts loads it."""
-    page.route("**/plotly.min.js", lambda route: route.abort())
 
 
 def tab_to(page, target):
@@ -39,10 +29,6 @@ def tab_to(page, target):
     pytest.fail("the keyboard does not reach it")
 
 
-def fits_its_window(page):
-    return page.evaluate("document.documentElement.scrollWidth <= innerWidth")
-
-
 def test_signing_in_and_the_first_campaign(page, tmp_path):
     with Scene(tmp_path, 'currency = "EUR"') as scene:
         page.goto(f"{scene.url}/dashboard")
@@ -50,7 +36,7 @@ def test_signing_in_and_the_first_campaign(page, tmp_path):
             ("wrong €", "refused that token"),
             (ADMIN_TOKEN, "No campaigns yet"),
         ):
-            expect(page.get_by_label("Admin token")).to_be_focused()
+            expect(page.get_by_label("Admin or viewer token")).to_be_focused()
             page.keyboard.type(token + "\n")
             expect(page.get_by_text(answer)).to_be_visible()
         scene.round()
@@ -61,7 +47,7 @@ def test_signing_in_and_the_first_campaign(page, tmp_path):
 
         page.get_by_role("button", name="Sign out").click()
         page.reload()
-        expect(page.get_by_label("Admin token")).to_be_visible()
+        expect(page.get_by_label("Admin or viewer token")).to_be_visible()
         open_page(page, scene, "winter")
         expect(page.get_by_text("There is no such campaign")).to_be_visible()
         assert page.url == f"{scene.url}/dashboard#campaign=winter"
@@ -136,10 +122,6 @@ def test_pause_resume_and_top_up_by_keyboard_on_a_phone_with_markup_in_names(pag
         expect(page.get_by_role("button", name="Top up")).to_be_focused()
         assert scene.campaign(quote(MARKUP_ID))["budget"] == 62.5
 
-        with page.expect_download() as download:
-            page.get_by_role("button", name="Export CSV").press("Enter")
-        assert download.value.path().read_text().startswith("campaign,day,source")
-
 
 def test_a_thousand_campaigns_are_paged_searched_and_led_by_those_in_trouble(page, tmp_path):
     def publish(trouble):
@@ -147,7 +129,7 @@ def test_a_thousand_campaigns_are_paged_searched_and_led_by_those_in_trouble(pag
             CampaignHealth(f"c{n}", "active", 0, 100, 10, n / 100, 5, 9, 10, None, trouble.get(n, []))
             for n in range(1000)
         ]
-        Snapshot(scene.state).write(scene.clock(), "USD", rows, {})
+        Snapshot(scene.state).write(scene.clock(), pack_overview(50, "USD", rows, {}), {})
 
     behind, stopped = (Concern(urgency, urgency.name, "") for urgency in (Urgency.WARNING, Urgency.STOPPED))
     with Scene(tmp_path, "currency = 'USD'") as scene:
@@ -163,7 +145,7 @@ def test_a_thousand_campaigns_are_paged_searched_and_led_by_those_in_trouble(pag
 
         page.get_by_role("button", name="Next").click()
         expect(page.get_by_text("51–100 of 1,000")).to_be_visible()
-        page.get_by_role("button", name="Spent").click()
+        page.get_by_role("button", name="Spent", exact=True).click()
         expect(names.first).to_have_text("c999")
         page.get_by_role("searchbox").fill("C123")
         expect(names).to_have_text(["c123"])
@@ -185,7 +167,7 @@ def test_it_says_when_it_is_loading_stale_cut_off_or_without_its_ledger(page, tm
         expect(status).to_have_text("Live")
 
         os.utime(scene.state / "dashboard" / "overview.json.gz", (0, time.time() - 3 * 3600))
-        expect(banner).to_contain_text("3 hours old")
+        expect(banner).to_contain_text("counts are 3 hours old")
         scene.history.record()
 
         page.context.set_offline(True)

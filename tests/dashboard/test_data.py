@@ -6,8 +6,8 @@ from evenbid_service.api import dashboard as data
 from evenbid_service.campaigns.model_cache import ModelCache
 from evenbid_solver.policy import Position, open_policy
 from tests.dashboard.scene import Scene
-from tests.harness import ADMIN
-from tests.service.configs import campaign
+from tests.harness import ADMIN, ADMIN_TOKEN, VIEWER_TOKEN
+from tests.service.configs import banner_request, campaign, flat
 
 CONFIG = campaign().replace("learn = false", "") + campaign("lawless", source="")
 
@@ -21,8 +21,12 @@ def scene(tmp_path):
 def test_every_figure_needs_the_token_and_the_page_holds_none(scene):
     scene.round()
     for route in data.router.routes:
-        for headers, status in (({}, 401), ({"authorization": "Bearer wrong"}, 401), (ADMIN, 200)):
-            assert scene.http.get(f"{route.path}?id=spring", headers=headers).status_code == status
+        (method,) = route.methods
+        for token, status in ((None, 401), ("wrong", 401), (ADMIN_TOKEN, 200), (VIEWER_TOKEN, 200)):
+            headers = {"authorization": f"Bearer {token}"} if token else {}
+            body = banner_request() if route.name == "explain" else {}
+            reply = scene.http.request(method, f"{route.path}?id=lawless", headers=headers, json=body)
+            assert reply.status_code == status, (route.path, reply.text)
     page = scene.http.get("/dashboard/", follow_redirects=True)
     assert (page.status_code, "spring" in page.text) == (200, False)
     assert "default-src 'none'; script-src 'self';" in page.headers["content-security-policy"]
@@ -67,6 +71,19 @@ def test_with_a_starved_keeper_the_list_is_called_stale_and_still_flags_what_is_
     assert overview() == (0.44 * 86400, ["Behind plan"] * 2)
     scene.round()
     assert overview()[0] == 0
+
+
+def test_today_is_each_campaigns_own_day(tmp_path):
+    config = flat("london") + flat("auckland", keys='time_zone = "Pacific/Auckland"')
+    with Scene(tmp_path, config) as scene:  # It is 08:00 in London, and 21:00 in Auckland.
+        for after_s in (4 * 3600, 0):
+            for id_ in ("london", "auckland"):
+                scene.buy(id_, 2, price=1)
+            scene.round(after_s)
+        assert scene.data("overview")["today"] == {
+            "london": {"spent": 0.004, "impressions": 4, "clicks": 0},
+            "auckland": {"spent": 0.002, "impressions": 2, "clicks": 0},
+        }
 
 
 def test_learned_prices_stand_beside_the_configured_ones(scene):

@@ -3,19 +3,26 @@
 import asyncio
 import gzip
 from collections.abc import Callable
+from functools import cache
 from typing import Annotated, Any
 
 import orjson
 from fastapi import APIRouter, Depends, HTTPException, Request, Response
 
 from evenbid_service.api.access import Reader, Worker, require_reader
+from evenbid_service.api.campaigns import JsonObject
+from evenbid_service.api.explaining import explain_request
 from evenbid_service.campaigns.live import LiveCampaign
 from evenbid_service.campaigns.model_cache import ModelCache
 from evenbid_service.campaigns.status import status_of, target_spent
+from evenbid_service.config.service import ServedCampaign
 from evenbid_service.dashboard.assets import takes_gzip
+from evenbid_service.dashboard.drafts import check_draft
 from evenbid_service.dashboard.figures import Figures
+from evenbid_service.dashboard.forecasting import forecast_draft
 from evenbid_service.dashboard.market import bid_surface, price_curves
 from evenbid_service.dashboard.series import FLIGHT, Series, spans_of
+from evenbid_service.dashboard.side_process import NoAnswer, SideProcess, TooManyQuestions
 from evenbid_service.dashboard.standing import standing_of
 from evenbid_service.dashboard.wording import REASONS
 from evenbid_service.runtime import Runtime
@@ -25,6 +32,8 @@ from evenbid_solver.policy import Policy, Position, open_policy
 
 router = APIRouter(prefix="/dashboard/data", dependencies=[Depends(require_reader)], include_in_schema=False)
 
+_QUICK, _SLOW = SideProcess("checks"), SideProcess("forecasts")
+"""Two, so that no field's error waits for a forecast."""
 _TARGET_POINTS = 120
 _REASONS = {str(reason): words._asdict() for reason, words in REASONS.items()}
 
@@ -93,6 +102,7 @@ def _describe(runtime: Runtime, figures: Figures, live: LiveCampaign, span_name:
     series = Series(span, runtime.store.documents([key]).get(key))
     balance = runtime.store.balances([definition.id])[definition.id]
     activity = figures.activity(definition.id)
+    version, warnings = figures.remarks(stored, runtime.setup.config)
     from_s, to_s = schedule.start_s, schedule.end_s
     if span is not FLIGHT and now_s > from_s:
         to_s = min(now_s, to_s)
@@ -105,6 +115,9 @@ def _describe(runtime: Runtime, figures: Figures, live: LiveCampaign, span_name:
             "standing": standing_of(
                 stored, schedule, balance, None if figures.stale_for_s() else activity, now_s
             ),
+            "version": version,
+            "warnings": warnings,
+            "estimated": to_amount(balance.estimated_nanos),
             "max_bid": definition.max_bid,
             "daily_cap": definition.daily_cap,
             "notice_window_s": definition.notice_window_s,
@@ -139,3 +152,59 @@ async def market(runtime: Worker, reply: Replier, id: str, source: str = "") -> 
         schedule = live.stored.schedule(runtime.clock())
         content["surface"] = await bid_surface(definition, policy, schedule, index, position)
     return reply(orjson.dumps(content))
+
+
+@router.get("/setup")
+async def setup(runtime: Worker, reply: Replier) -> Response:
+    """What the form and the reports offer to choose from."""
+    _require_ledger(runtime)
+    await runtime.follow()
+    config, campaigns = runtime.setup.config, sorted(runtime.campaigns.by_id.items())
+    content = {
+        "now_s": runtime.clock(),
+        "currency": config.currency,
+        "exchanges": [exchange.id for exchange in config.exchanges],
+        "campaigns": [{"id": id_, "time_zone": live.definition.time_zone} for id_, live in campaigns],
+    }
+    return reply(orjson.dumps(content))
+
+
+@cache
+def _schema() -> bytes:
+    return orjson.dumps(ServedCampaign.model_json_schema())
+
+
+@router.get("/schema")
+async def schema(reply: Replier) -> Response:
+    return reply(await asyncio.to_thread(_schema))
+
+
+async def _ask(
+    process: SideProcess, runtime: Runtime, function: Callable[..., Any], *arguments: Any
+) -> bytes:
+    _require_ledger(runtime)
+    try:
+        return orjson.dumps(await process.ask(runtime.setup, function, runtime.clock(), *arguments))
+    except TooManyQuestions:
+        raise HTTPException(429, "other questions are waiting; ask again in a moment") from None
+    except NoAnswer:
+        cure = "`evenbid plan` and `evenbid explain` have no time limit"
+        raise HTTPException(422, f"it took too long, or failed as the service's log says; {cure}") from None
+
+
+@router.post("/check")
+async def check(runtime: Worker, reply: Replier, keys: JsonObject, id: str = "") -> Response:
+    """A new campaign's keys, or with `id`, the keys to change. So too for the forecast."""
+    return reply(await _ask(_QUICK, runtime, check_draft, id, keys))
+
+
+@router.post("/forecast")
+async def forecast(runtime: Worker, reply: Replier, keys: JsonObject, id: str = "") -> Response:
+    return reply(await _ask(_SLOW, runtime, forecast_draft, id, keys))
+
+
+@router.post("/explain")
+async def explain(
+    runtime: Worker, reply: Replier, request: Request, exchange: str = "", campaign: str = ""
+) -> Response:
+    return reply(await _ask(_QUICK, runtime, explain_request, exchange, campaign, await request.body()))

@@ -2,8 +2,9 @@
 
 import asyncio
 import gzip
+from base64 import b64encode
 from functools import cache
-from hashlib import blake2b
+from hashlib import blake2b, sha256
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -25,8 +26,9 @@ _MEDIA_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/cs
 _EMPTY_STYLE = "'unsafe-hashes' 'sha256-47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU='"
 _POLICY = (
     f"default-src 'none'; script-src 'self'; style-src 'self' {_EMPTY_STYLE}; connect-src 'self'; "
-    "img-src 'self' data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    "img-src 'self' data:; frame-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
 )
+_PREVIEW = "preview.html"
 _HEADERS = {
     "content-security-policy": _POLICY,
     "x-content-type-options": "nosniff",
@@ -56,12 +58,26 @@ def _packed(path: Path) -> tuple[bytes, str]:
     return gzip.compress(content, 1), f'W/"{blake2b(content, digest_size=12).hexdigest()}"'
 
 
+@cache
+def _preview_policy() -> str:
+    """The frame that shows a creative runs its own script, and can reach nothing, not even the service."""
+    script = (_STATIC / _PREVIEW).read_bytes().partition(b"<script>")[2].rpartition(b"</script>")[0]
+    digest = b64encode(sha256(script.replace(b"\r\n", b"\n")).digest()).decode()
+    return (
+        f"sandbox allow-scripts; default-src 'none'; script-src 'sha256-{digest}'; "
+        "style-src 'unsafe-inline'; img-src data:; font-src data:; "
+        "base-uri 'none'; form-action 'none'; frame-ancestors 'self'"
+    )
+
+
 async def _send(request: Request, name: str) -> Response:
     path = _paths().get(name)
     if path is None:
         raise HTTPException(404, "there is no such file")
     packed, tag = await asyncio.to_thread(_packed, path)
     headers, media_type = {**_HEADERS, "etag": tag}, _MEDIA_TYPES[path.suffix]
+    if name == _PREVIEW:
+        headers["content-security-policy"] = _preview_policy()
     if request.headers.get("if-none-match") == tag:
         return Response(status_code=304, headers=headers)
     if takes_gzip(request):

@@ -6,9 +6,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 from evenbid_service.campaigns.cache import CampaignCache
+from evenbid_service.campaigns.stored import StoredCampaign
+from evenbid_service.config.service import ServiceConfig
 from evenbid_service.dashboard.activity import Activity
+from evenbid_service.dashboard.drafts import warnings_of
 from evenbid_service.dashboard.snapshot import Snapshot, pack_overview, round_s
 from evenbid_service.dashboard.standing import standing_of
+from evenbid_service.dashboard.today import read_today
 from evenbid_service.ledger import Store
 
 _GRACE_S = 12.0
@@ -30,6 +34,7 @@ class Figures:
         self._since_s = clock()
         self._reading = asyncio.Lock()
         self._from_books = (-math.inf, b"")
+        self._remarks: dict[str, tuple[StoredCampaign, ServiceConfig, tuple[str, list[str]]]] = {}
 
     def stale_for_s(self) -> int:
         """The age of the keeper's figures, or 0 while they are current."""
@@ -38,6 +43,14 @@ class Figures:
 
     def activity(self, campaign_id: str) -> Activity | None:
         return self._snapshot.activity(campaign_id)
+
+    def remarks(self, stored: StoredCampaign, config: ServiceConfig) -> tuple[str, list[str]]:
+        """A campaign's version and its warnings. They read its whole definition, so they are kept."""
+        kept = self._remarks.get(stored.definition.id)
+        if kept is None or kept[0] is not stored or kept[1] is not config:
+            kept = stored, config, (stored.version, warnings_of(stored.definition, config))
+            self._remarks[stored.definition.id] = kept
+        return kept[2]
 
     async def overview(self, currency: str) -> bytes:
         """Gzipped JSON."""
@@ -61,4 +74,7 @@ class Figures:
         for id_, live in campaigns.items():
             standings.append(standing_of(live.stored, live.schedule, balances[id_], None, now_s))
             await asyncio.sleep(0)
-        return await asyncio.to_thread(pack_overview, now_s, currency, standings)
+        today = await asyncio.to_thread(
+            read_today, self._store, [live.stored for live in campaigns.values()], now_s
+        )
+        return await asyncio.to_thread(pack_overview, now_s, currency, standings, today)

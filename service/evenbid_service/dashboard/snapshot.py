@@ -12,6 +12,7 @@ import orjson
 
 from evenbid_service.dashboard.activity import Activity
 from evenbid_service.dashboard.standing import CampaignHealth
+from evenbid_service.dashboard.today import Today
 from evenbid_service.files import write_atomically
 
 _SHORTEST_ROUND_S = 1.0
@@ -23,8 +24,11 @@ def round_s(campaigns: int) -> float:
     return max(campaigns / _CAMPAIGNS_A_SECOND, _SHORTEST_ROUND_S)
 
 
-def pack_overview(now_s: float, currency: str, standings: list[CampaignHealth]) -> bytes:
-    return gzip.compress(orjson.dumps({"now_s": now_s, "currency": currency, "campaigns": standings}), 1)
+def pack_overview(
+    now_s: float, currency: str, standings: list[CampaignHealth], today: Mapping[str, Today]
+) -> bytes:
+    overview = {"now_s": now_s, "currency": currency, "campaigns": standings, "today": today}
+    return gzip.compress(orjson.dumps(overview), 1)
 
 
 class Snapshot:
@@ -34,12 +38,10 @@ class Snapshot:
         self._overview_path = state_dir / "dashboard" / "overview.json.gz"
         self._activities_path = state_dir / "dashboard" / "activities.tsv"
 
-    def write(
-        self, now_s: float, currency: str, standings: list[CampaignHealth], activities: Mapping[str, Activity]
-    ) -> None:
+    def write(self, now_s: float, overview: bytes, activities: Mapping[str, Activity]) -> None:
         lines = (_label(id_) + orjson.dumps(activity) for id_, activity in activities.items())
         write_atomically(self._activities_path, b"".join(lines) + b"\n")
-        write_atomically(self._overview_path, pack_overview(now_s, currency, standings))
+        write_atomically(self._overview_path, overview)
         # Figures are as old as their reading, however long a starved keeper took to write them.
         os.utime(self._overview_path, (now_s, now_s))
 

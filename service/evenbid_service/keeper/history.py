@@ -14,8 +14,9 @@ from evenbid_service.campaigns.stored import read_all
 from evenbid_service.dashboard.activity import Activity, Watch
 from evenbid_service.dashboard.counts import SERVICE, PooledCounts
 from evenbid_service.dashboard.series import DAY, FLIGHT, Reading, Series, SeriesRange, spans_of, take_reading
-from evenbid_service.dashboard.snapshot import Snapshot, round_s
+from evenbid_service.dashboard.snapshot import Snapshot, pack_overview, round_s
 from evenbid_service.dashboard.standing import standing_of
+from evenbid_service.dashboard.today import read_today
 from evenbid_service.ledger import Store, StoreUnavailable
 from evenbid_service.setup import Setup
 from evenbid_service.telemetry.logs import FailureLog
@@ -96,7 +97,9 @@ class History:
             standing_of(watch.stored, watch.schedule, balances[id_], activities[id_], now_s)
             for id_, watch in self._watches.items()
         ]
-        self._snapshot.write(now_s, self._setup.config.currency, standings, activities)
+        today = read_today(self._store, (watch.stored for watch in self._watches.values()), now_s)
+        overview = pack_overview(now_s, self._setup.config.currency, standings, today)
+        self._snapshot.write(now_s, overview, activities)
 
     def _extend_series(self, activities: dict[str, Activity], now_s: float) -> None:
         """Those that are the most steps overdue go first."""

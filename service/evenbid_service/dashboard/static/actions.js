@@ -1,7 +1,7 @@
-// Pause, resume, top up and export, through the admin API.
+// Pause, resume, archive and top up, through the admin API.
 
-import { act, spendCsv } from "./api.js";
-import { el, fill } from "./dom.js";
+import { act } from "./api.js";
+import { address, el, fill } from "./dom.js";
 import { exactMoney } from "./format.js";
 
 // crypto.randomUUID exists only under HTTPS and on localhost.
@@ -66,10 +66,10 @@ function topUpDialog(id, done) {
   return { node, open };
 }
 
-export function actionBar(id, refresh) {
+export function actionBar(id, news, refresh) {
   let status;
   let isBusy = false;
-  const message = el("p.outcome", { role: "status" });
+  const message = el("p.outcome", { role: "status" }, news);
   const isStopped = () => status.state === "paused" || status.state === "archived";
 
   function done(text) {
@@ -93,19 +93,20 @@ export function actionBar(id, refresh) {
     await act(id, resumes ? "resume" : "pause");
     await done(resumes ? "Resumed." : "Paused. Bids already made may still win.");
   });
-  const download = attempt("The export", async () => {
-    const href = URL.createObjectURL(new Blob([await spendCsv(id)], { type: "text/csv" }));
-    el("a", { href, download: `${id} spend.csv` }).click();
-    URL.revokeObjectURL(href);
+  const archive = attempt("The change", async () => {
+    await act(id, "archive");
+    await done("Archived. Its books and reports are kept, and Resume brings it back.");
+    pause.focus();
   });
 
   const dialog = topUpDialog(id, done);
   const pause = el("button", { type: "button", onclick: toggle });
+  const shelve = el("button", { type: "button", onclick: archive }, "Archive");
   const buttons = el(
-    "div.buttons",
-    pause,
-    el("button.primary", { type: "button", onclick: () => dialog.open(status) }, "Top up"),
-    el("button", { type: "button", onclick: download }, "Export CSV"),
+    "div.buttons.admin-only",
+    [pause, shelve, el("button", { type: "button", onclick: () => dialog.open(status) }, "Top up")],
+    el("a.button", { href: address({ view: "copy", campaign: id }) }, "Copy"),
+    el("a.button.primary", { href: address({ view: "edit", campaign: id }) }, "Edit"),
     dialog.node,
   );
 
@@ -113,6 +114,7 @@ export function actionBar(id, refresh) {
     status = latest;
     fill(pause, isStopped() ? "Resume" : "Pause");
     pause.hidden = status.state === "ended";
+    shelve.hidden = !["paused", "ended", "budget_spent"].includes(status.state);
   }
   return { buttons, message, draw };
 }

@@ -2,9 +2,12 @@
 
 import { Failure, hasToken, setToken } from "./api.js";
 import { campaignView } from "./campaign.js";
-import { el, fill, placeholder, prose } from "./dom.js";
+import { address, el, fill, placeholder, prose } from "./dom.js";
+import { editorView } from "./editor.js";
+import { explainView } from "./explain.js";
 import { duration, instant } from "./format.js";
 import { overviewView } from "./overview.js";
+import { reportsView } from "./reports.js";
 
 const RETRY_MS = 2000;
 
@@ -13,6 +16,7 @@ const [main, banner, connection, signOut] = ["view", "banner", "connection", "si
 );
 let current = null;
 let overview = null;
+let news = "";
 
 function showConnection(state, label, ...explanation) {
   document.body.dataset.connection = state;
@@ -31,6 +35,7 @@ function askForToken(problem) {
   current = overview = null;
   setToken("");
   signOut.hidden = true;
+  delete document.body.dataset.role;
   showConnection("", "");
   const input = el("input", {
     id: "token",
@@ -44,12 +49,14 @@ function askForToken(problem) {
     setToken(input.value);
     route();
   };
-  const help = "It is `EVENBID_ADMIN_TOKEN`, or else the file `admin-token` in the service's state folder.";
+  const help =
+    "The admin token is `EVENBID_ADMIN_TOKEN`, or else the file `admin-token` in the service's state folder. " +
+    "The viewer token, `EVENBID_VIEWER_TOKEN`, shows everything and changes nothing.";
   const form = el(
     "form.card.sign-in",
     { onsubmit: submit },
     el("h1", "Sign in"),
-    el("label", { for: "token" }, "Admin token"),
+    el("label", { for: "token" }, "Admin or viewer token"),
     input,
     problem && el("p.problem", { role: "alert" }, problem),
     el("p.muted", prose(help)),
@@ -80,15 +87,18 @@ async function update(page) {
   const isWanted = () => page === current && turn === page.turn;
   let waitMs = RETRY_MS;
   try {
-    const { content, staleS } = await page.view.load();
+    const { content, role, staleS } = await page.view.load();
     if (!isWanted()) return;
+    document.body.dataset.role = role;
     if (!page.updatedS) show(page.view.node, page.view.title);
     page.updatedS = Date.now() / 1000;
-    waitMs = page.view.draw(content);
+    waitMs = page.view.draw(content, role);
     if (!staleS) showConnection("live", "Live");
     else {
-      const heading = el("strong", `Some figures are ${duration(staleS)} old. `);
-      const cause = "The keeper process, which gathers them, has stopped or is short of CPU; see the log.";
+      const heading = el("strong", `Request and bid counts are ${duration(staleS)} old. `);
+      const cause =
+        "Spend is current, but a campaign that has just stopped bidding may not be flagged. The keeper " +
+        "process, which gathers the counts, has stopped or is short of CPU; see the log.";
       showConnection("stale", "Out of date", heading, cause);
     }
   } catch (error) {
@@ -105,29 +115,55 @@ async function update(page) {
   setTimeout(() => isWanted() && !document.hidden && update(page), waitMs);
 }
 
+/** Go to another view, which opens with a word on what was just done. */
+function leave(hash, text) {
+  news = text;
+  location.hash = hash;
+}
+
+function viewAt(parts, refresh) {
+  const [view, id] = [parts.get("view"), parts.get("campaign")];
+  if (view === "reports") return reportsView(parts, refresh);
+  if (view === "explain") return explainView(id);
+  if (view === "new" || (id && (view === "edit" || view === "copy"))) return editorView(view, id, leave);
+  return id ? campaignView(id, view, news, refresh) : (overview ??= overviewView());
+}
+
+const mayLeave = () => !current?.view.isDirty?.() || confirm("Leave without saving your edits?");
+
 function route() {
+  if (!mayLeave()) return history.replaceState(null, "", current.hash);
   // A token may hold a plus sign, which URLSearchParams would take for a space.
-  const address = new URLSearchParams(location.hash.slice(1).replaceAll("+", "%2B"));
-  const id = address.get("campaign");
-  if (address.has("token")) {
-    setToken(address.get("token"));
-    history.replaceState(null, "", location.pathname + (id ? `#campaign=${encodeURIComponent(id)}` : ""));
+  const parts = new URLSearchParams(location.hash.slice(1).replaceAll("+", "%2B"));
+  if (parts.has("token")) {
+    setToken(parts.get("token"));
+    parts.delete("token");
+    history.replaceState(
+      null,
+      "",
+      location.pathname + (parts.size ? address(Object.fromEntries(parts)) : ""),
+    );
   }
   current?.view.close?.();
   if (!hasToken()) return askForToken();
   signOut.hidden = false;
+  const section = ["reports", "explain"].includes(parts.get("view")) ? `#view=${parts.get("view")}` : "#";
+  for (const link of document.querySelectorAll(".top nav a"))
+    link.setAttribute("aria-current", link.getAttribute("href") === section ? "page" : "false");
   const refresh = () => page === current && update(page);
-  const page = { view: id ? campaignView(id, refresh) : (overview ??= overviewView()), turn: 0, updatedS: 0 };
-  current = page;
+  const page = { view: viewAt(parts, refresh), hash: location.hash, turn: 0, updatedS: 0 };
+  [current, news] = [page, ""];
   showConnection("", "Connecting…");
   main.replaceChildren(el("p.placeholder", "Loading…"));
   update(page);
 }
 
 signOut.addEventListener("click", () => {
-  setToken("");
-  route();
+  if (!mayLeave()) return;
+  current?.view.close?.();
+  askForToken();
 });
+addEventListener("beforeunload", (event) => current?.view.isDirty?.() && event.preventDefault());
 addEventListener("hashchange", route);
 document.addEventListener("visibilitychange", () => current && !document.hidden && update(current));
 route();

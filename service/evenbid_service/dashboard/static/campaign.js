@@ -1,17 +1,18 @@
-// One campaign: is it on pace, what has it bought, and why is it not bidding?
+// One campaign: its name, state, concerns and actions, over the tab that is chosen.
 
 import { actionBar } from "./actions.js";
-import { read } from "./api.js";
-import { chartCard } from "./chart.js";
-import { bar, el, fill, prose } from "./dom.js";
-import { count, instant, money } from "./format.js";
-import { funnel } from "./funnel.js";
-import { heldChart, priceChart, rateChart, readingsOf, spendChart } from "./history.js";
-import { marketChart, surfaceChart } from "./market.js";
-import { finishText, flightText, paceText, statePill, urgencyName } from "./standing.js";
+import { deliveryTab } from "./delivery.js";
+import { address, el, fill, notice, prose } from "./dom.js";
+import { instant } from "./format.js";
+import { sentence } from "./labels.js";
+import { changesTab, creativesTab } from "./records.js";
+import { flightText, isShort, statePill, urgencyName } from "./standing.js";
 
-const SPANS = { flight: "Whole flight", day: "Last day", hour: "Last hour" };
-const SHORT_FLIGHT_S = 3600;
+const TABS = [
+  ["", "Delivery", deliveryTab],
+  ["creatives", "Creatives", creativesTab],
+  ["changes", "Changes", changesTab],
+];
 const TABLE_MISSING = {
   urgency: 0,
   title: "Its bids are still being worked out",
@@ -19,145 +20,54 @@ const TABLE_MISSING = {
     "Meanwhile it bids by the simpler even-spend formula. If this lasts for minutes, see the service's log.",
 };
 
-const tile = (label, value, ...notes) =>
-  el("div.card.tile", el("dt", label), el("dd", el("b", value), notes));
-
-function tilesOf({ standing, status }) {
-  const { budget, spent, target_spent: target, projected_spent: projected } = standing;
-  const amount = (value) => money(value, status.currency, budget);
-  const note = (text) => el("span.muted", text);
-  const cpm = status.impressions > 0 && money((1000 * spent) / status.impressions, status.currency);
-  const cpa = status.conversions > 0 && money(spent / status.conversions, status.currency);
-  const isFinal = standing.state === "ended";
-  return [
-    tile("Spent", amount(spent), note(`of ${amount(budget)}`), bar(spent / budget, target / budget)),
-    tile("Against plan", paceText(standing), note(`plan for now: ${amount(target)}`)),
-    tile(
-      isFinal ? "Finished at" : "Projected finish",
-      finishText(standing),
-      projected !== null && note(amount(projected) + (isFinal ? "" : " at the recent pace")),
-    ),
-    tile("Impressions", count(status.impressions), cpm && note(`at ${cpm} CPM`)),
-    cpa && tile("Conversions", count(status.conversions), note(`at ${cpa} each`)),
-    tile("Held", amount(status.held), note("for open bids")),
-  ];
-}
-
-function concernsOf({ standing, table_missing: tableMissing }) {
+/** A fault in its own settings comes first, since it is often the cause of the rest. */
+function concernsOf({ standing, warnings, table_missing: tableMissing }) {
   const concerns = [
     ...standing.concerns,
     ...(tableMissing && standing.state === "active" ? [TABLE_MISSING] : []),
   ];
-  return concerns.map(({ urgency, title, advice }) =>
-    el(`p.notice.${urgencyName(urgency)}`, el("strong", `${title}. `), prose(advice)),
-  );
+  return [
+    ...warnings.map((text) => notice("warning", "Check its settings.", prose(`${sentence(text)}.`))),
+    ...concerns.map(({ urgency, title, advice }) => notice(urgencyName(urgency), `${title}.`, prose(advice))),
+  ];
 }
 
-/** What to look for when the exchange's invoice differs. */
-function oddities(status) {
-  const rows = [
-    [status.late_wins, "wins were charged after their notice window"],
-    [status.reversed_wins, "wins were charged after a loss notice"],
-    [status.estimated_wins, "wins came with no price, and are charged at the bid"],
-    [status.expired_wins, "wins came too late to be charged"],
-  ].map(([size, text]) => size > 0 && el("li", `${count(size)} ${text}.`));
-  const disputed = money(status.disputed, status.currency);
-  rows.push(status.disputed > 0 && el("li", `${disputed} was asked above the bid, and not charged.`));
-  return rows.some(Boolean) ? [el("h2", "To check against the invoice"), el("ul", rows)] : [];
-}
-
-export function campaignView(id, refresh) {
-  let [span, market, marketDueMs, flightReadings] = ["flight", null, 0, []];
-  const actions = actionBar(id, () => {
-    marketDueMs = 0;
+export function campaignView(id, view, news, refresh) {
+  const [chosen, , makeTab] = TABS.find(([name]) => name === view) ?? TABS[0];
+  const tab = makeTab(id, refresh);
+  const actions = actionBar(id, news, () => {
+    tab.forget?.();
     return refresh();
   });
-  const [pill, dates, concerns, tiles] = [el("span"), el("p.muted"), el("div"), el("dl.tiles")];
-  const [steps, books] = [el("div"), el("section.card.books")];
-  const cards = {
-    spend: chartCard("Spend against plan", ".wide"),
-    price: chartCard("Bid and price paid"),
-    rate: chartCard("Bid rate and win rate"),
-    held: chartCard("Held money"),
-    market: chartCard("Market prices"),
-    surface: chartCard("Where it stands on the bid surface"),
-  };
-  const spanButtons = Object.entries(SPANS).map(([name, label]) => {
-    const onclick = () => {
-      span = name;
-      refresh();
-    };
-    return el("button.chip", { type: "button", value: name, onclick }, label);
-  });
-  const spans = el("div.chips", { role: "group", "aria-label": "Period" }, spanButtons);
-  const onchange = () => {
-    marketDueMs = 0;
-    refresh();
-  };
-  const source = el("select", { onchange });
-  const sourceLabel = el("label", "Source ", source);
+  const [pill, dates, concerns] = [el("span"), el("p.muted"), el("div.stack")];
   const heading = el("div.name", el("h1", { tabindex: -1 }, el("bdi", id)), pill);
+  const link = (name, label) =>
+    el(
+      "a",
+      { href: address({ view: name, campaign: id }), "aria-current": name === chosen && "page" },
+      label,
+    );
+  const links = [...TABS.map(([name, label]) => link(name, label)), link("reports", "Report")];
   const node = el(
-    "div.campaign",
+    "div.page",
     el("a.back", { href: "#" }, "← All campaigns"),
     el("div.title", el("div", heading, dates), actions.buttons),
-    [actions.message, concerns, tiles, spans],
-    el(
-      "div.grid",
-      [cards.spend.node, el("section.card", el("h2", "From requests to wins"), steps)],
-      [cards.price.node, cards.rate.node, cards.held.node],
-    ),
-    el("div.title.section", el("h2", "How it prices its bids"), sourceLabel),
-    el("div.grid.halves", cards.market.node, cards.surface.node),
-    books,
+    [actions.message, concerns, el("nav.tabs", { "aria-label": "This campaign" }, links), tab.node],
   );
 
-  const isShort = ({ standing }) => standing.end_s - standing.start_s < SHORT_FLIGHT_S;
-
-  async function load() {
-    const detail = await read("campaign", { id, span });
-    // The model changes seldom, and costs the service more to describe.
-    if (performance.now() >= marketDueMs) {
-      market = (await read("market", { id, source: source.value })).content;
-      marketDueMs = performance.now() + (isShort(detail.content) ? 5000 : 30_000);
-    }
-    return detail;
-  }
-
   function draw(detail) {
-    const { standing, status } = detail;
-    const readings = readingsOf(detail);
-    if (detail.span === "flight") flightReadings = readings;
-    const when = (epochS) => instant(epochS, isShort(detail));
+    const { standing } = detail;
+    const when = (epochS) => instant(epochS, isShort(standing));
     fill(pill, statePill(standing));
     fill(
       dates,
       `${when(standing.start_s)} – ${when(standing.end_s)} · ${flightText(standing, detail.now_s)}`,
     );
     fill(concerns, concernsOf(detail));
-    fill(tiles, tilesOf(detail));
-    fill(steps, funnel(readings, detail));
-    fill(books, oddities(status));
-    books.hidden = !books.children.length;
-    actions.draw(status);
-    spans.hidden = detail.spans.length < 2;
-    for (const button of spanButtons) {
-      button.hidden = !detail.spans.includes(button.value);
-      button.setAttribute("aria-pressed", button.value === detail.span);
-    }
-    fill(
-      source,
-      detail.sources.map((name) => el("option", { value: name }, name)),
-    );
-    sourceLabel.hidden = detail.sources.length < 2;
-    cards.spend.draw(spendChart(readings, detail));
-    cards.price.draw(priceChart(readings, detail));
-    cards.rate.draw(rateChart(readings, detail));
-    cards.held.draw(heldChart(readings, detail));
-    cards.market.draw(marketChart(market, detail));
-    cards.surface.draw(surfaceChart(market, detail, flightReadings));
-    return isShort(detail) && standing.state === "active" ? 1000 : 2000;
+    actions.draw(detail.status);
+    tab.draw(detail);
+    return isShort(standing) && standing.state === "active" ? 1000 : 2000;
   }
 
-  return { node, title: id, load, draw, close: () => Object.values(cards).forEach((card) => card.close()) };
+  return { node, title: id, load: tab.load, draw, close: tab.close };
 }

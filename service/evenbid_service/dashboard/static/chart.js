@@ -34,6 +34,17 @@ export function line(name, x, y, tone, { dash = "solid", ...more } = {}) {
   return { type: "scatter", mode, name, x, y, meta: { tone, dash }, ...style, ...more };
 }
 
+export function bars(name, x, y, tone) {
+  return {
+    type: "bar",
+    name,
+    x,
+    y,
+    meta: { tone, dash: "solid" },
+    marker: { color: colour(tone), cornerradius: 3 },
+  };
+}
+
 const DAY_MS = 86_400_000;
 const TIME_LABELS = [
   { dtickrange: [null, 59_999], value: "%H:%M:%S" },
@@ -119,7 +130,7 @@ function tableOf(traces, xName) {
   );
 }
 
-export function chartCard(title, classes = "") {
+export function chartCard(title, classes = "", control = null) {
   let [latest, drawn] = [null, ""];
   const [caption, legend, waiting] = [el("p.muted.caption"), el("ul.legend"), el("p.waiting", "Loading…")];
   const plot = el("div.plot", {
@@ -133,7 +144,7 @@ export function chartCard(title, classes = "") {
   const frame = el("div.frame", plot, waiting);
   const node = el(
     `section.card.chart${classes}`,
-    el("h2", title),
+    el("div.title", el("h2", title), control),
     caption,
     frame,
     el("div.under", legend, details),

@@ -42,3 +42,22 @@ export function bar(share, mark = null) {
 export function placeholder(title, ...text) {
   return el("div.placeholder", el("h1", { tabindex: -1 }, title), ...text);
 }
+
+export const tile = (label, value, ...notes) =>
+  el(
+    "div.card.tile",
+    el("dt", label),
+    el(
+      "dd",
+      el("b", value),
+      notes.map((note) => (typeof note === "string" ? el("span.muted", note) : note)),
+    ),
+  );
+
+export const notice = (tone, title, ...text) => el(`p.notice.${tone}`, el("strong", `${title} `), ...text);
+
+/** The page's address for a view, such as `{ view: "edit", campaign: id }`. Empty parts are left out. */
+export function address(parts) {
+  const given = Object.entries(parts).filter(([, value]) => value);
+  return `#${given.map(([name, value]) => `${name}=${encodeURIComponent(value)}`).join("&")}`;
+}

@@ -48,3 +48,34 @@ export function localTime(epochS) {
   const offsetS = new Date(epochS * 1000).getTimezoneOffset() * 60;
   return new Date((epochS - offsetS) * 1000).toISOString().slice(0, -1);
 }
+
+/** As the configuration writes it: "90s", "2h", "7d". */
+export function shortDuration(seconds) {
+  const units = [
+    [86400, "d"],
+    [3600, "h"],
+    [60, "m"],
+  ];
+  const [size, unit] = units.find(([size]) => seconds > size && seconds % size === 0) ?? [1, "s"];
+  return seconds === 3600 ? "1h" : `${seconds / size}${unit}`;
+}
+
+/** What a zone's clocks show, as "2027-03-01T09:30". */
+export function wallClock(epochS, timeZone = "UTC") {
+  const style = { timeZone, dateStyle: "short", timeStyle: "short" };
+  return new Date(epochS * 1000).toLocaleString("sv-SE", style).replace(" ", "T");
+}
+
+export const addDays = (day, days) =>
+  new Date(Date.parse(day) + days * 86_400_000).toISOString().slice(0, 10);
+
+export const dayName = (day) =>
+  Date.parse(day)
+    ? new Date(day).toLocaleDateString(undefined, { dateStyle: "medium", timeZone: "UTC" })
+    : day;
+
+export const cpm = (spent, impressions, currency) =>
+  impressions > 0 ? money((1000 * spent) / impressions, currency) : "–";
+
+/** Click rates are small, so they keep two figures. */
+export const smallPercent = (share) => format(share, { style: "percent", maximumSignificantDigits: 2 });

@@ -1,10 +1,12 @@
 // From requests to wins, with every reason for no bid in between.
 
-import { bar, el, prose } from "./dom.js";
+import { address, bar, el, prose } from "./dom.js";
 import { count, percent } from "./format.js";
 import { GATHERING, change } from "./history.js";
 
 const NO_BIDS_FOR = "no_bids/";
+const LOST_TO = "lost_to/";
+const OTHERS = "(other)";
 const BIDS_BY = "bids/";
 const ADVISED_SHARE = 0.01;
 const POLICIES = {
@@ -75,4 +77,26 @@ export function funnel(readings, detail) {
     step("stage", "Wins", counts.wins, counts.bids),
     counts.conversions > 0 && step("stage", "Conversions", counts.conversions, counts.wins),
   );
+}
+
+/** Which of the account's other campaigns were sent in its place. */
+export function rivals(readings, detail) {
+  const counts = countsOf(readings, detail);
+  const losses = counts ? under(counts, LOST_TO) : [];
+  if (!losses.length) return [];
+  const rows = losses.map(([id, size]) =>
+    el(
+      "li.lost",
+      id === OTHERS
+        ? el("span", "Other campaigns")
+        : el("a", { href: address({ campaign: id }) }, el("bdi", id)),
+      el("span.size", count(size)),
+      el("span.share.muted", percent(Math.min(size / counts.auctions, 1))),
+      bar(size / counts.auctions),
+    ),
+  );
+  const note =
+    "Only one of your bids for a slot is sent. These took about this many of the auctions that it matched. " +
+    "That does no harm while it keeps to its plan.";
+  return [el("h2", "Auctions lost to your other campaigns"), el("p.hint", note), el("ol.funnel", rows)];
 }

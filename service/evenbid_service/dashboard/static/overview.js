@@ -1,8 +1,8 @@
 // All campaigns, a page at a time, with those that need attention first.
 
 import { read } from "./api.js";
-import { bar, el, fill, prose } from "./dom.js";
-import { count, money } from "./format.js";
+import { address, bar, el, fill, tile } from "./dom.js";
+import { count, cpm, duration, money, smallPercent } from "./format.js";
 import { finishText, flightText, lead, paceText, statePill, urgency, urgencyName } from "./standing.js";
 
 const PAGE_ROWS = 50;
@@ -27,39 +27,88 @@ const SORT_KEYS = {
   Status: (row) => STATE_ORDER.indexOf(row.state) - 100 * urgency(row),
   Spent: (row) => -row.spent,
   "Against plan": lead,
-  "Projected finish": (row) => (row.projected_spent ?? row.budget) / row.budget,
-  Flight: (row) => row.end_s,
+  "Spend today": (row) => -todayOf(row).spent,
+  Impressions: (row) => -todayOf(row).impressions,
+  CPM: (row) => -(todayOf(row).spent / todayOf(row).impressions || 0),
+  Clicks: (row) => -todayOf(row).clicks,
 };
+const FIRST_OF_TODAY = 4;
+const LARGEST_FIRST = ["Status", "Spent", ...Object.keys(SORT_KEYS).slice(FIRST_OF_TODAY)];
+const todayOf = (row) => row.today ?? { spent: 0, impressions: 0, clicks: 0 };
+const cellOf = (tag, index) => (index < FIRST_OF_TODAY ? tag : `${tag}.number.today`);
 
 function makeRow(id) {
-  const link = el("a", { href: `#campaign=${encodeURIComponent(id)}` }, el("bdi", id));
-  const cells = Object.keys(SORT_KEYS)
-    .slice(1)
-    .map((label) => el("td", { "data-label": label }));
-  return el("tr", el("th", { scope: "row" }, link), cells);
+  const link = el("a", { href: address({ campaign: id }) }, el("bdi", id));
+  const cells = Object.keys(SORT_KEYS).map((label, index) =>
+    el(cellOf("td", index), { "data-label": label }),
+  );
+  return el("tr", el("th", { scope: "row" }, link), cells.slice(1));
 }
 
 function drawRow(node, row, { currency, now_s: nowS }) {
-  const [, status, spent, pace, finish, flight] = node.children;
+  const [, status, spent, pace, ...today] = node.children;
   const concern = urgency(row) || row.state === "active" ? row.concerns[0] : null;
+  const under = (text) => el("span.muted.under-name", text);
   node.className = urgencyName(urgency(row));
-  fill(status, statePill(row), concern && el(`span.concern.${urgencyName(concern.urgency)}`, concern.title));
+  fill(
+    status,
+    statePill(row),
+    el(
+      "span.muted.flight",
+      row.state === "ended" ? `${duration(nowS - row.end_s)} ago` : flightText(row, nowS),
+    ),
+    concern && el(`span.concern.${urgencyName(concern.urgency)}`, concern.title),
+  );
   fill(
     spent,
     money(row.spent, currency, row.budget),
     el("span.muted", ` of ${money(row.budget, currency)}`),
     bar(row.spent / row.budget, row.target_spent / row.budget),
   );
-  fill(pace, paceText(row));
-  fill(finish, finishText(row));
-  fill(flight, flightText(row, nowS));
+  const isHeading = row.projected_spent !== null && row.runs_out_s === null && FILTERS.Running(row);
+  fill(
+    pace,
+    paceText(row),
+    FILTERS.Running(row) && under(`${isHeading ? "Heading for " : ""}${finishText(row)}`),
+  );
+  const { spent: cost, impressions, clicks } = todayOf(row);
+  const texts = [
+    money(cost, currency, cost < 0.1 ? cost : Math.max(cost, 1)),
+    count(impressions),
+    cpm(cost, impressions, currency),
+    count(clicks),
+  ];
+  today.forEach((cell, index) => fill(cell, texts[index]));
+}
+
+function tilesOf(rows, currency) {
+  const total = (name) => rows.reduce((sum, row) => sum + todayOf(row)[name], 0);
+  const [spent, impressions, clicks] = ["spent", "impressions", "clicks"].map(total);
+  const [running, troubled] = [FILTERS.Running, FILTERS["Need attention"]].map(
+    (takes) => rows.filter(takes).length,
+  );
+  const attention = troubled
+    ? el("span.problem", `${count(troubled)} need${troubled > 1 ? "" : "s"} attention`)
+    : "None needs attention";
+  return [
+    tile("Running", count(running), attention),
+    tile("Spend today", money(spent, currency), "by each campaign's own day"),
+    tile(
+      "Impressions today",
+      count(impressions),
+      impressions > 0 && `at ${cpm(spent, impressions, currency)} CPM`,
+    ),
+    tile(
+      "Clicks today",
+      count(clicks),
+      impressions > 0 && `${smallPercent(clicks / impressions)} of impressions`,
+    ),
+  ];
 }
 
 function emptyState() {
-  const how =
-    "Add a `[[campaign]]` to the configuration file and send the service SIGHUP, or create one with " +
-    "`POST /v1/campaigns`. It appears here by itself.";
-  return [el("h2", "No campaigns yet"), el("p", prose(how)), el("a", { href: "docs" }, "Open the API")];
+  const how = "Give one a budget, dates and a creative, and it starts to bid.";
+  return [el("h2", "No campaigns yet"), el("p.admin-only", how)];
 }
 
 export function overviewView() {
@@ -71,7 +120,7 @@ export function overviewView() {
   let latest = null;
   let rowNodes = new Map();
 
-  const summary = el("p.muted");
+  const [summary, tiles] = [el("p.muted"), el("dl.tiles")];
   const search = el("input", {
     type: "search",
     placeholder: "Find a campaign",
@@ -81,9 +130,9 @@ export function overviewView() {
   const chips = Object.keys(FILTERS).map((filter) =>
     el("button.chip", { type: "button", onclick: () => choose({ filter }) }),
   );
-  const headings = Object.keys(SORT_KEYS).map((sort) => {
+  const headings = Object.keys(SORT_KEYS).map((sort, index) => {
     const onclick = () => choose({ sort, direction: sort === choice.sort ? -choice.direction : 1 });
-    return el("th", { scope: "col" }, el("button.plain", { type: "button", onclick }, sort));
+    return el(cellOf("th", index), { scope: "col" }, el("button.plain", { type: "button", onclick }, sort));
   });
   const body = el("tbody");
   const table = el("table.campaigns", el("thead", el("tr", headings)), body);
@@ -98,13 +147,18 @@ export function overviewView() {
   const tools = el("div.tools", el("div.chips", { role: "group", "aria-label": "Show" }, chips), search);
   const key = el(
     "span.muted.key",
-    "The bar is the budget spent; its tick is the plan for now. Gaps are shares of the budget.",
+    "The bar is the budget spent; its tick is the plan for now. Gaps are shares of the budget. Impressions, CPM and clicks are today's.",
   );
   const pager = el("div.pager", key, range, previous, next);
   const heading = el("h1", { tabindex: -1 }, "Campaigns");
   const node = el(
-    "div",
-    el("div.title", heading, summary),
+    "div.page",
+    el(
+      "div.title",
+      el("div", heading, summary),
+      el("a.button.primary.admin-only", { href: "#view=new" }, "New campaign"),
+    ),
+    tiles,
     tools,
     el("div.card.flush", table, nothing),
     pager,
@@ -126,7 +180,7 @@ export function overviewView() {
       chips[index].setAttribute("aria-pressed", label === choice.filter);
     });
     Object.keys(SORT_KEYS).forEach((sort, index) => {
-      const order = choice.direction > 0 ? "ascending" : "descending";
+      const order = choice.direction > 0 !== LARGEST_FIRST.includes(sort) ? "ascending" : "descending";
       headings[index].setAttribute("aria-sort", sort === choice.sort ? order : "none");
     });
   }
@@ -144,7 +198,8 @@ export function overviewView() {
 
   function draw(content) {
     latest = content;
-    const rows = content?.campaigns ?? [];
+    const today = new Map(Object.entries(content.today ?? {}));
+    const rows = content.campaigns.map((row) => ({ ...row, today: today.get(row.id) }));
     const wanted = search.value.trim().normalize().toLowerCase();
     const sortKey = SORT_KEYS[choice.sort];
     const found = rows
@@ -155,13 +210,13 @@ export function overviewView() {
     const first = choice.page * PAGE_ROWS;
     const shown = found.slice(first, first + PAGE_ROWS);
 
-    drawControls(rows, content?.currency);
+    drawControls(rows, content.currency);
     drawRows(shown, content);
-    tools.hidden = !rows.length;
+    fill(tiles, tilesOf(rows, content.currency));
+    tools.hidden = tiles.hidden = !rows.length;
     table.hidden = pager.hidden = !found.length;
     nothing.hidden = found.length > 0;
-    if (!content) fill(nothing, "The service has just started, and is gathering its first figures…");
-    else if (!rows.length) fill(nothing, emptyState());
+    if (!rows.length) fill(nothing, emptyState());
     else
       fill(
         nothing,

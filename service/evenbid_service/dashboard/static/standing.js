@@ -14,6 +14,7 @@ const STATES = {
 };
 const URGENCIES = ["note", "warning", "stopped"];
 
+export const isShort = (standing) => standing.end_s - standing.start_s < 3600;
 export const urgency = (standing) => standing.concerns[0]?.urgency ?? 0;
 export const urgencyName = (level) => URGENCIES[level];
 export const lead = (standing) => (standing.spent - standing.target_spent) / standing.budget;

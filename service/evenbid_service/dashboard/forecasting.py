@@ -1,0 +1,113 @@
+"""What the campaign in the form would buy, on the best that the service knows of its market."""
+
+from contextlib import closing
+from dataclasses import asdict, dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+from evenbid_service.campaigns.model_cache import ModelCache
+from evenbid_service.campaigns.stored import StoredCampaign, read_all
+from evenbid_service.config.service import ServedCampaign, ServedSource
+from evenbid_service.dashboard.drafts import drafted
+from evenbid_service.setup import Setup
+from evenbid_solver.evaluation.forecast.outlook import forecast
+from evenbid_solver.evaluation.forecast.window import holding_window_s
+from evenbid_solver.evaluation.simulation.setting import has_law
+from evenbid_solver.model.money import IMPRESSIONS_PER_CPM, to_amount
+from evenbid_solver.model.schedule import Schedule
+
+_DRAFT_ID = "this campaign"
+_MARKET_KEYS = ("rate", "price", "auction", "floors")
+_BEST_FIRST = ("learned", "given", "same_targeting", "other_targeting", "unknown")
+
+
+@dataclass(frozen=True)
+class _KnownMarket:
+    """A source of a stored campaign, as configured and as learned."""
+
+    campaign_id: str
+    configured: ServedSource
+    learned: ServedSource
+
+
+def forecast_draft(setup: Setup, now_s: float, campaign_id: str, keys: dict[str, Any]) -> dict[str, Any]:
+    """For a campaign under way, this is the rest of its flight with the rest of its budget."""
+    with closing(setup.open_store(lambda: now_s)) as store:
+        draft = drafted(setup.config, store, now_s, campaign_id, {"id": campaign_id or _DRAFT_ID, **keys})
+        stored = read_all(store.changed_campaigns(None)[1])
+        spent = {id_: to_amount(balance.spent_nanos) for id_, balance in store.balances(stored).items()}
+    cache = ModelCache(setup.state_dir)
+    models = {id_: cache.model(each.definition)[0] for id_, each in stored.items()}
+    known = [
+        _KnownMarket(id_, configured, learned)
+        for id_, each in stored.items()
+        for configured, learned in zip(each.definition.sources, models[id_].sources, strict=True)
+        if learned.price is not None
+    ]
+    sources, market, lender = _with_markets(draft.definition, known)
+    campaign = draft.definition.model_copy(update={"sources": sources})
+    rest = _rest_of(draft, campaign, spent.get(campaign_id, 0.0), now_s)
+    if rest is None:
+        is_over = draft.flight(now_s)[1] <= now_s
+        why = "Its end has passed. Give it a later one" if is_over else "Its budget is spent. Raise it"
+        return {"nothing_left": f"{why} to buy more."}
+
+    campaign, schedule = rest
+    outlook = forecast(campaign, schedule, holding_window_s(campaign, setup.config), setup.state_dir)
+    return {
+        "budget": campaign.budget,
+        "is_rest": campaign.budget < draft.definition.budget,
+        "total": asdict(outlook.total),
+        "fewest_impressions": int(outlook.total.spent.mean * IMPRESSIONS_PER_CPM / campaign.max_bid + 1e-6),
+        "days": [{"date": day.date, "spent": day.spent.mean} for day in outlook.days],
+        "warnings": [advice.message for advice in outlook.warnings],
+        "market": market if has_law(campaign) else "unknown",
+        "borrowed_from": lender,
+        "rivals": 0,
+    }
+
+
+def _rest_of(
+    stored: StoredCampaign, model: ServedCampaign, spent: float, now_s: float
+) -> tuple[ServedCampaign, Schedule] | None:
+    start_s, end_s = stored.flight(now_s)
+    start_s = max(start_s, now_s)
+    if end_s <= start_s or spent >= model.budget:
+        return None
+    start, end = (datetime.fromtimestamp(edge_s, UTC) for edge_s in (start_s, end_s))
+    rest = model.model_copy(
+        update={"budget": model.budget - spent, "start": start, "end": end, "duration_s": None}
+    )
+    return rest, Schedule(rest, start_s, end_s)
+
+
+def _with_markets(
+    campaign: ServedCampaign, known: list[_KnownMarket]
+) -> tuple[tuple[ServedSource, ...], str, str | None]:
+    """Each source with a market; and of these markets, the least certain one's origin and its campaign."""
+    found = [_market_for(campaign.id, source, known) for source in campaign.sources]
+    _, market, lender = max(found, key=lambda each: _BEST_FIRST.index(each[1]))
+    return tuple(source for source, _, _ in found), market, lender
+
+
+def _market_for(
+    campaign_id: str, source: ServedSource, known: list[_KnownMarket]
+) -> tuple[ServedSource, str, str | None]:
+    def taken_from(other: _KnownMarket) -> ServedSource:
+        return source.model_copy(update={key: getattr(other.learned, key) for key in _MARKET_KEYS})
+
+    alike = [other for other in known if other.configured.match == source.match]
+    for own in (other for other in alike if other.campaign_id == campaign_id):
+        is_as_saved = all(
+            getattr(own.configured, key) == getattr(source, key) for key in ("id", *_MARKET_KEYS)
+        )
+        if is_as_saved and own.learned != own.configured:
+            return taken_from(own), "learned", None
+    if source.price is not None:
+        return source, "given", None
+    if not known:
+        return source, "unknown", None
+    busiest = max(
+        alike or known, key=lambda other: (other.campaign_id == campaign_id, other.learned.rate or 0)
+    )
+    return taken_from(busiest), "same_targeting" if alike else "other_targeting", busiest.campaign_id
