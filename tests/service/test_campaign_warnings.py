@@ -46,7 +46,7 @@ def test_a_campaign_that_cannot_work_is_warned_of(keys, config, words):
     ("keys", "config"),
     [
         ({}, {"exchange": [{"id": "x"}]}),
-        ({"creative": []} | sources({}, {}), {}),
+        ({"creative": []}, {}),
         ({"max_bid": 900}, {"currency": "JPY"}),
         ({"max_bid": 90_000}, {"currency": "IDR"}),
         ({"creative": [PIXEL]}, {"service": {"public_url": "https://a.example"}}),

@@ -8,9 +8,11 @@ from typer.testing import CliRunner
 
 from evenbid_service.cli.app import app
 from evenbid_solver.errors import EvenbidError
+from evenbid_solver.evaluation.backtest import hindsight as hindsight_module
 from evenbid_solver.evaluation.backtest.run import POLICIES, make_bidder, run_policies
 from evenbid_solver.evaluation.backtest.scenario import in_equal_episodes
-from evenbid_solver.evaluation.backtest.scores import hindsight, score
+from evenbid_solver.evaluation.backtest.scores import Scores
+from evenbid_solver.evaluation.simulation import replay as replay_module
 from evenbid_solver.evaluation.simulation.learned import LearningBidder
 from evenbid_solver.evaluation.simulation.replay import replay
 from evenbid_solver.io.reading import AuctionLog, read_histogram, read_log
@@ -44,6 +46,10 @@ def episodes(log, **keys):
     prior = Histogram(prices=range(1, 101), counts=np.exp(-np.arange(100) / 15))
     terms = {"episode": 200, "budget": 1.0, "max_bid": 100, "prior": prior, "prior_ctr": 0.008}
     return in_equal_episodes(log, **terms | keys)
+
+
+def hindsight(scenario):
+    return hindsight_module.Hindsight(scenario).purchases(0, scenario.auctions[:])
 
 
 def play(name, log, **keys):
@@ -111,7 +117,8 @@ def test_intervals_cover_the_long_run_share_about_95_times_in_100():
     bound, rng, covered = hindsight(scenario), np.random.default_rng(0), 0
     for _ in range(400):
         half = replace(bound, won=bound.won * (rng.random(ROWS) < 0.5))
-        row = score(scenario, {"evenbid": half, "hindsight": bound})["evenbid"]
+        (scores := Scores(scenario)).add(0, scenario.auctions[:], {"evenbid": half, "hindsight": bound})
+        row = scores.by_policy()["evenbid"]
         covered += abs(row["share_of_hindsight"] - 0.5) <= row["share_of_hindsight_margin"]
     assert 365 <= covered <= 395
 
@@ -129,7 +136,7 @@ def published(shared, **keys):
 def test_the_published_benchmark_is_reproduced_and_beaten(shared):
     scenario = published(shared, tells_prices=False)
     assert (scenario.rules.budget, scenario.rules.max_bid) == (1.969, 300)
-    scores = score(scenario, run_policies(scenario, ["evenbid", "rlb", "linear"], linear_base_cpm=10))
+    scores = run_policies(scenario, ["evenbid", "rlb", "linear"], linear_base_cpm=10).by_policy()
     rows = {name: (row["impressions"], row["clicks"], row["spent"]) for name, row in scores.items()}
     assert rows["rlb"] == (39_680, 78, 304.375)
     assert rows["linear"] == (32_208, 71, 203.610)
@@ -175,6 +182,29 @@ def test_a_configured_campaign_runs_on_the_logs_clock_within_its_caps(log_path):
     assert result["auctions"] == ROWS / 2
     assert all(row["spent"] <= 6 for row in result["policies"].values())
     assert result["policies"]["evenbid"]["spent"] > 5.8
+
+
+@pytest.mark.parametrize("keys", ["", "daily_cap = 3"])
+def test_a_long_shuffled_log_in_micros_is_replayed_in_parts_to_the_same_result(log_path, monkeypatch, keys):
+    text = CAMPAIGN + "impression_value = 0\nconversion_value = 1\nconversion_rate = 0.008\n"
+    whole = with_config(log_path, keys, text)[0]["policies"]
+    rows = np.random.default_rng(0).permutation(np.loadtxt(log_path, delimiter=",", skiprows=1))
+    np.savetxt(
+        log_path, rows * [1, 1, 1e6, 1], "%.12g", ",", header="time,click,price_micros,pctr", comments=""
+    )
+    monkeypatch.setattr(replay_module, "_CHUNK", 700)
+    monkeypatch.setattr(hindsight_module, "MOST_EXACT_ROWS", 1000)
+    parts = with_config(log_path, keys, text)[0]["policies"]
+    for key in ("value", "spent"):
+        assert [row[key] for row in parts.values()] == pytest.approx(
+            [row[key] for row in whole.values()], rel=1e-5
+        )
+
+
+def test_a_report_of_counts_is_not_replayed(tmp_path):
+    (tmp_path / "log.csv").write_text("impressions,cpm\n" + "1000,2\n" * 50)
+    with pytest.raises(EvenbidError, match="counts of impressions"):
+        backtest(tmp_path / "log.csv", "--budget", 1)
 
 
 def test_a_log_shorter_than_the_flight_gets_its_share_of_the_budget(log_path):

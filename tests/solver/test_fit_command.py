@@ -135,7 +135,7 @@ def test_winners_who_pay_their_bids_show_a_first_price_auction(fit):
     ["price\n0\n", "price\n3\n", "bid,won\n1,1\n", "price,pctr,floor\n0,0,0\n0,0,9\n", "price\n1e-9\n1e12\n"],
 )
 def test_the_least_of_logs_gives_a_configuration_and_a_warning(fit, log):
-    (report,), config = fit(log)
+    (report,), config = fit(log, "--price-unit", "cpm")
     assert config.campaign().budget > 0
     assert "the law is rough" in " ".join(report["sources"][0]["notes"])
 

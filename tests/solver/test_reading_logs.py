@@ -6,7 +6,8 @@ from numpy.testing import assert_array_equal
 
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.io.reading import ReadOptions, read_log
-from evenbid_solver.io.reading.text_rows import BATCH_ROWS
+
+BATCH_ROWS = 20_000
 
 NAN = np.nan
 MOMENT = datetime(2027, 3, 14, 13, 30, tzinfo=UTC)
@@ -63,7 +64,7 @@ def test_columns_by_position_by_name_or_renamed(read, text, columns):
         ("0 70 0.002\n", None, "no header.*--columns click,price,pctr"),
         ("0 70 0.002\n", "click,price", "--columns names 2.*3 columns"),
         ("0 70 0.002\n", "click,pirce,pctr", "did you mean 'price'"),
-        ("price (micros),bid\n1,2\n", None, "needs a price column.*price=Cost"),
+        ("Cost,bid\n1,2\n", None, "needs a price column.*price=Cost"),
         ("price,pctr\n1,2\n", None, "line 2, column 'pctr': '2' is above 1"),
         ("price,click\n,0\n", None, "line 2, column 'price': an empty cell is no price"),
         ("bid,won\n1,maybe\n", None, "line 2, column 'won': 'maybe' is not understood"),

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.io.reading import ReadOptions, read_histogram, read_log, read_traffic
-from evenbid_solver.io.reading.text_rows import BATCH_ROWS
+
+BATCH_ROWS = 20_000
 
 CLEAN = "price,count\n0.5,10\n1.25,1200\n1500.5,30\n"
 EXPECTED = ([0.5, 1.25, 1500.5], [10, 1200, 30])
@@ -76,12 +77,12 @@ REFUSED = {
     "price\tcount\n1\t1,200\n2\t30\n": "line 2, column 'count': '1,200' may be 1200 or",
     "price;count\n0,5;1\n1.25;2\n": "line 3, column 'price': '1.25' does not fit the column's decimal mark",
     "price,count\n$1,2\n€2,3\n": "line 3, column 'price': '€2' is in another currency",
-    "price,count\ncents,-\n1,2\n": "line 2, column 'price': 'cents' is not a number",
+    "price,count\ncents,-\n1,2\n": "prices are CPM, but it has 'price cents'",
     "price,count,Price\n1,2,3\n": "two columns are named 'price'",
     "1,2,3\n": "a histogram has two columns",
     "price,count\n": "no price has a count",
     "": "the file is empty",
-    '[{"price": 1}]': "this is JSON",
+    '{"price": [1]}': "this is JSON",
     gzip.compress(CLEAN.encode() * 99)[:-12]: "cut short",
     CLEAN.encode("utf-16")[:-1] + b"\xdc": "damaged|not a number",
 }

@@ -8,7 +8,7 @@ import typer
 
 from evenbid_service.cli import log_options
 from evenbid_service.cli.options import DEFAULT_STATE_DIR, CampaignId, JsonFlag, StateDir, load
-from evenbid_service.console import print_json, stdout, warn
+from evenbid_service.console import print_json, progress_bar, stderr, stdout, warn
 from evenbid_solver.errors import EvenbidError
 
 
@@ -66,6 +66,8 @@ def backtest(
     ] = None,
     as_json: JsonFlag = False,
     _state_dir: StateDir = DEFAULT_STATE_DIR,
+    price_unit: log_options.PriceUnit = None,
+    currency: log_options.Currency = None,
     columns: log_options.Columns = None,
     encoding: log_options.Encoding = None,
     decimal: log_options.Decimal = None,
@@ -77,7 +79,6 @@ def backtest(
     from evenbid_solver.evaluation.backtest.plot import plot_backtest
     from evenbid_solver.evaluation.backtest.run import run_policies
     from evenbid_solver.evaluation.backtest.scenario import as_campaign, in_equal_episodes
-    from evenbid_solver.evaluation.backtest.scores import score
     from evenbid_solver.io.plotting import check_can_plot
     from evenbid_solver.io.reading import read_histogram
     from evenbid_solver.model.law_specs import Histogram
@@ -97,7 +98,11 @@ def backtest(
     )
     if plot:
         check_can_plot(plot)
-    campaign = load(config).campaign(campaign_id) if config else None
+    campaign = None
+    if config:
+        configured = load(config)
+        campaign = configured.campaign(campaign_id)
+        currency = log_options.agreed_currency(currency, configured.currency, config)
     histogram = None
     if prior:
         prices, counts = read_histogram(prior)
@@ -106,12 +111,17 @@ def backtest(
     log = log_options.read_with_progress(
         log_path,
         columns,
+        on_disk=True,
+        price_unit=price_unit,
+        currency=currency,
         encoding=encoding,
         decimal=decimal,
         date_order=date_order,
         time_unit=time_unit,
         time_zone=time_zone,
     )
+    log_options.say(stderr, log_options.reading_lines(log))
+    read, has_clicks = log_options.reading_json(log), log.click is not None
     terms: dict[str, Any] = {
         "train": train,
         "auction": auction and auction.value,
@@ -125,30 +135,30 @@ def backtest(
             prior_ctr=click_rate, campaign_id=campaign_id, **terms,
         )  # fmt: skip
     auctions, rules = scenario.auctions, scenario.rules
-    unpriced = int((auctions.to_beat_cpm == float("inf")).sum())
+    del log
     for note in scenario.notes:
         warn(note)
-    if unpriced:
+    with progress_bar("Replaying") as advance:
+        scores = run_policies(scenario, linear_base_cpm=linear_bid, progress=advance)
+    if unpriced := scores.unpriced:
         warn(
             f"{unpriced:,} auctions were not won and show no price; every policy loses them, whatever it bids"
         )
-
-    with log_options.progress_bar("Replaying") as advance:
-        purchases = run_policies(scenario, linear_base_cpm=linear_bid, progress=advance)
     result = {
         "auctions": len(auctions),
         "unpriced_auctions": unpriced,
         "episodes": -(-len(auctions) // (rules.episode_rows or len(auctions))),
         "budget": rules.budget,
         "feedback": feedback.value,
-        "policies": score(scenario, purchases),
+        "policies": scores.by_policy(),
+        "read": read,
     }
     if plot:
-        plot_backtest(plot, scenario, purchases)
+        plot_backtest(plot, scores, rules.budget)
     if as_json:
         print_json(result)
     else:
-        _print_table(result, has_clicks=log.click is not None)
+        _print_table(result, has_clicks=has_clicks)
 
 
 def _check_range(flag: str, number: float | None, most: float) -> None:

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from evenbid_service.cli.flight_options import Alone, Start, rivalries_in, schedule_from, text_table
-from evenbid_service.cli.log_options import progress_bar
 from evenbid_service.cli.options import DEFAULT_STATE_DIR, ConfigPath, JsonFlag, StateDir, load
-from evenbid_service.console import print_json, stderr, stdout
+from evenbid_service.console import print_json, progress_bar, stderr, stdout
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.io.writable import check_can_write
 

@@ -15,9 +15,8 @@ from evenbid_service.cli.flight_options import (
     schedule_from,
     text_table,
 )
-from evenbid_service.cli.log_options import progress_bar
 from evenbid_service.cli.options import DEFAULT_STATE_DIR, CampaignId, ConfigPath, JsonFlag, StateDir, load
-from evenbid_service.console import print_json, stderr, stdout
+from evenbid_service.console import print_json, progress_bar, stderr, stdout
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.io.plotting import check_can_plot
 from evenbid_solver.io.writable import check_can_write

@@ -41,9 +41,6 @@ def _no_adomain(campaign: ServedCampaign, config: ServiceConfig) -> Iterator[str
 
 
 def _unreachable_sources(campaign: ServedCampaign, config: ServiceConfig) -> Iterator[str]:
-    """A caller of `/v1/bid` names its source, so only a campaign that meets exchanges is at fault."""
-    if not (campaign.creatives or _names_exchanges(config)):
-        return
     rules = {source.id: _rules(source.match) for source in campaign.sources}
     hidden: dict[str, list[str]] = {}
     for at, source in enumerate(campaign.sources):
@@ -57,8 +54,8 @@ def _unreachable_sources(campaign: ServedCampaign, config: ServiceConfig) -> Ite
             )
     for first, ids in hidden.items():
         yield (
-            f"no request can reach source {listed(ids)}, as {first!r} comes first and matches them all; "
-            f"narrow the match of {first!r}, or put it last"
+            f"no OpenRTB request can reach source {listed(ids)}, as {first!r} comes first and matches them "
+            f"all; narrow the match of {first!r}, or put it last. On /v1/bid, the caller names the source"
         )
 
 

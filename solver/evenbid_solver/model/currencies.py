@@ -26,4 +26,5 @@ HIGHEST_BID_CPM = 1000.0
 def is_within(price_cpm: float, currency: str, dollars: tuple[float, float]) -> bool:
     """A currency of unknown size gets the benefit of the doubt at both ends."""
     small, large = (PER_DOLLAR.get(currency, size) for size in (min(_CODES_BY_SIZE), max(_CODES_BY_SIZE)))
-    return dollars[0] * small <= price_cpm <= dollars[1] * large
+    # A unit is wrong by a factor of a thousand, so the low end can allow for markets that are cheap.
+    return dollars[0] * (small / 3 if small > 1 else small) <= price_cpm <= dollars[1] * large

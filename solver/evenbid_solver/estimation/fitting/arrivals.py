@@ -33,6 +33,7 @@ class Arrivals:
     traffic_s: float
     traffic: list[float] | None = None
     notes: list[str] = field(default_factory=list)
+    is_assumed: bool = False
 
 
 def fit_arrivals(

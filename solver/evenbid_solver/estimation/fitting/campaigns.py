@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,11 +14,17 @@ from evenbid_solver.errors import EvenbidError
 from evenbid_solver.estimation.fitting.arrivals import Arrivals, fit_arrivals
 from evenbid_solver.estimation.fitting.evidence import Rows
 from evenbid_solver.estimation.fitting.named_laws import rounded
+from evenbid_solver.estimation.fitting.refitting import (
+    MarketChange,
+    market_change,
+    rows_by_campaign,
+    rows_by_source,
+)
 from evenbid_solver.estimation.fitting.sources import SourceFit, chunks, fit_source
 from evenbid_solver.io.config import validate
 from evenbid_solver.io.reading import AuctionLog
 from evenbid_solver.model.campaign import Auction, Campaign
-from evenbid_solver.model.fields import Currency, Identifier, Model, Positive, Seconds, TimeZone
+from evenbid_solver.model.fields import Identifier, Model, Positive, Seconds, TimeZone
 from evenbid_solver.model.laws import Floats
 from evenbid_solver.model.market import Market
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM, MAX_AMOUNT
@@ -36,7 +42,6 @@ class FitSettings(Model):
     budget: Positive | None = None
     duration: Seconds = 7 * 86400.0
     max_bid: Positive | None = None
-    currency: Currency = "USD"
     auction: Auction | None = None
     log_duration: Seconds | None = None
     sample: Positive | None = None
@@ -52,17 +57,29 @@ class CampaignFit:
     covered_s: float
     sources: dict[str, SourceFit]
     notes: list[str]
+    change: MarketChange | None = None
+    """What the fit changes, where the campaign existed."""
 
 
 def fit_log(
-    log: AuctionLog, settings: FitSettings, progress: Callable[[int, int], None] = lambda done, total: None
+    log: AuctionLog,
+    settings: FitSettings,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+    existing: Sequence[Campaign] | None = None,
 ) -> list[CampaignFit]:
-    """`progress` is told the rows fitted so far, and their total. The result depends on no random state."""
+    """`progress` is told the rows fitted so far, and their total. The result depends on no random state.
+
+    With `existing`, the rows are fitted to those campaigns and their sources.
+    """
     if settings.sample is not None and not 1e-12 <= settings.sample <= 1:
         raise EvenbidError("--sample is the share of auctions that the log holds; give at most 1, as in 0.01")
     everything = np.arange(log.rows, dtype=np.int32)
     campaigns = _grouped(everything, log.campaign, log.campaign_ids, settings.campaign or "fitted")
-    if settings.campaign:
+    notes: list[str] = []
+    olds = {campaign.id: campaign for campaign in existing or ()}
+    if existing is not None:
+        campaigns = rows_by_campaign(campaigns, existing, settings.campaign, notes)
+    elif settings.campaign:
         if settings.campaign not in campaigns:
             known = ", ".join(list(campaigns)[:20])
             raise EvenbidError(f"the log has no campaign {settings.campaign!r}; choose one of: {known}")
@@ -75,15 +92,17 @@ def fit_log(
         done += rows
         progress(done, total)
 
-    fits = {id_: _fit_campaign(log, id_, rows, settings, advance) for id_, rows in campaigns.items()}
+    fits = {
+        id_: _fit_campaign(log, id_, rows, settings, advance, olds.get(id_))
+        for id_, rows in campaigns.items()
+    }
     fitted = [fit for fit in fits.values() if fit]
     if not fitted:
         raise EvenbidError(
             "the log has no price and no win, so it sets no bound on prices; bid higher for a while"
         )
-    fitted[0].notes.extend(
-        f"campaign {id_!r} has no price and no win: left out" for id_ in fits if not fits[id_]
-    )
+    notes += (f"campaign {id_!r} has no price and no win: left out" for id_ in fits if not fits[id_])
+    fitted[0].notes.extend(notes)
     return fitted
 
 
@@ -94,7 +113,12 @@ def _grouped(
     if codes is None:
         return {sole: rows}
     own_codes = codes[rows]
-    present = np.flatnonzero(sum(np.bincount(codes[chunk], minlength=len(labels)) for chunk in chunks(rows)))
+    counts = sum(np.bincount(part, minlength=len(labels)) for part in chunks(own_codes))
+    present = np.flatnonzero(counts)
+    # One sort serves any number of labels, but a few are picked out in less memory.
+    by_code = (
+        np.split(rows[np.argsort(own_codes, kind="stable")], np.cumsum(counts)) if len(present) > 16 else None
+    )
     groups: dict[str, Rows] = {}
     for code in sorted(present.tolist(), key=labels.__getitem__):
         stem = re.sub(r"^\.\.?$|/", "_", " ".join(labels[code].split()))
@@ -103,27 +127,48 @@ def _grouped(
         )
         ids = (stem if not copy else f"{stem[:58].strip()}-{copy + 1}" for copy in range(len(groups) + 1))
         groups[next(id_ for id_ in ids if id_ not in groups)] = (
-            rows if len(present) == 1 else rows[own_codes == code]
+            by_code[code] if by_code else rows if len(present) == 1 else rows[own_codes == code]
         )
     return groups
 
 
 def _fit_campaign(
-    log: AuctionLog, id_: str, rows: Rows, settings: FitSettings, advance: Callable[[int], None]
+    log: AuctionLog,
+    id_: str,
+    rows: Rows,
+    settings: FitSettings,
+    advance: Callable[[int], None],
+    old: Campaign | None,
 ) -> CampaignFit | None:
+    if old:
+        kept = {"budget": old.budget, "max_bid": old.max_bid, "duration": np.ptp(old.flight(0.0)).item()}
+        settings = settings.model_copy(
+            update={"time_zone": old.time_zone}
+            | {key: value for key, value in kept.items() if key not in settings.model_fields_set}
+        )
     arrivals = _arrivals(log, rows, settings)
     groups = _grouped(rows, log.source, log.source_ids, "default")
-    notes = [*arrivals.notes, *_like_ids(groups)]
+    notes = list(arrivals.notes)
+    if old:
+        groups = rows_by_source(groups, old, notes)
+    notes += _like_ids(groups)
     if log.time_s is not None and len(groups) > 1:
         notes += _part_timers(log.time_s, groups)
-    if len(groups) > MOST_SOURCES:
+    if len(groups) > MOST_SOURCES and not old:
         by_size = sorted(groups, key=lambda source: (source == "other", -len(groups[source])))
         smallest = by_size[MOST_SOURCES - 1 :]
         groups["other"] = np.sort(np.concatenate([groups.pop(source) for source in smallest]))
         notes.append(f"the {len(smallest)} smallest sources are merged as 'other'")
     fits = {}
+    # A log's minimums to win look like second prices, so only an auction column outranks a first price.
+    stated = (
+        {each.id for each in old.sources if each.auction == "first_price" and log.first_price is None}
+        if old
+        else ()
+    )
     for source, own in groups.items():
-        fits[source] = fit = fit_source(log, own, settings.auction, np.random.default_rng(0))
+        auction = settings.auction or ("first_price" if source in stated else None)
+        fits[source] = fit = fit_source(log, own, auction, np.random.default_rng(0))
         auctions = (
             len(own) if log.weight is None else sum(log.weight[part].sum(dtype=float) for part in chunks(own))
         )
@@ -132,7 +177,7 @@ def _fit_campaign(
     if not any(fit.price for fit in fits.values()):
         return None
     _lend_laws(fits)
-    if len(fits) > 1:
+    if len(fits) > 1 and not old and not log.sources_are_exchanges:
         notes.append(
             "for OpenRTB, give each source a match table: without one, the first takes every request"
         )
@@ -143,7 +188,10 @@ def _fit_campaign(
         notes.append(
             "the budget is a placeholder, a tenth of the whole market's cost; set yours with --budget"
         )
-    return CampaignFit(campaign, len(rows), arrivals.covered_s, fits, notes)
+    change = market_change(campaign, old, log, not arrivals.is_assumed) if old else None
+    if old and old.traffic and not campaign.traffic:
+        notes.append("the log shows no traffic profile, so the campaign keeps its own")
+    return CampaignFit(campaign, sum(map(len, groups.values())), arrivals.covered_s, fits, notes, change)
 
 
 def _arrivals(log: AuctionLog, rows: Rows, settings: FitSettings) -> Arrivals:
@@ -163,7 +211,7 @@ def _arrivals(log: AuctionLog, rows: Rows, settings: FitSettings) -> Arrivals:
                 )
             return found
     note = "the log has no times, so the rates are a guess that it covers one day; give --log-duration"
-    return Arrivals(_ASSUMED_SPAN_S, _ASSUMED_SPAN_S, notes=[note])
+    return Arrivals(_ASSUMED_SPAN_S, _ASSUMED_SPAN_S, notes=[note], is_assumed=True)
 
 
 def _like_ids(ids: dict[str, Rows]) -> Iterator[str]:

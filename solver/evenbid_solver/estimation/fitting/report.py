@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from evenbid_solver.estimation.fitting.campaigns import CampaignFit
+from evenbid_solver.estimation.fitting.refitting import MarketChange
 from evenbid_solver.estimation.fitting.sources import SourceFit
 from evenbid_solver.io.plotting import COLOURS, figure_file, literal
 from evenbid_solver.model.campaign import Source
@@ -46,6 +47,13 @@ def as_text(fits: list[CampaignFit]) -> Iterator[str]:
         yield from (f"  note: {note}" for note in fit.notes)
         for source in fit.campaign.sources:
             yield from ["", *_source_text(source, fit.sources[source.id])]
+
+
+def changes_as_text(changes: dict[str, MarketChange]) -> Iterator[str]:
+    for id_, change in changes.items():
+        for place, keys in {"": change.keys, **change.sources}.items():
+            if new := [key for key, value in keys.items() if value is not None]:
+                yield f"  campaign {id_}{f', source {place}' if place else ''}: new {', '.join(new)}"
 
 
 def _source_text(source: Source, fit: SourceFit) -> Iterator[str]:

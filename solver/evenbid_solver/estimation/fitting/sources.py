@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from evenbid_solver.estimation.fitting.assessment import HeldOut, Unknown, hold_out, unknown_ranges
 from evenbid_solver.estimation.fitting.evidence import (
@@ -25,6 +26,7 @@ from evenbid_solver.model.campaign import Auction
 from evenbid_solver.model.law_specs import LawSpec
 from evenbid_solver.model.laws import Floats
 
+Number = TypeVar("Number", np.int32, np.uint16)
 _SAMPLED_ROWS = 200_000
 _CHUNK_ROWS = 1 << 18
 _HELD_OUT_SHARE = 0.2
@@ -49,7 +51,7 @@ class SourceFit:
     notes: list[str] = field(default_factory=list)
 
 
-def chunks(rows: Rows) -> Iterator[Rows]:
+def chunks(rows: NDArray[Number]) -> Iterator[NDArray[Number]]:
     return (rows[start : start + _CHUNK_ROWS] for start in range(0, len(rows), _CHUNK_ROWS))
 
 
@@ -164,10 +166,16 @@ def _count(
 ) -> Floats:
     """Rows by whether they are held out, band, kind of evidence and knot."""
     counts = np.zeros((2, bands.count, SILENT + 1, len(grid.knots)))
-    for chunk in chunks(rows):
+    weights = None
+    if log.counts_impressions and log.weight is not None:
+        # Rows count by their impressions, but all together for no more than so many independent prices.
+        weights = log.weight[rows].astype(float)
+        weights *= weights.sum() / (weights @ weights)
+    for start, chunk in zip(range(0, len(rows), _CHUNK_ROWS), chunks(rows), strict=True):
         kinds, values = observe(log, chunk, first_price)
         where = (split.holds_out(chunk), bands.of(chunk), kinds, grid.place(kinds, values))
-        counts += np.bincount(np.ravel_multi_index(where, counts.shape), minlength=counts.size).reshape(
+        own_weights = None if weights is None else weights[start : start + _CHUNK_ROWS]
+        counts += np.bincount(np.ravel_multi_index(where, counts.shape), own_weights, counts.size).reshape(
             counts.shape
         )
     return counts[:, :, :SILENT]
@@ -175,7 +183,7 @@ def _count(
 
 def _fit_prices(fit: SourceFit, grid: PriceGrid, counts: Floats, held_out_by: str) -> None:
     everything = Evidence(grid, counts.sum(axis=(0, 1)))
-    totals = [int(total) for total in everything.counts.sum(axis=1)]
+    totals = [round(total) for total in everything.counts.sum(axis=1)]
     fit.evidence = dict(zip(("exact", "at_most", "above"), totals, strict=True))
     if totals[AT_MOST] > totals[EXACT]:
         fit.censoring = "interval"

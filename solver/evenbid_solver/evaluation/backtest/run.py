@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 
 from evenbid_solver.evaluation.backtest.baselines import Constant, DualDescent, Linear, Pid, StatedLinear
+from evenbid_solver.evaluation.backtest.hindsight import Hindsight
 from evenbid_solver.evaluation.backtest.rlb import Rlb
 from evenbid_solver.evaluation.backtest.scenario import Scenario
-from evenbid_solver.evaluation.backtest.scores import hindsight
+from evenbid_solver.evaluation.backtest.scores import Scores
 from evenbid_solver.evaluation.simulation.learned import LearningBidder
 from evenbid_solver.evaluation.simulation.play import Purchases
-from evenbid_solver.evaluation.simulation.replay import Strategy, replay
+from evenbid_solver.evaluation.simulation.replay import Strategy, replay_in_parts
 from evenbid_solver.policy import solve_policy
 
 POLICIES = ("evenbid", "rlb", "dual_descent", "pid", "linear", "constant")
@@ -36,18 +37,19 @@ def run_policies(
     names: Sequence[str] = POLICIES,
     linear_base_cpm: float | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
-) -> dict[str, Purchases]:
-    """What each named policy buys, and then hindsight."""
-    done = 0
-
-    def advance(rows: int) -> None:
-        nonlocal done
-        done += rows
-        progress(done, len(names) * len(scenario.auctions))
-
-    purchases = {}
-    for name in names:
-        bidder = make_bidder(name, scenario, linear_base_cpm)
-        paid_cpm = replay(scenario.auctions, scenario.rules, bidder, advance).paid_cpm
-        purchases[name] = Purchases(np.isfinite(paid_cpm).astype(float), np.nan_to_num(paid_cpm))
-    return purchases | {"hindsight": hindsight(scenario)}
+) -> Scores:
+    """The named policies and hindsight go through the log side by side, a part at a time."""
+    scores, hindsight, first = Scores(scenario), Hindsight(scenario), 0
+    bidders = [make_bidder(name, scenario, linear_base_cpm) for name in names]
+    for outcomes in zip(
+        *(replay_in_parts(scenario.auctions, scenario.rules, each) for each in bidders), strict=True
+    ):
+        purchases = {
+            name: Purchases(np.isfinite(paid_cpm).astype(float), np.nan_to_num(paid_cpm))
+            for name, (_, paid_cpm) in zip(names, outcomes, strict=True)
+        }
+        part = scenario.auctions[first : first + len(outcomes[0].paid_cpm)]
+        scores.add(first, part, purchases | {"hindsight": hindsight.purchases(first, part)})
+        first += len(part)
+        progress(first, len(scenario.auctions))
+    return scores

@@ -6,12 +6,13 @@ from math import floor
 import numpy as np
 
 from evenbid_solver.errors import EvenbidError
+from evenbid_solver.evaluation.backtest.stream import AuctionStream, as_auctions
 from evenbid_solver.evaluation.simulation.auctions import AuctionGenerator, Auctions, WallClock
 from evenbid_solver.evaluation.simulation.replay import EPISODE_RATE, Rules, in_episodes
 from evenbid_solver.io.reading import AuctionLog
 from evenbid_solver.model.campaign import Campaign, Source
 from evenbid_solver.model.law_specs import Cdf, Histogram
-from evenbid_solver.model.laws import Floats, make_law
+from evenbid_solver.model.laws import make_law
 from evenbid_solver.model.market import total_rate
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM, MAX_AMOUNT
 from evenbid_solver.model.schedule import Schedule
@@ -20,13 +21,14 @@ SAMPLE_ROWS = 5000
 """How many earlier auctions the baselines are tuned on."""
 
 _MOST_ATOMS = 400
+_MOST_TRAINING_ROWS = 400_000
 
 
 @dataclass(frozen=True)
 class Scenario:
     """`auctions` are the ones to bid on. All else is known before the first of them."""
 
-    auctions: Auctions
+    auctions: AuctionStream
     rules: Rules
     campaign: Campaign
     schedule: Schedule
@@ -37,65 +39,31 @@ class Scenario:
     notes: tuple[str, ...] = ()
 
 
-def _auctions(
-    log: AuctionLog, sources: tuple[Source, ...], codes: np.ndarray, auction: str | None
-) -> Auctions:
-    """Where the log hides the price, only the logged bid's outcome is sure, and the worst is assumed."""
-    if log.price_cpm is None and (log.bid_cpm is None or log.won is None):
-        raise EvenbidError("the log has no prices; give a price column, or bid and won, with --columns")
-
-    def column(values: np.ndarray | None, absent: float) -> Floats:
-        return np.full(len(log), absent) if values is None else np.asarray(values, dtype=float)
-
-    def by_source(key: str) -> Floats:
-        return np.array([getattr(source, key) for source in sources]).take(codes)
-
-    sure_cpm = np.where(column(log.won, 0) > 0, column(log.bid_cpm, np.nan), np.nan)
-    price_cpm = column(log.price_cpm, np.nan)
-    price_cpm = np.nan_to_num(np.where(np.isnan(price_cpm), sure_cpm, price_cpm), nan=np.inf, posinf=np.inf)
-    floor_cpm = np.maximum(column(log.floor_cpm, 0.0), by_source("floor"))
-    first_price = (
-        by_source("auction") == "first_price" if auction or log.first_price is None else log.first_price
-    )
-    to_beat_cpm = np.maximum(price_cpm, floor_cpm)
-    stated_rate = column(log.conversion_rate, np.nan)
-    rate = np.where(np.isnan(stated_rate), by_source("mean_conversion_rate"), stated_rate)
-    return Auctions(
-        time_s=column(log.time_s, 0.0),
-        time_left_s=np.zeros(len(log)),
-        source=codes,
-        conversion_rate=stated_rate,
-        floor_cpm=floor_cpm,
-        first_price=first_price,
-        to_beat_cpm=to_beat_cpm,
-        most_paid_cpm=np.where(first_price, np.inf, np.maximum(to_beat_cpm, by_source("soft_floor"))),
-        converts=column(log.click, 0.0) > 0,
-        value=by_source("impression_value") + by_source("conversion_value") * rate,
-        convert_chance=rate,
-    )
-
-
-def _rows_of(log: AuctionLog, campaign_id: str | None) -> slice | np.ndarray:
+def _own_rows(log: AuctionLog, campaign_id: str | None) -> AuctionLog:
+    if log.counts_impressions:
+        raise EvenbidError(
+            "the rows are counts of impressions, and a backtest replays auctions; export log-level data"
+        )
     if log.campaign is None or len(log.campaign_ids) < 2:
-        return slice(None)
+        return log
     if campaign_id not in log.campaign_ids:
         problem = "name one with --campaign" if campaign_id is None else f"none is {campaign_id!r}"
         raise EvenbidError(
             f"the log has several campaigns, and {problem}: {', '.join(log.campaign_ids[:20])}"
         )
-    return np.asarray(log.campaign == log.campaign_ids.index(campaign_id))
+    return log.take(np.flatnonzero(log.campaign == log.campaign_ids.index(campaign_id)))
 
 
-def _split(auctions: Auctions, train: int | None, needed: bool) -> tuple[Auctions, Auctions]:
+def _split(log: AuctionLog, train: int | None, needed: bool) -> tuple[AuctionLog, AuctionLog]:
+    """The rows to learn from, and those to replay."""
     if train is None:
-        train = min(max(len(auctions) // 10, 1), SAMPLE_ROWS) if needed else 0
-    if train >= len(auctions):
-        raise EvenbidError(
-            f"the log has {len(auctions):,} auctions, too few to train on {train:,} and replay"
-        )
+        train = min(max(len(log) // 10, 1), SAMPLE_ROWS) if needed else 0
+    if train >= len(log):
+        raise EvenbidError(f"the log has {len(log):,} auctions, too few to train on {train:,} and replay")
     if needed and not train:
         raise EvenbidError("with --train 0 nothing is known beforehand; give --prior and --prior-ctr")
-    return auctions[:train], auctions[train:]
+    later = log.take(np.arange(train, len(log), dtype=np.int32)) if train else log
+    return log.part(max(train - _MOST_TRAINING_ROWS, 0), train), later
 
 
 def _histogram(earlier: Auctions) -> Histogram:
@@ -132,20 +100,27 @@ def in_equal_episodes(
     """The rows in file order, as one source. A win is worth its pCTR, or 1 if the log has none."""
     has_rates = log.conversion_rate is not None
     source = Source.model_validate({"id": "log", "auction": auction or "second_price"})
-    auctions = _auctions(log, (source,), np.zeros(len(log), np.intp), auction)[_rows_of(log, campaign_id)]
-    earlier, auctions = _split(auctions, train, prior is None or (has_rates and prior_ctr is None))
+    first_rows, log = _split(
+        _own_rows(log, campaign_id), train, prior is None or (has_rates and prior_ctr is None)
+    )
+    earlier = as_auctions(first_rows, (source,), None, auction)
     if prior_ctr is None:
         known = earlier.conversion_rate[~np.isnan(earlier.conversion_rate)]
         prior_ctr = float(known.mean()) if len(known) else 0.0
     # Pacing on values that are all 0 is no test of anything.
     has_rates = has_rates and prior_ctr > 0
-    earlier, auctions = (_valued(part, prior_ctr, has_rates) for part in (earlier, auctions))
+    earlier, rows = _valued(earlier, prior_ctr, has_rates), episode or len(log)
+
+    def make(start: int, stop: int) -> Auctions:
+        part = as_auctions(log.part(start, stop), (source,), None, auction)
+        return in_episodes(_valued(part, prior_ctr, has_rates), rows, start)
+
+    auctions = AuctionStream(len(log), make)
 
     prior = prior or _histogram(earlier)
     law = make_law(prior)
     if law.mean <= 0:
         raise EvenbidError("every price in the prior is 0; give a histogram of what auctions have cost")
-    rows = episode or len(auctions)
     if budget is None:
         budget_cpm = (budget_share or 0.0) * rows * law.mean
         is_whole = budget_cpm >= 100 and all(price.is_integer() for price in prior.prices)
@@ -158,7 +133,7 @@ def in_equal_episodes(
 
     levels = np.linspace(0, 1, 65)
     is_long = len(prior.prices) > _MOST_ATOMS
-    is_first_price = (earlier.first_price.mean() if len(earlier) else auctions.first_price[0]) > 0.5
+    is_first_price = (earlier if len(earlier) else auctions[:1]).first_price.mean() > 0.5
     model = {
         "rate": EPISODE_RATE,
         "auction": "first_price" if is_first_price else "second_price",
@@ -175,7 +150,7 @@ def in_equal_episodes(
         | {"source": [source.model_copy(update=model)]}
     )
     return Scenario(
-        auctions=in_episodes(auctions, rows),
+        auctions=auctions,
         rules=Rules(budget, flight_s, EPISODE_RATE, max_bid, tells_prices, rows),
         campaign=campaign,
         schedule=Schedule(campaign, 0.0, max(len(auctions), rows) / EPISODE_RATE),
@@ -185,19 +160,19 @@ def in_equal_episodes(
     )
 
 
-def _source_codes(log: AuctionLog, campaign: Campaign, rows: slice | np.ndarray) -> np.ndarray:
+def _source_codes(log: AuctionLog, campaign: Campaign) -> np.ndarray | None:
     ids = [source.id for source in campaign.sources]
     if len(ids) == 1:
-        return np.zeros(len(log), np.intp)
+        return None
     if log.source is None:
         raise EvenbidError(f"campaign {campaign.id!r} has several sources; give the log a source column")
-    for code in np.unique(log.source[rows]):
+    for code in np.unique(log.source):
         if log.source_ids[code] not in ids:
             raise EvenbidError(
                 f"the log has the source {log.source_ids[code]!r}; add it to campaign {campaign.id!r}, "
                 f"which has: {', '.join(ids[:20])}"
             )
-    return np.array([ids.index(id_) if id_ in ids else 0 for id_ in log.source_ids], np.intp)[log.source]
+    return np.array([ids.index(id_) if id_ in ids else 0 for id_ in log.source_ids], np.intp)
 
 
 def _scaled(campaign: Campaign, sample: float, flight_share: float, auction: str | None) -> Campaign:
@@ -214,6 +189,15 @@ def _scaled(campaign: Campaign, sample: float, flight_share: float, auction: str
     return campaign.model_copy(update={"sources": sources, "overspend_penalty": None, **amounts})
 
 
+def _in_open_hours(log: AuctionLog, schedule: Schedule, start_s: float, end_s: float) -> AuctionLog:
+    def is_open(part: AuctionLog) -> list[bool]:
+        assert part.time_s is not None
+        return [start_s <= now_s < end_s and schedule.is_open(now_s) for now_s in part.time_s.tolist()]
+
+    kept = np.concatenate([np.array(is_open(part)) for part in log.parts()])
+    return log if kept.all() else log.take(np.flatnonzero(kept))
+
+
 def as_campaign(
     log: AuctionLog,
     campaign: Campaign,
@@ -223,42 +207,45 @@ def as_campaign(
     tells_prices: bool = True,
 ) -> Scenario:
     """One flight of a configured campaign, on the log's own clock if it has one."""
-    rows, notes = _rows_of(log, campaign.id), []
-    sources = _scaled(campaign, 1, 1, auction).sources
-    auctions = _auctions(log, sources, _source_codes(log, campaign, rows), auction)[rows]
-    auctions = auctions[np.argsort(auctions.time_s, kind="stable")]
-    earlier, auctions = _split(auctions, train, any(source.price is None for source in sources))
+    log, notes = _own_rows(log, campaign.id), []
+    sources, by_label = _scaled(campaign, 1, 1, auction).sources, _source_codes(log, campaign)
+    sample = 1.0 if log.weight is None else 1 / float(log.weight.mean(dtype=float))
+    if log.time_s is not None and (log.time_s[1:] < log.time_s[:-1]).any():
+        log = log.take(np.argsort(log.time_s, kind="stable"))
+    first_rows, log = _split(log, train, any(source.price is None for source in sources))
+    earlier = as_auctions(first_rows, sources, by_label, auction)
 
-    first_s, last_s = float(auctions.time_s[0]), float(auctions.time_s[-1])
+    first_s, last_s = (0.0, 0.0) if log.time_s is None else log.time_s[[0, -1]].tolist()
     start_s, end_s = campaign.flight(first_s)
     schedule, flight_share = Schedule(campaign, start_s, end_s), 1.0
-    if last_s > first_s:
+    has_clock = last_s > first_s
+    if has_clock:
+        assert log.time_s is not None
         if last_s < start_s or first_s >= end_s:
             start_s, end_s = first_s, first_s + end_s - start_s
             notes.append("the log lies outside the campaign's dates, so the flight starts at its first row")
         whole_s = Schedule(campaign, start_s, end_s).flight_s
         # The last rows' time stamp stands for an interval as long as the others do.
-        last_s += (last_s - first_s) / np.count_nonzero(np.diff(auctions.time_s))
+        last_s += (last_s - first_s) / np.count_nonzero(log.time_s[1:] != log.time_s[:-1])
         schedule = Schedule(campaign, max(start_s, first_s), min(end_s, last_s))
-        times_s = auctions.time_s.tolist()
-        auctions = replace(auctions, time_left_s=np.array([schedule.time_left_s(now_s) for now_s in times_s]))
-        auctions = auctions[
-            np.array([start_s <= now_s < end_s and schedule.is_open(now_s) for now_s in times_s])
-        ]
+        log = _in_open_hours(log, schedule, start_s, end_s)
         flight_share = schedule.flight_s / whole_s if whole_s else 0.0
         if flight_share < 0.99:
             notes.append(
                 f"the log covers {flight_share:.2%} of the flight, and gets that share of the budget"
             )
-    else:
-        time_left_s = schedule.flight_s * (1 - (np.arange(len(auctions)) + 0.5) / len(auctions))
-        auctions = replace(
-            auctions, time_s=WallClock(schedule).instants_s(time_left_s), time_left_s=time_left_s
-        )
+
+    def make(start: int, stop: int) -> Auctions:
+        part = as_auctions(log.part(start, stop), sources, by_label, auction)
+        if has_clock:
+            return replace(part, time_left_s=np.array(list(map(schedule.time_left_s, part.time_s.tolist()))))
+        time_left_s = schedule.flight_s * (1 - (np.arange(start, stop) + 0.5) / len(log))
+        return replace(part, time_s=WallClock(schedule).instants_s(time_left_s), time_left_s=time_left_s)
+
+    auctions = AuctionStream(len(log), make)
     if not len(auctions) or not schedule.flight_s:
         raise EvenbidError(f"no auction of the log falls in the flight and hours of campaign {campaign.id!r}")
 
-    sample = 1.0 if log.weight is None else 1 / float(log.weight[rows].mean())
     if sample < 0.999:
         notes.append(f"the log is a {sample:.2%} sample, so the budget and the rates are scaled to match")
     campaign = _scaled(campaign, sample, flight_share, auction)

@@ -92,7 +92,9 @@ def _mean_capped(mean: Floats, variance: Floats, cap: float) -> Floats:
     return np.asarray(capped.clip(0))
 
 
-def hindsight(campaign: Campaign, schedule: Schedule, auctions: Auctions, worth: Floats) -> Purchases:
+def hindsight(
+    campaign: Campaign, schedule: Schedule, auctions: Auctions, worth: Floats, divisible: bool = False
+) -> Purchases:
     """The most `worth` that the budget and daily caps allow one who pays just the price to beat.
 
     It takes auctions by worth for money. Where worths differ or overspending is allowed, it may take part of
@@ -101,7 +103,7 @@ def hindsight(campaign: Campaign, schedule: Schedule, auctions: Auctions, worth:
     rows = np.flatnonzero((worth > 0) & (auctions.to_beat_cpm <= campaign.max_bid))
     rows = rows[np.argsort(auctions.to_beat_cpm[rows] / worth[rows], kind="stable")]
     price_cpm, penalty = auctions.to_beat_cpm[rows], penalty_cpm(campaign)
-    whole = not penalty and len(np.unique(worth[rows])) < 2
+    whole = not (penalty or divisible) and len(np.unique(worth[rows])) < 2
 
     taken = np.ones(len(rows))
     if campaign.daily_cap:

@@ -1,6 +1,6 @@
 """The loop that puts auctions to a bidder. It alone holds the prices and clicks, and decides what is told."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import inf
 from typing import NamedTuple, Protocol
@@ -73,17 +73,25 @@ class Outcomes(NamedTuple):
     paid_cpm: Floats
 
 
-def in_episodes(auctions: Auctions, rows: int) -> Auctions:
+class AuctionRows(Protocol):
+    """Auctions in memory, or a stream that makes each slice as it is asked for."""
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, rows: slice, /) -> Auctions: ...
+
+
+def in_episodes(auctions: Auctions, rows: int, first: int = 0) -> Auctions:
     """The auctions at even intervals, each in the middle of its own, with the clock reset every `rows`."""
-    places = np.arange(len(auctions)) + 0.5
+    places = first + np.arange(len(auctions)) + 0.5
     return replace(auctions, time_s=places / EPISODE_RATE, time_left_s=(rows - places % rows) / EPISODE_RATE)
 
 
-def replay(
-    auctions: Auctions, rules: Rules, bidder: Strategy, progress: Callable[[int], None] = lambda rows: None
-) -> Outcomes:
+def replay(auctions: AuctionRows, rules: Rules, bidder: Strategy) -> Outcomes:
+    return Outcomes(*np.concatenate(list(replay_in_parts(auctions, rules, bidder)), axis=1))
+
+
+def replay_in_parts(auctions: AuctionRows, rules: Rules, bidder: Strategy) -> Iterator[Outcomes]:
     """No bid passes `max_bid` or the money left, whatever the bidder asks."""
-    outcomes = Outcomes(np.empty(len(auctions)), np.empty(len(auctions)))
     # Money is counted in CPM, where whole-number prices add up exactly.
     budget_cpm = left_cpm = round(rules.budget * IMPRESSIONS_PER_CPM, 6)
     episode_rows = rules.episode_rows or len(auctions)
@@ -112,7 +120,4 @@ def replay(
             bidder.observe(request, paid_cpm, auction.to_beat_cpm if rules.tells_prices else None)
             bids_cpm.append(bid_cpm)
             payments_cpm.append(paid_cpm)
-        outcomes.bid_cpm[first : first + _CHUNK] = bids_cpm
-        outcomes.paid_cpm[first : first + _CHUNK] = np.array(payments_cpm, dtype=float)
-        progress(len(bids_cpm))
-    return outcomes
+        yield Outcomes(np.array(bids_cpm, dtype=float), np.array(payments_cpm, dtype=float))

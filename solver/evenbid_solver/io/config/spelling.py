@@ -34,9 +34,9 @@ _WRITE_A_DATE = "write it as in 2027-03-01T09:30:00Z"
 
 
 def nearest(word: str, known: Iterable[str]) -> str | None:
-    by_spelling = {_folded(name): name for name in known}
-    close = get_close_matches(_folded(word[:100]), by_spelling, 1, 0.65)
-    close = close or [name for name in by_spelling if len(word) > 2 and name.startswith(_folded(word))]
+    by_spelling = {folded_key(name): name for name in known}
+    close = get_close_matches(folded_key(word[:100]), by_spelling, 1, 0.65)
+    close = close or [name for name in by_spelling if len(word) > 2 and name.startswith(folded_key(word))]
     return by_spelling[close[0]] if close else None
 
 
@@ -90,13 +90,13 @@ class Speller:
         elif isinstance(value, dict) and _is_model(kind):
             return self._table(value, _tagged(value, kinds), place)
         elif isinstance(value, str):
-            return _words(annotation).get(_folded(value), value)
+            return _words(annotation).get(folded_key(value), value)
         return value
 
     def _respelled_keys(self, table: dict[Any, Any], known: dict[str, str], place: Place) -> dict[str, Any]:
         entries = {}
         for written, value in table.items():
-            key = known.get(_folded(str(written)), str(written))
+            key = known.get(folded_key(str(written)), str(written))
             if key in entries:
                 self._note((*place, key), "this key is given twice, in two spellings; remove one")
             entries[key] = value
@@ -104,7 +104,7 @@ class Speller:
 
     def _table(self, table: dict[Any, Any], model: type[BaseModel] | None, place: Place) -> dict[str, Any]:
         if model is None:
-            return {_folded(str(key)): value for key, value in table.items()}
+            return {folded_key(str(key)): value for key, value in table.items()}
         fields = _fields(model)
         allowed = [*fields, *(_FILE_KEYS[:2] if model is Histogram else ())]
         entries = self._respelled_keys(table, _spellings(tuple(allowed)), place)
@@ -191,13 +191,13 @@ class Speller:
         return None
 
 
-def _folded(word: str) -> str:
+def folded_key(word: str) -> str:
     return re.sub(r"[\s_-]", "", unicodedata.normalize("NFKC", word).casefold())
 
 
 @cache
 def _spellings(words: tuple[str, ...]) -> dict[str, str]:
-    return {_folded(word): word for word in words}
+    return {folded_key(word): word for word in words}
 
 
 @cache
@@ -241,7 +241,9 @@ def _tagged(table: dict[Any, Any], models: tuple[type[BaseModel], ...]) -> type[
     if len(models) == 1:
         return models[0]
     tag_key = next(iter(_fields(models[0])))
-    tag = next((_folded(str(value)) for key, value in table.items() if _folded(str(key)) == tag_key), None)
+    tag = next(
+        (folded_key(str(value)) for key, value in table.items() if folded_key(str(key)) == tag_key), None
+    )
     return next((model for model in models if tag in _words(_fields(model)[tag_key])), None)
 
 

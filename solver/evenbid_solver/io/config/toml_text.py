@@ -19,6 +19,7 @@ _TOKEN = re.compile(
     r"|(?P<table>^[ \t]*\[\[?[A-Za-z_. ]+\]\]?(?=[ \t]*(?:#|$)))",
     re.DOTALL | re.MULTILINE,
 )
+_UNFIT_FOR_TOML = re.compile("[\x00-\x08\x0b-\x1f\x7f\udc80-\udcff]")
 _CURES = (
     ("[“”‘’„]", "replace the curly quotes with straight ones"),
     (r'= *"[^"]*\\', "in a Windows path, write / for \\"),
@@ -32,14 +33,21 @@ _CURES = (
 )
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_toml_text(path: Path) -> str:
+    """The text with its comments, and with what pasting does to TOML mended."""
     with open_bytes(path) as stored, as_text(stored, path) as file:
         text = file.read(_MOST_CHARACTERS)
         if file.read(1):
             raise EvenbidError(f"{path}: this is too large to be a configuration; check the path")
     if not text.strip():
         raise EvenbidError(f'{path}: the file is empty; write a [[campaign]], or at least currency = "USD"')
-    text = _TOKEN.sub(_mended, text)
+    return _TOKEN.sub(_mended, text)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_toml_text(path)
+    if _UNFIT_FOR_TOML.search(text):  # In a comment it does no harm.
+        text = _TOKEN.sub(lambda token: "" if token.lastgroup == "comment" else token[0], text)
     if undecoded := UNDECODED.search(text):
         line = text.count("\n", 0, undecoded.start()) + 1
         raise EvenbidError(f"{path}, line {line}: this line's text is not UTF-8; save the file as UTF-8")
@@ -54,7 +62,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 def _mended(token: re.Match[str]) -> str:
     if token.lastgroup in ("flag", "table"):
         return token[0].lower()
-    return token[0] if token.lastgroup == "string" else " " * (token.lastgroup == "space")
+    return token[0] if token.lastgroup in ("string", "comment") else " " * (token.lastgroup == "space")
 
 
 def _explained(message: str, text: str) -> str:

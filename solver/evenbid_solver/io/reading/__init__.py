@@ -1,7 +1,8 @@
 """Logs, price histograms and traffic profiles, read as people save them.
 
-`table` turns any file into batches of text cells, with `streams` and `layout`. `numbers`, `times` and
-`words` turn cells into values. Whatever could mean two things is refused, with its line.
+`files` finds the files in a path, and `table` turns each into batches of `cells`. `numbers`, `times` and
+`words` turn cells into values. `logs` gathers a log from them, and `prices` settles its units and currency.
+Whatever could mean two things is refused, with its line.
 """
 
 from evenbid_solver.io.reading.auction_log import AuctionLog

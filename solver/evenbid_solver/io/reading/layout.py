@@ -2,17 +2,19 @@
 
 import csv
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Protocol
+
+from evenbid_solver.io.reading.headings import folded, read_heading
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
 _HARMLESS_UNITS = "cpm|usd|eur|gbp|jpy|cny|rmb|[$€£¥]|utc|gmt|iso|epoch|unix|s|sec|seconds|n|#|0/1|-"
 _UNIT = re.compile(rf"[(\[]?(?:(?:{_HARMLESS_UNITS})[ ,/]*)+[)\]]?", re.IGNORECASE)
 _UNIT_IN_NAME = re.compile(rf"[(\[](?:(?:{_HARMLESS_UNITS}|%)[ ,/]*)+[)\]]|[ _](?:cpm|usd|eur|gbp|utc)$")
-_STARTS_AS_NUMBER = re.compile(r"\s*[-+$€£¥]?[.,]?\d")
+STARTS_AS_NUMBER = re.compile(r"\s*[-+$€£¥]?[.,]?\d")
 _SPACED_NUMBERS = re.compile(r"\s*[\d.]+ +[\d. ]+")
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 
@@ -33,13 +35,14 @@ class Layout:
     header: list[str]
     width: int
     lines_above_data: int
+    units: list[str] = field(default_factory=list)
     ends_in_separator: bool = False
 
 
+@lru_cache(maxsize=4096)
 def plain_name(name: str) -> str:
     """A column's name without its case, spacing and unit: "Pay Price (CPM)" is "payprice"."""
-    folded = unicodedata.normalize("NFKC", name).casefold().strip()
-    return re.sub(r"[\W_]", "", _UNIT_IN_NAME.sub("", folded))
+    return re.sub(r"[\W_]", "", _UNIT_IN_NAME.sub("", folded(name).casefold().strip()))
 
 
 def split_rows(lines: Iterable[str], separator: str, *, strict: bool = True) -> Rows:
@@ -54,21 +57,33 @@ def is_filler(row: list[str]) -> bool:
     return not text or row[0].lstrip().startswith(("```", "# ", "##")) or text == "#"
 
 
-def find_layout(lines: list[str], names: Collection[str], expected_width: int | None) -> Layout | None:
-    """The reading of `lines` that shows most of the known `names`, or None if they hold no table."""
-    declared = _DECLARED_SEPARATOR.fullmatch(lines[0]) if lines else None
+def find_layout(
+    lines: list[str], is_known: Callable[[str], bool], expected_width: int | None, stated: str | None = None
+) -> Layout | None:
+    """The reading of `lines` that shows most known names, or None if they hold no table."""
+
+    def known_in(row: list[str]) -> int:
+        return sum(not STARTS_AS_NUMBER.match(cell) and is_known(cell) for cell in row)
+
+    if lines and (declared := _DECLARED_SEPARATOR.fullmatch(lines[0])):
+        stated = declared[1]
     best, best_merit = None, (0, False, False)
-    for separator in (declared[1],) if declared else SEPARATORS:
+    for separator in (stated,) if stated else SEPARATORS:
         rows = [next(iter(split_rows([line], separator, strict=False)), []) for line in lines]
-        layout = _layout_of(rows, separator, lambda row: sum(plain_name(cell) in names for cell in row))
+        layout = _layout_of(rows, separator, known_in)
         if layout is None:
             continue
         body = [row for row in rows[layout.lines_above_data :] if not is_filler(row)]
         if body and layout.width > 1 and not any(row[-1].strip() for row in [*body, layout.header or [""]]):
             layout = replace(layout, ends_in_separator=True)
         splits_well = layout.width > 1 and not (separator == "," and _splits_decimals(body))
-        known = sum(plain_name(cell) in names for cell in layout.header)
-        merit = (known, layout.width == expected_width, splits_well)
+        # Names with spaces in them split into known words, but the rows below do not split alike.
+        fits = separator != " " or 2 * sum(len(row) == layout.width for row in body) >= len(body)
+        merit = (
+            known_in(layout.header) if fits or best is None else 0,
+            layout.width == expected_width,
+            splits_well,
+        )
         if best is None or merit > best_merit:
             best, best_merit = layout, merit
     return best
@@ -79,7 +94,7 @@ def _splits_decimals(body: list[list[str]]) -> bool:
 
 
 def _has_number(row: list[str]) -> bool:
-    return any(map(_STARTS_AS_NUMBER.match, row))
+    return any(map(STARTS_AS_NUMBER.match, row))
 
 
 def _layout_of(rows: list[list[str]], separator: str, known_in: Callable[[list[str]], int]) -> Layout | None:
@@ -90,7 +105,7 @@ def _layout_of(rows: list[list[str]], separator: str, known_in: Callable[[list[s
     named = [
         (known, at)
         for at, row in enumerate(rows[: numeric[-1] if numeric else None])
-        if (known := known_in(row)) > 2 * sum(map(bool, map(_STARTS_AS_NUMBER.match, row)))
+        if (known := known_in(row)) > 2 * sum(map(bool, map(STARTS_AS_NUMBER.match, row)))
         and (known > 1 or len(row) == width or len(row) > width != 1)
     ]
     if named:
@@ -99,8 +114,9 @@ def _layout_of(rows: list[list[str]], separator: str, known_in: Callable[[list[s
         data_at = next((at for at in numeric if at > tied[0]), len(rows))
         header_at = max(at for at in tied if at < data_at)
         header = rows[header_at][1:] if separator == " " and rows[header_at][0] == "#" else rows[header_at]
-        below = [cell.strip() for row in rows[header_at + 1 : header_at + 2] for cell in row if cell.strip()]
-        return Layout(separator, header, len(header), header_at + 1 + _are_units(below))
+        below = rows[header_at + 1] if header_at + 1 < len(rows) else []
+        units = below if _are_units(below) else []
+        return Layout(separator, header, len(header), header_at + 1 + bool(units), units)
     if not numeric:
         return None
     # A damaged first row is data to refuse, not a title to pass over.
@@ -109,14 +125,20 @@ def _layout_of(rows: list[list[str]], separator: str, known_in: Callable[[list[s
     return Layout(separator, above[-1] if above and len(above[-1]) == width else [], width, data_at)
 
 
-def _are_units(cells: list[str]) -> bool:
-    """Whether a row holds only units. One that changes the scale is left in, to be refused."""
-    has_scale = any(re.search(r"%|cent|micro|000|imp|\bk\b", cell, re.IGNORECASE) for cell in cells)
-    return not has_scale and not _has_number(cells) and any(map(_UNIT.fullmatch, cells))
+def _are_units(row: list[str]) -> bool:
+    """Whether a row has some unit and no number. One with an unknown scale is left in, to be refused."""
+    cells = [folded(cell).strip() for cell in row if cell.strip()]
+    headings = list(map(read_heading, cells))
+    if _has_number(cells) or any(
+        re.search(r"000|thousand|million|milli$|^k$", each.stem) for each in headings
+    ):
+        return False
+    is_money = (not each.stem and (each.basis or each.scale or each.currencies) for each in headings)
+    return "%" in cells or any(map(_UNIT.fullmatch, cells)) or any(is_money)
 
 
 def _is_data(row: list[str], width: int) -> bool:
     filled = [cell for cell in row if cell.strip()]
     if len(row) == width:
         return True
-    return all(map(_STARTS_AS_NUMBER.match, filled)) and not re.search(r"\d[-/]\d|[^\W\d]{2}", filled[0])
+    return all(map(STARTS_AS_NUMBER.match, filled)) and not re.search(r"\d[-/]\d|[^\W\d]{2}", filled[0])

@@ -1,60 +1,205 @@
 """Which column of a log is which."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from difflib import get_close_matches
 
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.io.reading.layout import plain_name
-from evenbid_solver.io.reading.streams import shown
+from evenbid_solver.io.reading import words
+from evenbid_solver.io.reading.dates import parse_stamp
+from evenbid_solver.io.reading.headings import read_heading
+from evenbid_solver.io.reading.layout import STARTS_AS_NUMBER, plain_name
+from evenbid_solver.io.reading.numbers import MISSING, plain_text
+from evenbid_solver.io.reading.streams import NotATable, shown
 from evenbid_solver.io.reading.table import Table
 
+EXCHANGE_NAMES = (
+    "exchange adexchange ssp exchangename exchangeid supplyvendor inventorysource dbmexchangeid "
+    "dv360exchangeid"
+)
 _NAMES = {
     "time": "time timestamp datetime ts times timems timestampms eventtime auctiontime epoch unixtime",
     "date": "date",
     "hour": "hour hourofday",
-    "campaign": "campaign campaignid",
-    "source": "source sourceid exchange adexchange ssp",
+    "campaign": "campaign campaignid campaignname lineitemid lineitem dbmlineitemid dv360lineitemid",
+    "source": f"source sourceid {EXCHANGE_NAMES} sellermemberid",
     "price": "price marketprice mintowin minbidtowin minimumbidtowin payprice payingprice clearingprice "
-    "winprice winningprice auctionprice pricepaid paidprice paid",
-    "bid": "bid bidprice biddingprice ourbid mybid bidamount",
+    "winprice winningprice auctionprice pricepaid paidprice paid wincost dbmmediacost dv360mediacost "
+    "mediacost buyerspend clearprice cpm ecpm avgcpm averagecpm clearingcpm wincpm",
+    "bid": "bid bidprice biddingprice ourbid mybid bidamount buyerbid dbmbidprice dv360bidprice adjustedbid",
     "won": "won win iswin iswon outcome result",
     "floor": "floor bidfloor floorprice slotprice reserve reserveprice",
     "conversion_rate": "conversionrate pctr pcvr predictedctr predictedcvr ctr cvr",
     "click": "click clicked isclick clicks conversion converted conversions",
     "auction": "auctiontype auction at",
     "sample": "sample",
-    "event": "event",
-    "bid_id": "bidid",
+    "impressions": "impressions imps impressionswon impressioncount impr auctions count",
+    "currency": "currency currencycode cur ccy pricecurrency advertisercurrency buyercurrency",
+    "event": "event eventtype eventname logtype recordtype type",
+    "bid_id": "bidid auctionid requestid bidrequestid",
 }
 COLUMNS = {column: names.split() for column, names in _NAMES.items()}
 KNOWN_NAMES = {name: column for column, names in COLUMNS.items() for name in names}
-_EVENT_COLUMNS = {"event", "bid_id", "time", "bid", "price"}
+MONEY = ("price", "bid", "floor")
+_TOTAL_COST_NAMES = ["spend", "cost", "totalspend", "totalcost", "amountspent", "mediaspend"]
+_OUTCOME_NAME = re.compile("(?:bid|auction)(?:status|result|outcome|won)|winloss|winflag")
+_JOINED_COLUMNS = {"event", "bid_id", "time", "bid", "price"}
 _EXAMPLE = "--columns click,price,pctr"
+
+
+def is_column_name(cell: str) -> bool:
+    return plain_name(cell) in KNOWN_NAMES or any(KNOWN_NAMES.get(stem) in MONEY for stem in _stems(cell))
+
+
+def _stems(name: str) -> list[str]:
+    heading = read_heading(name)
+    return [heading.stem, heading.stem + "cpm"] if heading.basis == "cpm" else [heading.stem]
 
 
 def holds_events(header: Sequence[str]) -> bool:
     """Whether this is the service's log, with a row for each auction and one for each notice."""
-    return {KNOWN_NAMES.get(plain_name(name)) for name in header} >= _EVENT_COLUMNS
+    return set(map(plain_name, header)) >= {"event", "bidid", "time", "bid", "price"}
 
 
-def choose_columns(table: Table, asked: Sequence[str]) -> dict[str, int]:
+def counts_impressions(table: Table, found: Mapping[str, int]) -> bool:
+    """Whether the rows are a report's, each for many impressions."""
+    cells = table.sample(found["impressions"]) if "impressions" in found else []
+    return any(not re.fullmatch(r"[01]([.,]0{1,2})?", cell) for cell in _filled(cells))
+
+
+def choose_columns(table: Table, asked: Sequence[str], currency: str | None = None) -> dict[str, int]:
     """Positions by column. `asked` holds `column=Heading` pairs, headings to keep, or all names in order."""
-    if not asked:
-        found = {"price": 0} if table.width == 1 and not table.header else table.find(COLUMNS)
-    elif any("=" in entry for entry in asked):
-        found = _renamed(table, asked)
+    if not asked or any("=" in entry for entry in asked):
+        stated = _renamed(table, asked)
+        if not asked and table.width == 1 and not table.header:
+            stated = {"price": 0}
     else:
-        found = _kept(table, asked) or _by_position(table, asked)
-    if not found.keys() >= _EVENT_COLUMNS:
-        found = {column: at for column, at in found.items() if column not in ("event", "bid_id")}
+        kept = _kept(table, asked, currency) or _by_position(table, asked)
+        # What the rows are is no matter of choice, unless the column is left out by name.
+        free = ("currency", "event", "impressions")
+        stated = dict.fromkeys(COLUMNS.keys() - free) | kept
+    found = _with_the_rest(table, stated, currency)
     if "price" not in found and not {"bid", "won"} <= found.keys():
         cure = f"name them in order, as in {_EXAMPLE}"
         if table.header:
             cure = "say which is which, as in --columns price=Cost"
-        raise EvenbidError(
-            f"{table.path}: a log needs a price column, or both bid and won, but {table.describe()}; {cure}"
+        raise NotATable(
+            f"{table.name}: a log needs a price column, or both bid and won, but {table.describe()}; {cure}"
         )
     return found
+
+
+def _with_the_rest(table: Table, stated: Mapping[str, int | None], currency: str | None) -> dict[str, int]:
+    found = {column: at for column, at in stated.items() if at is not None}
+
+    def add(column: str, at: int | None) -> None:
+        if at is not None and column not in stated and column not in found and at not in found.values():
+            found[column] = at
+
+    for column, names in COLUMNS.items():
+        if column not in stated:
+            add(column, _named(table, column, names, currency))
+        if column == "price" and column in found:
+            currency = next(iter(read_heading(table.title(found[column])).currencies), currency)
+    if counts_impressions(table, found):
+        add("price", _named(table, "price", _TOTAL_COST_NAMES, currency))
+        # A report's clicks and rates are outcomes, and not what each request foretold.
+        found = {c: at for c, at in found.items() if c in stated or c not in ("click", "conversion_rate")}
+    for at, name in enumerate(map(plain_name, table.names)):
+        if _OUTCOME_NAME.fullmatch(name) and _all(table.sample(at), words.OUTCOMES.knows):
+            add("won", at)
+    if "time" not in found or "date" not in found:
+        _add_times(table, found, add)
+    if not (found.keys() >= _JOINED_COLUMNS and _has_notices(table, found["event"])):
+        found.pop("bid_id", None)
+    if (
+        "price" in found
+        and "currency" not in stated
+        and len(read_heading(table.title(found["price"])).currencies) == 1
+    ):
+        found.pop("currency", None)
+    return found
+
+
+def _named(table: Table, column: str, names: Sequence[str], currency: str | None) -> int | None:
+    """Of headings that differ only in their units, the one in the currency wanted, or in UTC."""
+    plain = [[plain_name(name)] for name in table.names]
+    for spellings in (plain, list(map(_stems, table.names))) if column in MONEY else (plain,):
+        for name in names:
+            places = [at for at, own in enumerate(spellings) if name in own]
+            places = [at for at in places if at < table.width] or places
+            if column in _HOLDS and places and not holds_events(table.header):
+                places = [at for at in places if _HOLDS[column](table.sample(at))]
+            ranks = [_rank(table.title(at), currency) for at in places]
+            if len(ranks) > 1 and ranks.count(max(ranks)) > 1:
+                if column in _HOLDS or column == "bid_id":
+                    continue
+                raise EvenbidError(
+                    f"{table.name}: two columns are named {name!r}; remove one, or choose as in "
+                    f"--columns {shown(column + '=' + table.names[places[0]])}"
+                )
+            if places:
+                return places[ranks.index(max(ranks))]
+    return None
+
+
+def _rank(title: str, currency: str | None) -> tuple[bool, bool, bool]:
+    currencies = read_heading(title).currencies
+    return (currency or "USD") in currencies, not currencies, "utc" in title.lower()
+
+
+def _filled(cells: Sequence[str]) -> list[str]:
+    return [text for text in map(plain_text, cells) if text not in MISSING]
+
+
+def _all(cells: Sequence[str], holds: Callable[[str], object]) -> bool:
+    return bool(filled := _filled(cells)) and all(map(holds, filled))
+
+
+def _is_moment(text: str) -> bool:
+    with suppress(ValueError):
+        return bool(re.fullmatch(r"1\d{9}(?:\d{3}){0,3}(?:\.\d+)?", text) or parse_stamp(text))
+    return False
+
+
+def _are_auction_types(cells: Sequence[str]) -> bool:
+    """Many logs have the auction's id under this name."""
+    filled = _filled(cells)
+    return 2 * sum(map(words.AUCTIONS.knows, filled)) > len(filled) and len(set(filled)) < 10
+
+
+# These names have other uses, so the first cells must bear them out.
+_HOLDS: dict[str, Callable[[Sequence[str]], bool]] = {
+    "auction": _are_auction_types,
+    "impressions": lambda cells: _all(cells, STARTS_AS_NUMBER.match),
+    "currency": lambda cells: _all(
+        cells, lambda text: (len(text) <= 3 and not text.isdigit()) or read_heading(text).currencies
+    ),
+    "event": lambda cells: any(words.event_kind(cell) != words.UNKNOWN for cell in cells),
+}
+
+
+def _add_times(table: Table, found: Mapping[str, int], add: Callable[[str, int], None]) -> None:
+    """Platforms have many names for the time, such as LogEntryTime and bid_time_utc: its cells tell it."""
+    if "time" in found and _all(table.sample(found["time"]), _is_moment):
+        return
+    named = [
+        (not re.search("bid|auction|entry|event|imp|request", name), "utc" not in name, at)
+        for at, name in enumerate(name.lower() for name in table.names)
+        if re.search(r"time|date|stamp|day|hour|^d[ts]$|_ts$|_at$|zeit|datum|fecha", name)
+        and not re.search("start|end|birth|process|report|flight|updat|expir", name)
+    ]
+    for *_, at in sorted(named):
+        if _all(cells := table.sample(at), _is_moment) and len(_filled(cells)) == len(cells):
+            has_clock = any(re.search(r"\d:\d\d|\d{10}", cell) for cell in cells)
+            add("time" if has_clock else "date", at)
+
+
+def _has_notices(table: Table, at: int) -> bool:
+    """Whether the rows are bids, and what came of each in a row of its own."""
+    kinds = set(map(words.event_kind, table.sample(at)))
+    return words.AUCTION in kinds or (holds_events(table.header) and words.IMPRESSION not in kinds)
 
 
 def _column_named(name: str, *, may_skip: bool) -> str | None:
@@ -68,41 +213,47 @@ def _column_named(name: str, *, may_skip: bool) -> str | None:
     return None
 
 
-def _renamed(table: Table, asked: Sequence[str]) -> dict[str, int]:
-    headings = [plain_name(name) for name in table.header]
+def place_of(table: Table, heading: str) -> int:
+    """The column with this heading as it is written, or else with its case, spacing and unit aside."""
+    for spell in (str.strip, lambda name: re.sub(r"[\W_]", "", name.casefold()), plain_name):
+        if spell(heading) in (names := list(map(spell, table.names))):
+            return names.index(spell(heading))
+    raise NotATable(f"{table.name}: --columns names {shown(heading)}, but {table.describe()}")
+
+
+def _renamed(table: Table, asked: Sequence[str]) -> dict[str, int | None]:
     stated: dict[str, int | None] = {}
     for entry in asked:
         name, equals, heading = entry.partition("=")
-        column, plain = _column_named(name, may_skip=False), plain_name(heading if equals else name)
-        if plain and plain not in headings:
-            raise EvenbidError(
-                f"{table.path}: --columns names {shown(heading or name)}, but {table.describe()}"
-            )
-        stated[str(column)] = headings.index(plain) if plain else None
-    found = table.find({column: names for column, names in COLUMNS.items() if column not in stated})
-    found = {column: at for column, at in found.items() if at not in stated.values()}
-    return found | {column: at for column, at in stated.items() if at is not None}
+        column, heading = _column_named(name, may_skip=False), heading if equals else name
+        stated[str(column)] = place_of(table, heading) if plain_name(heading) else None
+    return stated
 
 
-def _kept(table: Table, asked: Sequence[str]) -> dict[str, int] | None:
+def _kept(table: Table, asked: Sequence[str], currency: str | None) -> dict[str, int] | None:
     """The columns asked for, if the header has them all, in whatever order."""
-    plain = [plain_name(name) for name in asked]
-    wanted = {KNOWN_NAMES[name]: [name, *COLUMNS[KNOWN_NAMES[name]]] for name in plain if name in KNOWN_NAMES}
-    headings = {plain_name(name) for name in table.header}
-    if not all(name in KNOWN_NAMES or name in headings or not name for name in plain):
-        return None
-    found = table.find(wanted)
-    return found if len(found) == len(wanted) else None
+    headings, found = {plain_name(name) for name in table.header}, {}
+    for name in filter(None, map(plain_name, asked)):
+        if column := KNOWN_NAMES.get(name):
+            at = _named(table, column, [name, *COLUMNS[column]], currency)
+            if at is not None:
+                found[column] = at
+            elif name not in headings:
+                return None
+        elif name not in headings:
+            return None
+    return found
 
 
 def _by_position(table: Table, asked: Sequence[str]) -> dict[str, int]:
     columns = [_column_named(name, may_skip=True) for name in asked]
     if len(asked) != table.width and not (len(asked) == table.width - 1 and table.ends_in_separator):
-        raise EvenbidError(
-            f"{table.path}: --columns names {len(asked)}, but {table.describe()}; "
+        raise NotATable(
+            f"{table.name}: --columns names {len(asked)}, but {table.describe()}; "
             "name every column in order, with - for those to skip"
         )
     for column in filter(None, columns):
         if columns.count(column) > 1:
             raise EvenbidError(f"--columns: two names stand for {column}; write - for one of them")
-    return {column: at for at, column in enumerate(columns) if column}
+    found = {column: at for at, column in enumerate(columns) if column}
+    return {c: at for c, at in found.items() if c not in _HOLDS or _HOLDS[c](table.sample(at))}

@@ -1,16 +1,13 @@
 """The service's log has a row for each auction, and later one for each notice. Join them by bid id."""
 
-from array import array
-from dataclasses import replace
-from itertools import compress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from evenbid_solver.io.reading import words
-from evenbid_solver.io.reading.numbers import NumberReader, refuse_first
-from evenbid_solver.io.reading.table import Batch, Cells
+from evenbid_solver.io.reading.cells import Floats
+from evenbid_solver.io.reading.columns import GrowingColumn, unload
 
 _JOINED_ROWS = 1 << 18
 _NO_BID = hash("")
@@ -22,32 +19,32 @@ class LoggedNotices:
     """The wins, losses and conversions seen so far, in any file and any order."""
 
     def __init__(self) -> None:
-        self._keys = {event: array("q") for event in _EVENTS}
-        self._prices = {event: array("d") for event in self._keys}
+        self._keys = {event: GrowingColumn(False) for event in _EVENTS}
+        self._prices = {event: GrowingColumn(False) for event in self._keys}
+        self._is_auction = GrowingColumn(False)
 
-    @staticmethod
-    def keys(bid_ids: Cells) -> NDArray[np.int64]:
-        """Ids as 64-bit hashes, which hold any form of id in eight bytes."""
-        return np.fromiter(map(hash, map(str.strip, bid_ids.texts)), np.int64, len(bid_ids.texts))
-
-    def take_from(self, batch: Batch, numbers: NumberReader) -> Batch:
-        """Keep the batch's notices, and return its auctions."""
-        events = words.EVENTS.read(batch["event"])
-        keys, prices = self.keys(batch["bid_id"]), numbers.read(batch, ["price"])["price"]
-        refuse_first(batch["price"], prices < 0, "is negative; correct it, or leave it empty if unknown")
+    def take_from(self, columns: dict[str, NDArray[Any]]) -> None:
+        """Keep a batch's notices, and leave it its auctions."""
+        events = columns.pop("event")
+        events[events == words.IMPRESSION] = words.WIN
         for event in self._keys:
-            chosen = (events == event) & (keys != _NO_BID)
-            self._keys[event].frombytes(keys[chosen].tobytes())
-            self._prices[event].frombytes(prices[chosen].tobytes())
-        is_auction = (events == words.AUCTION).tolist()
-        lines = list(compress(batch["event"].lines, is_auction))
-        return {
-            name: replace(cells, texts=list(compress(cells.texts, is_auction)), lines=lines)
-            for name, cells in batch.items()
-        }
+            chosen = (events == event) & (columns["bid_id"] != _NO_BID)
+            self._keys[event].add(columns["bid_id"][chosen])
+            self._prices[event].add(columns["price"][chosen])
+        self._is_auction.add(is_auction := events == words.AUCTION)
+        columns |= {name: values[is_auction] for name, values in columns.items()}
+
+    def auction_times(self, time_s: Floats, on_disk: bool) -> Floats:
+        is_auction, kept = self._is_auction.finish(), GrowingColumn(on_disk)
+        for start in range(0, len(time_s), _JOINED_ROWS):
+            kept.add(time_s[start : start + _JOINED_ROWS][is_auction[start : start + _JOINED_ROWS]])
+        return kept.finish()
 
     def apply(self, columns: dict[str, NDArray[Any]]) -> None:
-        """Replace `bid_id` by the outcomes. A win overrides a loss, and a bid with no win lost."""
+        """Replace `bid_id` by the outcomes. A win overrides a loss, and a bid with no win lost.
+
+        The rows are then put in order of time.
+        """
         bid_ids, price = columns.pop("bid_id"), columns["price"]
         won, converted = np.zeros(len(price), bool), np.zeros(len(price), bool)
         for event in _EVENTS:
@@ -74,9 +71,16 @@ class LoggedNotices:
                         told[columns["first_price"][rows]] = np.nan
                 np.copyto(price[rows], told, where=found)
         columns["won"], columns["click"] = won, converted
+        del bid_ids, keys, prices
+        unload(price)
+        if (columns["time_s"][1:] < columns["time_s"][:-1]).any():
+            order = np.argsort(columns["time_s"], kind="stable")
+            for values in columns.values():
+                values[:] = values[order]
+                unload(values)
 
     def _sorted(self, event: int) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
         """By key. Of a bid's repeated notices, the last is the latest that has a price."""
-        keys, prices = np.frombuffer(self._keys.pop(event), np.int64), np.frombuffer(self._prices.pop(event))
+        keys, prices = self._keys.pop(event).finish(), self._prices.pop(event).finish()
         order = np.lexsort((~np.isnan(prices), keys))
         return keys[order], prices[order]

@@ -1,20 +1,19 @@
 """Cells as numbers, whichever the decimal mark. "1,234" is read only where the file shows what it means."""
 
 import re
-import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
-from evenbid_solver.io.reading.table import Batch, Cells
+from evenbid_solver.io.reading.cells import Batch, Cells, Floats
+from evenbid_solver.io.reading.headings import CURRENCY_SIGNS, folded
 
-Floats = NDArray[np.float64]
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "-", "–", "—", "\\n", "<na>"})
 LARGEST = 1e13
 _LONGEST_NUMBER = 100
-_CURRENCY = "[$€£¥₹₽]|usd|eur|gbp|jpy|cny|rmb"
+_CURRENCY = "|".join(map(re.escape, sorted(CURRENCY_SIGNS, key=len, reverse=True)))
 _DRESSED = re.compile(rf"'?(?:({_CURRENCY}) *)?(.*?) *(?:({_CURRENCY})|(%))? *(?:cpm)?", re.DOTALL)
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _WRITTEN_WITH = {
@@ -29,21 +28,7 @@ _WITHOUT_GROUPS = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",",
 
 def plain_text(text: str) -> str:
     """A cell in lower case, with ordinary digits and spaces, and no padding."""
-    # 0xA0 is the no-break space in every Windows code page.
-    folded = unicodedata.normalize("NFKC", text.replace("\udca0", " ")).casefold()
-    return folded.replace("−", "-").strip(" \t\n\x00\ufeff\u200b")
-
-
-def plain_floats(texts: Sequence[str]) -> Floats | None:
-    """The quick way, for cells that are all empty or as Python writes numbers."""
-    with suppress(ValueError):
-        return np.array([text or "nan" for text in texts] if "" in texts else texts, dtype=np.float64)
-    return None
-
-
-def refuse_first(cells: Cells, wrong: NDArray[np.bool_], problem: str) -> None:
-    if wrong.any():
-        raise cells.error(int(wrong.argmax()), problem)
+    return folded(text).casefold().replace("−", "-").strip(" \t\n\x00\ufeff\u200b")
 
 
 class NumberReader:
@@ -54,32 +39,29 @@ class NumberReader:
         self._separator, self._cure, self._counts = separator, cure, set(counts)
         self._stated = decimal or (None if separator else ".")
         self._marks: dict[str, str] = {}
-        self._currencies: dict[str, str] = {}
+        self.currencies: dict[str, tuple[str, ...]] = {}
+        """By column, the currencies that its cells' signs may stand for."""
 
     def read(self, batch: Batch, names: Iterable[str]) -> dict[str, Floats]:
         """Those of the named columns that the batch has. A missing value is NaN."""
         columns = {name: batch[name] for name in names if name in batch}
         for name, cells in columns.items():
-            if name not in self._marks and (mark := self._stated or _mark_shown(cells.texts)):
+            if name not in self._marks and (mark := self._stated or _mark_shown(cells)):
                 self._marks[name] = mark
         return {name: self._column(name, cells) for name, cells in columns.items()}
 
     def _column(self, name: str, cells: Cells) -> Floats:
         mark = self._marks.get(name) or self._likely_mark(name, cells)
-        texts = cells.texts
-        if mark == ",":
-            joined = "\0".join(texts)
-            texts = [] if "." in joined else joined.replace(",", ".").split("\0")
-        values = plain_floats(texts) if len(texts) == len(cells.texts) else None
+        values = cells.plain_floats(mark)
         if values is None:
-            values = self._one_by_one(name, cells, mark)
-        refuse_first(cells, np.abs(values) > LARGEST, "is too large; correct it")
+            values = cells.convert(partial(self._number, name, mark=mark), np.float64)
+        cells.refuse_first(np.abs(values) > LARGEST, "is too large; correct it")
         return values
 
     def _likely_mark(self, name: str, cells: Cells) -> str:
         """The mark of a column that has shown none: its neighbours', or the separator's usual one."""
-        at = next((at for at, text in enumerate(cells.texts) if "." in text or "," in text), None)
-        if at is None or not _EITHER_WAY.fullmatch(text := _bare(cells.texts[at])):
+        at = next(iter(cells.with_marks()), None)
+        if at is None or not _EITHER_WAY.fullmatch(text := _bare(cells.text(at))):
             return "."
         others, is_count = set(self._marks.values()), name in self._counts
         if len(others) == 1:
@@ -94,22 +76,16 @@ class NumberReader:
         self._marks[name] = mark
         return mark
 
-    def _one_by_one(self, name: str, cells: Cells, mark: str) -> Floats:
-        values = {}
-        for text in dict.fromkeys(cells.texts):
-            try:
-                values[text] = self._number(name, text, mark)
-            except ValueError as error:
-                raise cells.error(cells.texts.index(text), str(error)) from None
-        return np.array([values[text] for text in cells.texts])
-
     def _number(self, name: str, text: str, mark: str) -> float:
         plain = plain_text(text)
         if plain in MISSING:
             return np.nan
         before, digits, after, percent = _undress(plain)
-        if (currency := before or after) and self._currencies.setdefault(name, currency) != currency:
-            raise ValueError("is in another currency than the rows above; convert the column to one")
+        if sign := before or after:
+            codes = CURRENCY_SIGNS[sign].split()
+            self.currencies[name] = tuple(code for code in self.currencies.get(name, codes) if code in codes)
+            if not self.currencies[name]:
+                raise ValueError("is in another currency than the rows above; convert the column to one")
         if _WRITTEN_WITH[mark].fullmatch(digits):
             with suppress(ValueError):
                 return float(digits.translate(_WITHOUT_GROUPS[mark])) / (100 if percent else 1)
@@ -130,11 +106,10 @@ def _bare(text: str) -> str:
     return _undress(plain_text(text))[1]
 
 
-def _mark_shown(texts: Sequence[str]) -> str | None:
-    joined = "".join(texts)
-    if "." in joined or "," in joined:
-        for bare in map(_bare, texts):
-            fitting = [mark for mark, form in _WRITTEN_WITH.items() if form.fullmatch(bare)]
-            if len(fitting) == 1:
-                return fitting[0]
+def _mark_shown(cells: Cells) -> str | None:
+    for at in cells.with_marks():
+        bare = _bare(cells.text(at))
+        fitting = [mark for mark, form in _WRITTEN_WITH.items() if form.fullmatch(bare)]
+        if len(fitting) == 1:
+            return fitting[0]
     return None

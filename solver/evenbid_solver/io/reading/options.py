@@ -4,7 +4,21 @@ from typing import Literal
 
 from pydantic import field_validator
 
-from evenbid_solver.model.fields import Model, TimeZone
+from evenbid_solver.model.fields import Currency, Model, TimeZone
+
+PRICE_UNITS = (
+    "cpm",
+    "cpm_micros",
+    "impression",
+    "impression_micros",
+    "impression_nanos",
+    "cpm_nanos",
+    "cpm_cents",
+)
+
+
+def _units(text: str) -> dict[str, str]:
+    return dict(entry.strip().rpartition("=")[::2] for entry in text.lower().replace("-", "_").split(","))
 
 
 class ReadOptions(Model):
@@ -18,6 +32,24 @@ class ReadOptions(Model):
     """The zone of times that are written with no offset."""
     first_day: Literal["monday", "sunday"] | None = None
     """The weekday with the lowest number in a traffic profile."""
+
+    currency: Currency | None = None
+    price_unit: str | None = None
+    """A unit for all the prices, units for some columns, or both: "impression_micros,floor=cpm"."""
+
+    def unit_of(self, column: str) -> str | None:
+        """The unit stated for a column, or with "" the one for all."""
+        return _units(self.price_unit or "").get(column)
+
+    @field_validator("price_unit")
+    @classmethod
+    def _known_units(cls, text: str) -> str:
+        for column, unit in _units(text).items():
+            if unit not in PRICE_UNITS or column not in ("", "price", "bid", "floor"):
+                raise ValueError(
+                    f"{text[:60]!r} is not a unit; use {', '.join(PRICE_UNITS)}, or as in floor=cpm"
+                )
+        return text
 
     @field_validator("encoding")
     @classmethod

@@ -10,6 +10,7 @@ import gzip
 import io
 import lzma
 import re
+import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,43 +28,65 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive; save the sheet as CSV, or unpack the archive",
+    b"PK\x03\x04": "a workbook or a zip archive, which is read only as a file of its own; unpack it",
     b"\xd0\xcf\x11\xe0": "an Office document; save it as CSV or plain text",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
     b"{\\rtf": "rich text; save it as plain text",
     b"%PDF": "a PDF; export the data as CSV",
 }
 _SNIFFED_BYTES = 512
+_BLOCK_CHARACTERS = 1 << 21
+_LONGEST_LINE = 1 << 23
+
+
+class NotATable(EvenbidError):
+    """The file is something else than the table that is wanted, as against a damaged one."""
+
+
+@contextmanager
+def clear_errors(name: str) -> Iterator[None]:
+    """A failure to read or unpack the named file becomes a message."""
+    try:
+        yield
+    except FileNotFoundError:
+        raise EvenbidError(f"{name}: no such file; check the path") from None
+    except IsADirectoryError:
+        raise EvenbidError(f"{name}: this is a folder; name a file") from None
+    except UnicodeError as error:
+        raise EvenbidError(f"{name}: the text is damaged ({error}); save it again as UTF-8") from None
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        if isinstance(error, OSError) and error.strerror:
+            raise EvenbidError(f"{name}: cannot be read: {error.strerror}") from None
+        raise EvenbidError(f"{name}: the file is cut short or damaged ({error}); copy it again") from None
 
 
 @contextmanager
 def open_bytes(path: Path) -> Iterator[io.BufferedReader]:
-    """The file as it is stored. A failure to read or unpack it, then or later, becomes a message."""
-    try:
-        with open(path, "rb") as stored:
-            yield stored
-    except FileNotFoundError:
-        raise EvenbidError(f"{path}: no such file; check the path") from None
-    except IsADirectoryError:
-        raise EvenbidError(f"{path}: this is a folder; name a file") from None
-    except UnicodeError as error:
-        raise EvenbidError(f"{path}: the text is damaged ({error}); save it again as UTF-8") from None
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        if isinstance(error, OSError) and error.strerror:
-            raise EvenbidError(f"{path}: cannot be read: {error.strerror}") from None
-        raise EvenbidError(f"{path}: the file is cut short or damaged ({error}); copy it again") from None
+    """The file as it is stored."""
+    with clear_errors(str(path)), open(path, "rb") as stored:
+        yield stored
 
 
-def as_text(stored: io.BufferedReader, path: Path, encoding: str | None = None) -> io.TextIOWrapper:
+def as_text(stored: io.BufferedReader, name: Path | str, encoding: str | None = None) -> io.TextIOWrapper:
     """The unpacked text, with every kind of line end as a newline."""
     unpacked = _unpack(stored)
     start = unpacked.peek(_SNIFFED_BYTES)[:_SNIFFED_BYTES]
     for magic, what in _NOT_TEXT.items():
         if start.startswith(magic):
-            raise EvenbidError(f"{path}: this is {what}")
+            raise NotATable(f"{name}: this is {what}")
     if b"ustar" in start[257:262]:
-        raise EvenbidError(f"{path}: this is a tar archive; unpack it")
+        raise NotATable(f"{name}: this is a tar archive; unpack it")
     return io.TextIOWrapper(unpacked, _marked_encoding(start) or encoding or "utf-8", "surrogateescape")
+
+
+def whole_lines(text: io.TextIOWrapper, name: str) -> str:
+    """The next block of lines, or nothing at the end. An endless line is refused before it fills memory."""
+    block = text.read(_BLOCK_CHARACTERS)
+    end = text.readline(_LONGEST_LINE) if len(block) == _BLOCK_CHARACTERS else ""
+    if len(end) == _LONGEST_LINE:
+        raise EvenbidError(
+            f"{name}: a line is over 8 MB long; write one row, or one JSON object, on each line"
+        )
+    return block + end
 
 
 def shown(text: str) -> str:
@@ -80,6 +103,10 @@ def _unpack(stored: io.BufferedReader) -> io.BufferedReader:
         return cast(io.BufferedReader, bz2.BZ2File(stored))
     if start.startswith(b"\xfd7zXZ"):
         return cast(io.BufferedReader, lzma.LZMAFile(stored))
+    if start.startswith(b"\x28\xb5\x2f\xfd"):
+        import pyarrow
+
+        return io.BufferedReader(pyarrow.CompressedInputStream(stored, "zstd"))
     return stored
 
 

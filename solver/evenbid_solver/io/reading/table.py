@@ -1,55 +1,97 @@
-"""Any table file as batches of text cells, each row with the line that it came from."""
+"""Any table file as batches of cells, each row with the line that it came from."""
 
 import csv
 import io
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import partial
-from itertools import chain, islice
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Protocol
 
 from evenbid_solver.errors import EvenbidError
+from evenbid_solver.io.reading.cells import Batch, Cells
+from evenbid_solver.io.reading.files import InputFile, Inputs
+from evenbid_solver.io.reading.json_rows import JsonRows
 from evenbid_solver.io.reading.layout import Layout, find_layout, plain_name
-from evenbid_solver.io.reading.streams import as_text, open_bytes, shown
-from evenbid_solver.io.reading.text_rows import BATCH_ROWS, TextRows
+from evenbid_solver.io.reading.streams import NotATable, as_text, shown, whole_lines
+from evenbid_solver.io.reading.text_rows import Block, TextRows
 
 _SNIFFED_LINES = 120
+_SAMPLED_ROWS = 120
 
 
-@dataclass(frozen=True)
-class Cells:
-    """One column of a batch of rows."""
+class RowSource(Protocol):
+    """Text, JSON or Parquet."""
 
-    texts: Sequence[str]
-    lines: Sequence[int]
-    heading: str
-    place: str
-    """The file and the word for a position in it, as in "log.csv, line"."""
-
-    def error(self, at: int, problem: str) -> EvenbidError:
-        text = self.texts[at]
-        value = shown(text) if text.strip() else "an empty cell"
-        return EvenbidError(f"{self.place} {self.lines[at]}, {self.heading}: {value} {problem}")
-
-
-Batch = dict[str, Cells]
+    def sample(self, at: int, rows: int) -> list[str]: ...
+    def blocks(self, wanted: Sequence[int]) -> Iterator[Block]: ...
 
 
 @dataclass(frozen=True)
 class Table:
-    """An open file. `header` is empty if it has none, and `separator` if it is not text."""
+    """An open file. `header` is empty if it has none, and `separator` if it is not text.
 
-    path: Path
+    The keys of the file's partition count as further columns, from position `width` on.
+    """
+
+    file: InputFile
+    rows: RowSource
     header: list[str]
     width: int
-    separator: str
-    batches: Callable[[Mapping[str, int]], Iterator[Batch]]
-    """Reads the rows, once, given a name for each position that is wanted."""
-    bytes_read: Callable[[], int]
+    separator: str = ""
+    units: list[str] = field(default_factory=list)
+    """The row of units under the header, if there is one."""
     ends_in_separator: bool = False
     """Whether the last column has neither name nor values."""
+    share_read: Callable[[], float] = lambda: 0.0
+
+    @property
+    def name(self) -> str:
+        return self.file.name
+
+    @property
+    def names(self) -> list[str]:
+        return [*(self.header or [""] * self.width), *self.file.partition]
+
+    def title(self, at: int) -> str:
+        """A column's name, with its unit if a row of units gives one."""
+        return " ".join([self.names[at], *self.units[at : at + 1]]).strip()
+
+    def heading(self, at: int) -> str:
+        return f"column {shown(self.names[at])}" if self.names[at].strip() else f"column {at + 1}"
+
+    def sample(self, at: int) -> list[str]:
+        """The first cells of a column."""
+        return self.rows.sample(at, _SAMPLED_ROWS) if at < self.width else [self._partition_value(at)]
+
+    def _partition_value(self, at: int) -> str:
+        value = list(self.file.partition.values())[at - self.width]
+        return "" if value == "__HIVE_DEFAULT_PARTITION__" else value
+
+    def batches(self, positions: Mapping[str, int]) -> Iterator[Batch]:
+        """Reads the rows, once, given a name for each position that is wanted."""
+        place = f"{self.name}, {'line' if self.separator and not self.file.is_sheet else 'row'}"
+        for columns, lines in self.rows.blocks(
+            sorted({at for at in positions.values() if at < self.width}) or [0]
+        ):
+            batch = {}
+            for name, at in positions.items():
+                data = columns[at] if at < self.width else [self._partition_value(at)] * len(lines)
+                batch[name] = _kind_of_cells(data)(data, lines, self.heading(at), place)
+            yield batch
+
+    def passed_over(self) -> Iterator[str]:
+        """What reading the rows left out."""
+        if isinstance(self.rows, TextRows):
+            for kind, lines in self.rows.skipped.items():
+                where = (
+                    f"line {lines[0]}" if len(lines) == 1 else f"{len(lines):,} lines from line {lines[0]}"
+                )
+                yield f"{self.name}: left out {where}, as {kind}"
+        elif isinstance(self.rows, JsonRows):
+            for key, line in list(self.rows.late_keys.items())[:10]:
+                yield f"{self.name}: left out the key {shown(key)}, which no row has until row {line:,}"
 
     def find(self, columns: Mapping[str, Sequence[str]]) -> dict[str, int]:
         """The position of each column that the header has, under the earliest of its names."""
@@ -60,7 +102,7 @@ class Table:
             if name is None:
                 continue
             if plain.count(name) > 1:
-                raise EvenbidError(f"{self.path}: two columns are named {name!r}; rename or remove one")
+                raise EvenbidError(f"{self.name}: two columns are named {name!r}; rename or remove one")
             found[column] = plain.index(name)
         return found
 
@@ -71,107 +113,81 @@ class Table:
         return f"it has no header, and {filled} column{'s' * (filled != 1)} with values"
 
 
+def _kind_of_cells(data: object) -> type[Cells]:
+    if isinstance(data, list):
+        return Cells
+    from evenbid_solver.io.reading.arrow import ArrowCells
+
+    return ArrowCells
+
+
+@contextmanager
+def open_only_table(
+    path: Path, names: Collection[str], encoding: str | None, expected_width: int | None = None
+) -> Iterator[Table]:
+    """The one table in a file or an archive, or a workbook's first sheet."""
+    if path.is_dir():
+        raise EvenbidError(f"{path}: this is a folder; name a file")
+    with Inputs(path) as inputs:
+        files = inputs.files
+        if not files or (len(files) > 1 and not all(file.is_sheet for file in files)):
+            raise EvenbidError(f"{path}: it holds {len(files)} tables; unpack it, and name one")
+        with open_table(files[0], lambda cell: plain_name(cell) in names, encoding, expected_width) as table:
+            yield table
+
+
 @contextmanager
 def open_table(
-    path: Path,
-    names: Collection[str],
-    *,
+    file: InputFile,
+    is_known: Callable[[str], bool],
     encoding: str | None = None,
     expected_width: int | None = None,
     growing: Callable[[list[str]], bool] = lambda header: False,
 ) -> Iterator[Table]:
-    """Open a table whose header, if it has one, holds some of the plain `names`.
+    """Open a table whose header, if it has one, holds some names that `is_known`.
 
-    `growing` tells from the header whether the file may be in mid-write, so that its last line is
-    left out unless it is whole.
+    `growing` tells from the header whether the file may be in mid-write.
     """
-    with open_bytes(path) as stored:
+    with file.open() as stored:
+
+        def share_read() -> float:
+            return min(stored.tell() / file.size, 1.0) if file.size else 0.0
+
         if stored.peek(4).startswith(b"PAR1"):
-            yield _parquet_table(path, stored)
+            from evenbid_solver.io.reading.arrow import ParquetColumns
+
+            columns = ParquetColumns(file.name, stored)
+            yield Table(file, columns, columns.header, len(columns.header), share_read=share_read)
             return
-        with as_text(stored, path, encoding) as text:
-            head = list(islice(text, _SNIFFED_LINES))
-            layout = _layout(path, head, names, expected_width)
-            lines: Iterator[str] = chain(head[layout.lines_above_data :], text)
-            if growing(layout.header):
-                lines = (line for line in lines if line[-1] == "\n")
-            batches = partial(_text_batches, path, layout, TextRows(path, layout, lines))
-            position = stored.tell if stored.seekable() else lambda: 0
+        with as_text(stored, file.name, encoding) as text:
+            head = whole_lines(text, file.name)
+            if re.match(r'\s*\[?\s*\{\s*"', head):
+                records = JsonRows(file.name, head, text)
+                yield Table(file, records, records.header, len(records.header), share_read=share_read)
+                return
+            lines = io.StringIO(head)
+            try:
+                first = [line for _, line in zip(range(_SNIFFED_LINES), lines, strict=False)]
+                layout = _layout(file, first, is_known, expected_width)
+                unread = head[sum(map(len, first[: layout.lines_above_data])) :]
+                rows = TextRows(file.name, layout, unread, text, growing(layout.header))
+            except csv.Error:
+                raise NotATable(f"{file.name}: a cell is far too long for a table; save it as CSV") from None
             yield Table(
-                path,
-                layout.header,
-                layout.width,
-                layout.separator,
-                batches,
-                position,
-                layout.ends_in_separator,
-            )
+                file, rows, layout.header, layout.width, layout.separator, layout.units,
+                layout.ends_in_separator, share_read,
+            )  # fmt: skip
 
 
-def _layout(path: Path, head: list[str], names: Collection[str], expected_width: int | None) -> Layout:
+def _layout(file: InputFile, head: list[str], is_known: Callable[[str], bool], width: int | None) -> Layout:
     start = "".join(head[:10]).strip()
-    if not start:
-        raise EvenbidError(f"{path}: the file is empty; export it again")
-    if re.match(r'\[?\s*\{\s*"|<[?!a-z]', start):
-        raise EvenbidError(f"{path}: this is JSON or markup, not a table; convert it to CSV")
-    try:
-        layout = find_layout(head, names, expected_width)
-    except csv.Error:
-        layout = None
+    if not "".join(head).strip():
+        raise NotATable(f"{file.name}: the file is empty; export it again")
+    if re.match(r"<[?!a-z]", start):
+        raise NotATable(f"{file.name}: this is markup, not a table; convert it to CSV")
+    layout = find_layout(head, is_known, width, "," if file.is_sheet else None)
     if layout is None or len(re.findall("[\x01-\x08]", start)) > 3:
-        raise EvenbidError(
-            f"{path}: found no table of numbers; it starts with {shown(start)}. Save it as CSV"
+        raise NotATable(
+            f"{file.name}: found no table of numbers; it starts with {shown(start)}. Save it as CSV"
         )
     return layout
-
-
-def _heading(header: list[str], at: int) -> str:
-    return f"column {shown(header[at])}" if header and header[at].strip() else f"column {at + 1}"
-
-
-def _text_batches(
-    path: Path, layout: Layout, rows: TextRows, positions: Mapping[str, int]
-) -> Iterator[Batch]:
-    for cells, lines in rows:
-        yield {
-            name: Cells(cells[at :: layout.width], lines, _heading(layout.header, at), f"{path}, line")
-            for name, at in positions.items()
-        }
-
-
-def _parquet_table(path: Path, stored: io.BufferedReader) -> Table:
-    try:
-        import pyarrow
-        import pyarrow.parquet
-    except ImportError:
-        raise EvenbidError(f"{path}: reading Parquet needs pyarrow; pip install 'evenbid[parquet]'") from None
-
-    @contextmanager
-    def clear_errors() -> Iterator[None]:
-        try:
-            yield
-        except pyarrow.ArrowException as error:
-            raise EvenbidError(f"{path}: unreadable as Parquet ({error}); export it again") from None
-
-    with clear_errors():
-        file = pyarrow.parquet.ParquetFile(stored, pre_buffer=False, buffer_size=1 << 20)
-    header: list[str] = file.schema_arrow.names
-    rows_read = 0
-
-    def batches(positions: Mapping[str, int]) -> Iterator[Batch]:
-        nonlocal rows_read
-        wanted = sorted({header[at] for at in positions.values()})
-        with clear_errors():
-            for batch in file.iter_batches(BATCH_ROWS, columns=wanted, use_threads=False):
-                lines = range(rows_read + 1, rows_read + 1 + len(batch))
-                rows_read += len(batch)
-                texts = {name: batch[name].cast("string").fill_null("").to_pylist() for name in wanted}
-                yield {
-                    name: Cells(texts[header[at]], lines, _heading(header, at), f"{path}, row")
-                    for name, at in positions.items()
-                }
-
-    size = path.stat().st_size
-    return Table(
-        path, header, len(header), "", batches, lambda: size * rows_read // max(file.metadata.num_rows, 1)
-    )

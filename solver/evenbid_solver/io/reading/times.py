@@ -1,11 +1,9 @@
 """A column of times as epoch seconds: written dates, epoch numbers, packed digits or spreadsheet days."""
 
 import re
-from array import array
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, timedelta
 from decimal import Decimal
 from typing import Literal
 from zoneinfo import ZoneInfo
@@ -14,28 +12,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.io.reading.dates import DAY_S, Stamp, parse_clock, parse_stamp
-from evenbid_solver.io.reading.numbers import Floats, plain_floats, plain_text, refuse_first
+from evenbid_solver.io.reading.cells import EPOCH, Batch, Cells, Flags, Floats
+from evenbid_solver.io.reading.columns import GrowingColumn
+from evenbid_solver.io.reading.dates import DAY_S, parse_clock, parse_stamp
+from evenbid_solver.io.reading.numbers import plain_text
 from evenbid_solver.io.reading.options import ReadOptions
-from evenbid_solver.io.reading.table import Batch, Cells
 
 Clock = Literal["dates", "time_of_day", "elapsed"]
-_EPOCH = datetime(1970, 1, 1)
 _EARLIEST_S, _LATEST_S = 1e8, 4.2e9
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _SPREADSHEET_EPOCH_DAY = 25569
 _SPREADSHEET_DAYS = (36526, 55153)  # the years 2000 to 2050
 _LONGEST_SPREADSHEET_SPAN_DAYS = 120
+_DATED_FORMS = ("written", "packed", *_PER_SECOND)
 _PACKED_DIGITS = (8, 10, 12, 14, 17)
 
 
 class TimeColumn:
     """Takes cells batch by batch. What only the whole column can show is settled by `finish`."""
 
-    def __init__(self, options: ReadOptions) -> None:
+    def __init__(self, options: ReadOptions, on_disk: bool = False) -> None:
         self._options = options
-        self._seconds = array("d")
-        self._is_local = array("b")
+        self._seconds = GrowingColumn(on_disk)
+        self._is_local = GrowingColumn(on_disk)
         self._order = options.date_order
         self._if_mdy: list[tuple[int, NDArray[np.int16]]] = []
         self._doubt: EvenbidError | None = None
@@ -43,32 +42,40 @@ class TimeColumn:
         self._first: Cells | None = None
 
     def add(self, cells: Cells) -> None:
-        if self._first is None:
-            self._first, self._form = cells, self._form_of(cells)
-        is_local: NDArray[np.bool_] | bool = True
+        seconds, is_local = self.seconds(cells)
+        is_in_utc = bool(re.search(r"utc|gmt(?![-+])", cells.heading, re.IGNORECASE))
+        self._seconds.add(seconds)
+        self._is_local.add(np.broadcast_to(is_local & (not is_in_utc), len(seconds)))
+
+    def seconds(self, cells: Cells) -> tuple[Floats, Flags | bool]:
+        """The times as they are written, and whether they are in the local zone."""
+        if self._first is None or (cells.place != self._first.place and self._form in _DATED_FORMS):
+            # Each file may write its dates in its own way.
+            form = self._form_of(cells)
+            self._first, self._form = cells, form if not self._first or form in _DATED_FORMS else self._form
+        is_local: Flags | bool = True
         if self._form == "written":
-            seconds, is_local = _iso(cells) or self._written(cells)
+            seconds, is_local = cells.iso_times() or self._written(cells)
         elif self._form == "time_of_day":
-            seconds = np.array([parse_clock(text) for text in cells.texts], dtype=np.float64)
+            seconds = cells.convert(parse_clock, np.float64)
         elif self._form == "packed":
             seconds = _packed(cells)
         else:
             seconds = _numbers(cells)
-        refuse_first(
-            cells, ~np.isfinite(seconds), "is not a time like those above it; correct or remove the row"
+        cells.refuse_first(
+            ~np.isfinite(seconds), "is not a time like those above it; correct or remove the row"
         )
         if self._form in _PER_SECOND:
             seconds, is_local = seconds / _PER_SECOND[self._form], False
         if self._form not in ("time_of_day", "small"):
             too_early = (seconds < _EARLIEST_S) & (self._options.time_unit is None)
-            refuse_first(
-                cells, too_early | (seconds > _LATEST_S), "is not a time from 1973 to 2100; correct it"
+            cells.refuse_first(
+                too_early | (seconds > _LATEST_S), "is not a time from 1973 to 2100; correct it"
             )
-        self._seconds.frombytes(seconds.tobytes())
-        self._is_local.frombytes(np.broadcast_to(is_local, len(seconds)).tobytes())
+        return seconds, is_local
 
     def finish(self) -> tuple[Floats, Clock]:
-        seconds = np.frombuffer(self._seconds)
+        seconds = self._seconds.finish()
         if self._doubt and self._order is None:
             raise self._doubt
         if self._order == "mdy":
@@ -84,13 +91,13 @@ class TimeColumn:
             seconds.round(3, out=seconds)
         if len(seconds) and seconds.max() < _EARLIEST_S:
             return seconds, "elapsed"
-        _local_to_epoch(seconds, np.frombuffer(self._is_local, np.bool_), self._options.time_zone)
+        _local_to_epoch(seconds, self._is_local.finish(), self._options.time_zone)
         return seconds, "dates"
 
     def _form_of(self, cells: Cells) -> str:
-        if parse_clock(cells.texts[0]) is not None:
+        if parse_clock(cells.text(0)) is not None:
             return "time_of_day"
-        first = _number(_digits(cells.texts[0]))
+        first = _number(_digits(cells.text(0)))
         if np.isnan(first):
             return "written"
         if unit := self._options.time_unit:
@@ -113,22 +120,15 @@ class TimeColumn:
         return True
 
     def _written(self, cells: Cells) -> tuple[Floats, NDArray[np.bool_]]:
-        stamps: dict[str, Stamp] = {}
-        for at, text in enumerate(cells.texts):
-            if text not in stamps:
-                try:
-                    stamps[text] = parse_stamp(text)
-                except ValueError as error:
-                    raise cells.error(at, str(error)) from None
-        dmy, mdy, clock_s, offset_s = np.array([stamps[text] for text in cells.texts], dtype=np.float64).T
+        dmy, mdy, clock_s, offset_s = cells.convert(parse_stamp, np.float64).T
         if self._order is None and (telling := np.isnan(dmy + mdy)).any():
             self._order = "mdy" if np.isnan(dmy[telling.argmax()]) else "dmy"
         days = mdy if self._order == "mdy" else dmy
-        refuse_first(
-            cells, np.isnan(days), f"is no date in the file's order, {self._order}; write all one way"
+        cells.refuse_first(
+            np.isnan(days), f"is no date in the file's order, {self._order}; write all one way"
         )
         if self._order is None and (dmy != mdy).any():
-            self._if_mdy.append((len(self._seconds), (mdy - dmy).astype(np.int16)))
+            self._if_mdy.append((self._seconds.rows, (mdy - dmy).astype(np.int16)))
             self._doubt = self._doubt or cells.error(
                 int((dmy != mdy).argmax()),
                 "may have the day or the month first; give --date-order dmy or mdy",
@@ -140,19 +140,18 @@ def time_cells(batch: Batch) -> Cells | None:
     """The time, which may be spread over a date and a time of day or an hour."""
     clock, date = batch.get("time"), batch.get("date")
     if clock is None and (hour := batch.get("hour")):
-        clock = replace(hour, texts=_respelled(hour, _hour_as_clock))
+        clock = hour.holding(_respelled(hour, _hour_as_clock))
     if clock and date:
-        is_fraction = 0 <= _number(clock.texts[0]) < 1
-        times = _respelled(clock, _fraction_as_clock) if is_fraction else clock.texts
-        if parse_clock(re.split("[Zz+-]", times[0])[0]) is not None:
+        is_fraction = 0 <= _number(clock.text(0)) < 1
+        if is_fraction or parse_clock(re.split("[Zz+-]", clock.text(0))[0]) is not None:
+            times = _respelled(clock, _fraction_as_clock) if is_fraction else clock.texts
             days = _respelled(date, _day_as_date)
-            return replace(date, texts=[f"{day} {time}" for day, time in zip(days, times, strict=True)])
+            return date.holding([f"{day} {time}" for day, time in zip(days, times, strict=True)])
     return clock or date
 
 
 def _respelled(cells: Cells, respell: Callable[[str], str]) -> list[str]:
-    spellings = {text: respell(text.strip()) for text in set(cells.texts)}
-    return [spellings[text] for text in cells.texts]
+    return cells.convert(lambda text: respell(text.strip()), object).tolist()  # type: ignore[no-any-return]
 
 
 def _hour_as_clock(text: str) -> str:
@@ -162,24 +161,13 @@ def _hour_as_clock(text: str) -> str:
 
 def _fraction_as_clock(text: str) -> str:
     days = _number(text)
-    return (_EPOCH + timedelta(seconds=round(days * DAY_S, 3))).time().isoformat() if 0 <= days < 1 else text
+    return (EPOCH + timedelta(seconds=round(days * DAY_S, 3))).time().isoformat() if 0 <= days < 1 else text
 
 
 def _day_as_date(text: str) -> str:
     if _SPREADSHEET_DAYS[0] <= (day := _number(text)) <= _SPREADSHEET_DAYS[1]:
-        return (_EPOCH + timedelta(day - _SPREADSHEET_EPOCH_DAY)).date().isoformat()
+        return (EPOCH + timedelta(day - _SPREADSHEET_EPOCH_DAY)).date().isoformat()
     return re.sub(r"[T ]0?0:00(:00)?$", "", text)
-
-
-def _iso(cells: Cells) -> tuple[Floats, NDArray[np.bool_]] | None:
-    try:
-        moments = list(map(datetime.fromisoformat, cells.texts))
-    except ValueError:
-        return None
-    seconds = [
-        moment.timestamp() if moment.tzinfo else (moment - _EPOCH).total_seconds() for moment in moments
-    ]
-    return np.array(seconds), np.array([moment.tzinfo is None for moment in moments])
 
 
 def _number(text: str) -> float:
@@ -192,8 +180,8 @@ def _number(text: str) -> float:
 
 
 def _numbers(cells: Cells) -> Floats:
-    values = plain_floats(cells.texts)
-    return np.array([_number(text) for text in cells.texts]) if values is None else values
+    values = cells.plain_floats()
+    return cells.convert(_number, np.float64) if values is None else values
 
 
 def _digits(text: str) -> str:
@@ -243,6 +231,6 @@ def _local_to_epoch(seconds: Floats, is_local: NDArray[np.bool_], zone_name: str
     for start in range(0, len(seconds), rows):
         part = seconds[start : start + rows]
         quarters, which = np.unique(part // step_s, return_inverse=True)
-        walls = [_EPOCH + timedelta(seconds=quarter * step_s) for quarter in quarters]
+        walls = [EPOCH + timedelta(seconds=quarter * step_s) for quarter in quarters]
         offsets_s = [(wall.replace(tzinfo=UTC) - wall.replace(tzinfo=zone)).total_seconds() for wall in walls]
         part -= np.array(offsets_s)[which] * is_local[start : start + rows]

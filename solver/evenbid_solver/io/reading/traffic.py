@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evenbid_solver.errors import EvenbidError
+from evenbid_solver.io.reading.cells import Batch, Cells, Floats
 from evenbid_solver.io.reading.dates import WEEKDAYS, parse_clock, parse_stamp, weekday_named
 from evenbid_solver.io.reading.histograms import DECIMAL_CURE, WEIGHT_NAMES
-from evenbid_solver.io.reading.numbers import Floats, NumberReader, plain_text, refuse_first
+from evenbid_solver.io.reading.numbers import NumberReader, plain_text
 from evenbid_solver.io.reading.options import NO_OPTIONS, ReadOptions
-from evenbid_solver.io.reading.table import Batch, Cells, Table, open_table
+from evenbid_solver.io.reading.table import Table, open_only_table
 
 Indexes = NDArray[np.int64]
 _COLUMNS = {
@@ -25,7 +26,7 @@ _THURSDAY = 3
 
 def read_traffic(path: Path | str, options: ReadOptions = NO_OPTIONS) -> list[float]:
     """168 weights, from Monday 00:00. One day's hours repeat, and a day's weight holds for its hours."""
-    with open_table(Path(path), _NAMES, encoding=options.encoding) as table:
+    with open_only_table(Path(path), _NAMES, options.encoding) as table:
         batches = table.batches(_positions(table))
         batch = next(batches, None)
         if batch is None or next(batches, None):
@@ -33,7 +34,7 @@ def read_traffic(path: Path | str, options: ReadOptions = NO_OPTIONS) -> list[fl
     weighted = [name for name in batch if name not in ("day", "hour")]
     columns = NumberReader(table.separator, options.decimal, DECIMAL_CURE, weighted).read(batch, weighted)
     for name, values in columns.items():
-        refuse_first(batch[name], ~(values >= 0), "is no weight; write a number, 0 or more")
+        batch[name].refuse_first(~(values >= 0), "is no weight; write a number, 0 or more")
     if "weight" in columns:
         week = _spread(path, batch, columns["weight"], options)
     else:
@@ -55,7 +56,7 @@ def _positions(table: Table) -> dict[str, int]:
         return found | {"weight": unnamed[0]}
     if width <= 3 and found in ({}, {"weight": width - 1}):
         return dict(zip(("day", "hour", "weight")[-width:], range(width), strict=True))
-    raise EvenbidError(f"{table.path}: {table.describe()}; a profile has the columns day, hour and weight")
+    raise EvenbidError(f"{table.name}: {table.describe()}; a profile has the columns day, hour and weight")
 
 
 def _spread(path: Path | str, batch: Batch, weights: Floats, options: ReadOptions) -> Floats:
@@ -73,7 +74,7 @@ def _spread(path: Path | str, batch: Batch, weights: Floats, options: ReadOption
     if keys := hour or day:
         repeated = np.ones(len(slots), bool)
         repeated[np.unique(slots, return_index=True)[1]] = False
-        refuse_first(keys, repeated, "is given a second time; keep one row for each hour or day")
+        keys.refuse_first(repeated, "is given a second time; keep one row for each hour or day")
     elif len(weights) != size:
         raise EvenbidError(f"{path}: there are {len(weights)} weights; give 24 for a day, or 168 for a week")
     if len(slots) < size:
@@ -101,22 +102,22 @@ def _hours(cells: Cells, size: int) -> Indexes:
             for text, at in zip(cells.texts, clocks_s, strict=True)
         ]
     )
-    refuse_first(cells, (hours < 0) | (hours > size), f"is not an hour; write 0 to {size - 1}")
+    cells.refuse_first((hours < 0) | (hours > size), f"is not an hour; write 0 to {size - 1}")
     if hours.min() == 1 and hours.max() == size:
         # Numbered hours count from 1; the time 24:00 is midnight.
         return hours - 1 if clocks_s[0] is None else hours % size
-    refuse_first(cells, hours == size, f"is not an hour; write 0 to {size - 1}")
+    cells.refuse_first(hours == size, f"is not an hour; write 0 to {size - 1}")
     return hours
 
 
 def _days(cells: Cells, options: ReadOptions) -> Indexes:
     if _whole(cells.texts[0]) < 0:
         days: Indexes = np.array([_named_day(text) for text in cells.texts])
-        refuse_first(cells, days < 0, "is not a day; write its English name, or a date as in 2027-03-01")
+        cells.refuse_first(days < 0, "is not a day; write its English name, or a date as in 2027-03-01")
         return days
     days = np.array([_whole(text) for text in cells.texts])
     lowest = 0 if (days == 0).any() and not (days == 7).any() else 1
-    refuse_first(cells, (days < lowest) | (days > 7), "is not a day; write 1 for Monday to 7 for Sunday")
+    cells.refuse_first((days < lowest) | (days > 7), "is not a day; write 1 for Monday to 7 for Sunday")
     if lowest == 0 and options.first_day is None:
         problem = 'may be Monday or Sunday; use names, or state first_day = "monday" or "sunday" beside file'
         raise cells.error(int(days.argmin()), problem)

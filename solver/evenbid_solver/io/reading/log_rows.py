@@ -1,0 +1,194 @@
+"""From a batch of a log's cells to its auctions, as checked numbers. Prices are still in the file's units."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from evenbid_solver.io.reading import words
+from evenbid_solver.io.reading.cells import Batch, Cells, Flags, rows_where
+from evenbid_solver.io.reading.headings import read_heading
+from evenbid_solver.io.reading.log_columns import MONEY, counts_impressions
+from evenbid_solver.io.reading.numbers import MISSING, NumberReader, plain_text
+from evenbid_solver.io.reading.options import ReadOptions
+from evenbid_solver.io.reading.prices import MoneyColumn, Prices
+from evenbid_solver.io.reading.table import Table
+from evenbid_solver.io.reading.times import TimeColumn, time_cells
+from evenbid_solver.wording import listed
+
+Columns = dict[str, NDArray[Any]]
+_NUMBERS = (*MONEY, "conversion_rate", "sample", "impressions")
+
+
+class LogRows:
+    """Reads one file after another, and counts the rows that are no auctions."""
+
+    def __init__(self, options: ReadOptions, prices: Prices, on_disk: bool) -> None:
+        self._options, self._prices = options, prices
+        self.times = TimeColumn(options, on_disk)
+        self.labels = {"campaign": words.Labels(), "source": words.Labels()}
+        self.counts_impressions = False
+        self._left_out: Counter[str] = Counter()
+        self._events: dict[int, set[str]] = {}
+        self._event_heading = ""
+
+    def start(self, table: Table, positions: dict[str, int]) -> dict[str, MoneyColumn]:
+        cure = "give the decimal mark, as --decimal . or --decimal ,"
+        self._numbers = NumberReader(table.separator, self._options.decimal, cure, ["impressions"])
+        self._titles = {name: table.title(at) for name, at in positions.items()}
+        stated, in_report = self._options.unit_of, counts_impressions(table, positions)
+        self._money = {
+            name: MoneyColumn.titled(self._titles[name], stated(name) or stated(""), in_report)
+            for name in MONEY
+            if name in positions
+        }
+        for name, column in self._money.items():
+            self._prices.meet(column.heading.currencies, f"{table.name}, {table.heading(positions[name])}")
+        return self._money
+
+    def read(self, batch: Batch) -> Columns | None:
+        """None if no row is an auction."""
+        if "event" in batch:
+            batch = rows_where(batch, self._wanted_events(batch["event"], is_joined="bid_id" in batch))
+        if "currency" in batch:
+            batch = rows_where(batch, self._in_the_currency(batch["currency"]))
+        if "impressions" in batch and not ("bid" in batch or "won" in batch):
+            counts = self._numbers.read(batch, ["impressions"])["impressions"]
+            self._left_out["with no impressions"] += int((counts == 0).sum())
+            batch = rows_where(batch, counts != 0)
+        if not len(next(iter(batch.values()))):
+            return None
+        columns: Columns = self._numbers.read(batch, _NUMBERS)
+        for name in self._money:
+            self._prices.meet(self._numbers.currencies.get(name, ()), _column_place(batch[name]))
+        self._read_words(batch, columns)
+        self._check_numbers(batch, columns)
+        if "bid_id" not in batch:
+            _check_outcomes(batch, columns)
+        if times := time_cells(batch):
+            self.times.add(times)
+        return columns
+
+    def _wanted_events(self, cells: Cells, is_joined: bool) -> Flags:
+        texts, codes = cells.distinct()
+        kinds = np.array([words.event_kind(text) for text in texts])
+        unwanted = [words.OTHER] if is_joined else [words.OTHER, words.CONVERSION]
+        if is_joined:
+            problem = "is not understood; write auction, win, loss, rejected or conversion"
+            cells.refuse_first((kinds == words.UNKNOWN)[codes], problem)
+        self._event_heading = "" if is_joined else cells.heading
+        for text, kind, count in zip(texts, kinds.tolist(), np.bincount(codes).tolist(), strict=True):
+            if kind in unwanted:
+                self._left_out[f"whose {cells.heading.removeprefix('column ')} is {text.strip()[:40]!r}"] += (
+                    count
+                )
+            elif len(names := self._events.setdefault(kind, set())) < 20:
+                names.add(text.strip()[:40])
+        return np.asarray(~np.isin(kinds, unwanted)[codes])
+
+    def _in_the_currency(self, cells: Cells) -> Flags:
+        """With `--currency`, rows in another are left out. Without it, they are refused."""
+        texts, codes = cells.distinct()
+        kept, wanted = np.ones(len(texts), bool), self._options.currency
+        for code, text in enumerate(map(plain_text, texts)):
+            currencies = () if text in MISSING else read_heading(text).currencies or (text.upper()[:20],)
+            rows = codes == code
+            if currencies and wanted and wanted not in currencies:
+                kept[code] = False
+                self._left_out[f"in {currencies[0]}, not {wanted}"] += int(rows.sum())
+            else:
+                self._prices.meet(currencies, f"{cells.place} {cells.lines[int(rows.argmax())]}")
+        return np.asarray(kept[codes])
+
+    def _read_words(self, batch: Batch, columns: Columns) -> None:
+        for name, labels in self.labels.items():
+            if name in batch:
+                columns[name] = labels.read(batch[name])
+        if "won" in batch:
+            columns["won"] = words.OUTCOMES.read(batch["won"])
+            if "bid" in columns:
+                columns["bid"][columns["won"] == words.NOT_IN_AUCTION] = np.nan
+        if "click" in batch:
+            columns["click"] = words.CLICKS.read(batch["click"]) == 1
+        if "auction" in batch:
+            columns["first_price"] = words.AUCTIONS.read(batch["auction"]) == 1
+        if "bid_id" in batch:
+            columns["event"] = batch["event"].convert(words.event_kind, np.int8)
+            # A 64-bit hash holds any form of id in eight bytes.
+            ids = map(hash, map(str.strip, batch["bid_id"].texts))
+            columns["bid_id"] = np.fromiter(ids, np.int64, len(batch["bid_id"]))
+
+    def _check_numbers(self, batch: Batch, columns: Columns) -> None:
+        if "price" in columns and "won" in columns:
+            # Logs fill the price of a lost auction with 0 or -1 as often as they leave it empty.
+            columns["price"][(columns["won"] != 1) & (columns["price"] <= 0)] = np.nan
+        elif "price" in columns and "event" in batch and "bid_id" not in batch:
+            is_loss = batch["event"].convert(words.event_kind, np.int8) == words.LOSS
+            columns["price"][is_loss & (columns["price"] <= 0)] = np.nan
+        for name in _NUMBERS:
+            if name in columns:
+                batch[name].refuse_first(
+                    columns[name] < 0, "is negative; correct it, or leave it empty if unknown"
+                )
+        for name in ("conversion_rate", "sample"):
+            if name in columns:
+                if "%" in self._titles[name] and "%" not in "".join(batch[name].texts):
+                    columns[name] /= 100
+                batch[name].refuse_first(columns[name] > 1, "is above 1; write a share, as in 0.02 or 2%")
+        if "floor" in columns:
+            columns["floor"][np.isnan(columns["floor"])] = 0
+        if "sample" in columns:
+            batch["sample"].refuse_first(columns["sample"] < 1e-12, "is no share of the auctions; correct it")
+            columns["weight"] = (1 / np.nan_to_num(columns.pop("sample"), nan=1.0)).astype(np.float32)
+        if "impressions" in columns:
+            counts = np.fmax(columns.pop("impressions"), 1)
+            self.counts_impressions |= bool((counts > 1).any())
+            columns["weight"] = (columns.get("weight", 1) * counts).astype(np.float32)
+            for name, column in self._money.items():
+                if column.is_total:
+                    columns[name] /= counts
+
+    def notes(self) -> Iterator[str]:
+        for reason, count in (+self._left_out).most_common(20):
+            yield f"left out {count:,} row{'s' * (count != 1)} {reason}"
+        stages = self._events.keys() & {words.AUCTION, words.WIN, words.IMPRESSION}
+        if self._event_heading and (len(stages) > 1 or words.UNKNOWN in self._events):
+            yield (
+                f"each row counts as an auction, though {self._event_heading} holds "
+                f"{listed(sorted(set().union(*self._events.values())))}; keep one row for each auction"
+            )
+
+
+def _column_place(cells: Cells) -> str:
+    return f"{cells.place.rpartition(',')[0]}, {cells.heading}"
+
+
+def _check_outcomes(batch: Batch, columns: Columns) -> None:
+    price, bid, said = columns.get("price"), columns.get("bid"), columns.get("won")
+    if price is not None and bid is None and said is None:
+        problem = (
+            "is no price, and the log has no bid to say what it lost at; add a bid column or remove the row"
+        )
+        batch["price"].refuse_first(np.isnan(price), problem)
+    if said is not None and bid is not None:
+        has_price = np.zeros(len(bid), bool) if price is None else ~np.isnan(price)
+        problem = "is no bid, but the row won and has no price; fill one in"
+        batch["bid"].refuse_first((said == 1) & np.isnan(bid) & ~has_price, problem)
+        if price is None:
+            batch["won"].refuse_first((said == words.UNSAID) & (bid > 0), "is no outcome; write 1 or 0")
+
+
+def settle_outcomes(columns: Columns) -> None:
+    """Fill `won`, and clear each price that is only a copy of the bid. Prices must be in CPM."""
+    price, bid, said = columns.get("price"), columns.get("bid"), columns.get("won")
+    if price is None or bid is None:
+        if said is not None:
+            columns["won"] = said == 1
+        return
+    beaten = (price <= bid) | (np.isnan(bid) & ~np.isnan(price) & (said == 1))
+    columns["won"] = won = beaten if said is None else np.where(said == words.UNSAID, beaten, said == 1)
+    price[~won & (price == bid)] = np.nan
+    if "first_price" in columns:
+        price[won & columns["first_price"] & (price >= bid * (1 - 1e-6))] = np.nan

@@ -1,0 +1,218 @@
+"""The unit and the currency of a log's prices.
+
+They come from the flags, the headings and the cells. What those leave open is settled only where a single
+reading is believable; otherwise the log is refused, with the flag that settles it.
+"""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from evenbid_solver.errors import EvenbidError
+from evenbid_solver.io.reading.cells import Floats
+from evenbid_solver.io.reading.headings import Heading, read_heading
+from evenbid_solver.io.reading.options import PRICE_UNITS, ReadOptions
+from evenbid_solver.model.currencies import BELIEVABLE_CPM, USUAL_CPM, is_within
+from evenbid_solver.wording import number
+
+_PER_UNIT = {None: 1, "cents": 100, "micros": 10**6, "nanos": 10**9}
+# What platforms define in their documentation, and not in the heading.
+_PLATFORM_UNITS = {
+    "(dbm|dv360)(total)?(mediacost|billablecost|revenue)": ("impression", "nanos"),
+    "(dbm|dv360)bidprice": ("cpm", "nanos"),
+    "buyer(spend|bid)": ("cpm", None),
+}
+_BESIDE_THE_PRICE = {"bid": (1 / 20, 50), "floor": (1 / 500, 2)}
+"""A middle bid or floor over the middle price, as a rule. Each range spans one step between units."""
+_FURTHEST_FROM_THE_PRICE = 300
+_MOST_DRIFT = 200
+_LEAST_PRICES_FOR_DRIFT = 10
+
+
+@dataclass(frozen=True)
+class Unit:
+    """As `--price-unit` names it: an amount for a thousand impressions or for one, whole or in parts."""
+
+    basis: str
+    scale: str | None = None
+
+    @classmethod
+    def named(cls, word: str) -> "Unit":
+        basis, _, scale = word.partition("_")
+        return cls(basis, scale or None)
+
+    def __str__(self) -> str:
+        if self.basis == "cpm":
+            return f"CPM in {self.scale}" if self.scale else "CPM"
+        return f"{self.scale or 'currency units'} an impression"
+
+    def to_cpm(self, amounts: Floats) -> Floats:
+        """Division by a whole power of ten keeps 6220000 micros at exactly 6.22."""
+        divisor = _PER_UNIT[self.scale] / (1 if self.basis == "cpm" else 1000)
+        return amounts / divisor if divisor >= 1 else np.round(amounts * round(1 / divisor), 9)
+
+
+@dataclass(frozen=True)
+class MoneyColumn:
+    """A column of prices, bids or floors, as its table presents it."""
+
+    heading: Heading
+    is_cost: bool
+    """Whether it is named as an amount spent, which is as often for one impression as for a thousand."""
+    is_total: bool
+    """Whether it is the cost of all the row's impressions."""
+
+    @classmethod
+    def titled(cls, title: str, stated: str | None, in_report: bool) -> "MoneyColumn":
+        heading = read_heading(title)
+        for pattern, (basis, scale) in _PLATFORM_UNITS.items():
+            if re.fullmatch(pattern, heading.stem) and not in_report:
+                heading = replace(heading, basis=heading.basis or basis, scale=heading.scale or scale)
+        is_cost = not heading.basis and bool(re.search("cost|spen[dt]|revenue", heading.stem))
+        return cls(heading, is_cost, is_cost and in_report and not (stated or "").startswith("cpm"))
+
+    def readings(self) -> list[Unit]:
+        """The units that the heading allows. One that says nothing is CPM."""
+        basis, scale = "impression" if self.is_total else self.heading.basis, self.heading.scale
+        is_open = self.is_cost or scale in ("micros", "nanos")
+        return [Unit(each, scale) for each in ([basis] if basis else ["cpm", "impression"][: 1 + is_open])]
+
+
+class Prices:
+    """Settles the currency once for a log, and the units once for each way in which its files are headed."""
+
+    def __init__(self, options: ReadOptions) -> None:
+        self._options = options
+        self._allowed: tuple[str, ...] = (options.currency,) if options.currency else ()
+        self._witness = "--currency or the configuration gives"
+        self.is_named_in_log = False
+        self.middle_cpm: float | None = None
+        self.notes: list[str] = []
+
+    @property
+    def currency(self) -> str:
+        """Of the currencies that share a sign, the first in which the prices are usual."""
+        allowed = self._allowed or ("USD",)
+        if allowed[0] == "USD" or not self.middle_cpm:
+            return allowed[0]
+        return next((code for code in allowed if is_within(self.middle_cpm, code, USUAL_CPM)), allowed[0])
+
+    def currency_text(self) -> str:
+        if len(self._allowed) == 1:
+            return f"{self.currency}, as {'the log says' if self.is_named_in_log else 'given'}"
+        cause = "other currencies share the log's sign" if self._allowed else "the log names no currency"
+        return f"taken as {self.currency}, as {cause} (see --currency)"
+
+    def meet(self, currencies: tuple[str, ...], where: str) -> None:
+        """Take in what a heading or a cell says of the currency."""
+        if not currencies:
+            return
+        shared = tuple(code for code in self._allowed or currencies if code in currencies)
+        if not shared:
+            raise EvenbidError(
+                f"{where} is in {currencies[0]}, but {self._witness} {self._allowed[0]}. Two currencies are "
+                "never pooled or converted; use a log in one currency, and give the same to --currency"
+            )
+        if shared != self._allowed:
+            self._allowed, self._witness = shared, f"{where} is in"
+        self.is_named_in_log = True
+
+    def settle(
+        self, columns: Mapping[str, MoneyColumn], amounts: Mapping[str, Floats], where: Mapping[str, str]
+    ) -> dict[str, Unit]:
+        """Each column's unit. The prices decide theirs, and bids and floors must then be of their size."""
+        middles = {name: _middle(values) for name, values in amounts.items()}
+        lead = next((name for name in columns if middles[name] and name != "floor"), next(iter(columns)))
+        units = {lead: self._lead_unit(lead, columns[lead], middles[lead], where[lead])}
+        lead_cpm = _in_cpm(middles[lead], units[lead])
+        for name, column in columns.items():
+            if name != lead:
+                units[name] = self._other_unit(
+                    name, column, middles[name], units[lead], lead_cpm, where[name]
+                )
+        if self.middle_cpm is None and lead_cpm:
+            self.middle_cpm = lead_cpm
+            if not is_within(lead_cpm, self.currency, USUAL_CPM):
+                self.notes.append(
+                    f"a middle {lead} of {number(lead_cpm)} {self.currency} CPM is unusual; if the unit "
+                    "or the currency is wrong, give --price-unit or --currency"
+                )
+        return {name: units[name] for name in columns}
+
+    def _lead_unit(self, name: str, column: MoneyColumn, middle: float, where: str) -> Unit:
+        if stated := self._options.unit_of(name) or self._options.unit_of(""):
+            return Unit.named(stated)
+        readings = column.readings()
+        if not middle:
+            return readings[0]
+        believable = self._within(readings, middle, BELIEVABLE_CPM)
+        chosen = self._within(believable, middle, USUAL_CPM) if len(believable) > 1 else believable
+        if len(chosen) == 1:
+            if len(readings) > 1:
+                other = next(unit for unit in readings if unit != chosen[0])
+                self.notes.append(
+                    f"{where} is read as {chosen[0]}, since as {other} its middle would be "
+                    f"{number(_in_cpm(middle, other))} CPM; --price-unit states the unit"
+                )
+            return chosen[0]
+        fitting = [word for word in PRICE_UNITS if self._within([Unit.named(word)], middle, BELIEVABLE_CPM)]
+        doubt = "may be" if believable else f"is not believable in {self.currency} as"
+        raise EvenbidError(
+            f"{where}: a middle {name} of {number(middle)} {doubt} {' or '.join(map(str, readings))}; "
+            f"give --price-unit {' or '.join(fitting or PRICE_UNITS)}, or --currency if that is what is wrong"
+            + ". To take the numbers as they are, give --price-unit cpm"
+            * ("cpm" not in fitting)
+        )
+
+    def _within(self, units: list[Unit], middle: float, dollars: tuple[float, float]) -> list[Unit]:
+        codes = self._allowed if self._allowed and self._allowed[0] != "USD" else ("USD",)
+        return [
+            unit for unit in units if any(is_within(_in_cpm(middle, unit), code, dollars) for code in codes)
+        ]
+
+    def _other_unit(
+        self, name: str, column: MoneyColumn, middle: float, lead: Unit, lead_cpm: float, where: str
+    ) -> Unit:
+        if stated := self._options.unit_of(name):
+            return Unit.named(stated)
+        readings = column.readings()
+        if not (column.heading.basis or column.heading.scale):
+            readings = [lead, *readings]
+        readings.sort(key=lambda unit: unit != lead)
+        if not middle or not lead_cpm or name not in _BESIDE_THE_PRICE:
+            return readings[0]
+        low, high = _BESIDE_THE_PRICE[name]
+        ratios = [_in_cpm(middle, unit) / lead_cpm for unit in readings]
+        if near := [unit for unit, ratio in zip(readings, ratios, strict=True) if low <= ratio <= high]:
+            return near[0]
+        is_possible = ratios[0] < _FURTHEST_FROM_THE_PRICE and (
+            name == "floor" or ratios[0] > 1 / _FURTHEST_FROM_THE_PRICE
+        )
+        if is_possible or (readings[0] == lead and self._options.unit_of("")):
+            return readings[0]
+        raise EvenbidError(
+            f"{where}: a middle {name} of {number(middle)} is not believable as {readings[0]}, beside prices "
+            f"of {number(lead_cpm)} CPM; give its unit, as in --price-unit {name}=cpm_micros"
+        )
+
+    def check_file(self, name: str, prices_cpm: Floats) -> None:
+        """A file whose prices are on another scale than the first ones has another unit or currency."""
+        middle = _middle(prices_cpm)
+        if not self.middle_cpm or (prices_cpm > 0).sum() < _LEAST_PRICES_FOR_DRIFT:
+            return
+        if not 1 / _MOST_DRIFT < middle / self.middle_cpm < _MOST_DRIFT:
+            raise EvenbidError(
+                f"{name}: its middle price, {number(middle)} CPM, is not on the scale of the log's, "
+                f"{number(self.middle_cpm)}; read files in different units apart, each with its --price-unit"
+            )
+
+
+def _middle(amounts: Floats) -> float:
+    positive = amounts[amounts > 0]
+    return float(np.quantile(positive, 0.5, method="lower")) if len(positive) else 0.0
+
+
+def _in_cpm(amount: float, unit: Unit) -> float:
+    return float(unit.to_cpm(np.array([amount]))[0])
