@@ -1,13 +1,16 @@
 // Runs one Prebid.js auction in jsdom against a bidder on loopback, renders the winner, and prints
 // what happened as JSON.
 //
-//     node auction.cjs ENDPOINT prebidServerBidAdapter|billow_rtb25BidAdapter banner|video|native
+//     node auction.cjs ENDPOINT prebidServerBidAdapter|billow_rtb25BidAdapter banner|video|native [PAGE]
+//
+// PAGE is JSON, with the page's `ortb2` data and the `adjustment` that it multiplies bids by.
 
 const fs = require("node:fs");
 const path = require("node:path");
 const { JSDOM } = require("jsdom");
 
-const [endpoint, adapter, mediaType] = process.argv.slice(2);
+const [endpoint, adapter, mediaType, page = "{}"] = process.argv.slice(2);
+const { ortb2 = {}, adjustment = 1 } = JSON.parse(page);
 const bidder = new URL(endpoint);
 if (bidder.hostname !== "127.0.0.1") throw new Error("the endpoint must be on loopback");
 
@@ -35,6 +38,7 @@ async function send(request, { readByScript }) {
   const body = request.method === "POST" ? await request.text() : undefined;
   const reply = await fetch(request.url, { method: request.method, headers, body, redirect: "error" });
   report.calls.push({ url: request.url, type: headers["content-type"], body, status: reply.status });
+  report.reason ??= reply.headers.get("x-no-bid-reason");
   const allowed =
     reply.headers.get("access-control-allow-origin") === PAGE &&
     reply.headers.get("access-control-allow-credentials") === "true";
@@ -65,8 +69,8 @@ function openPage() {
   };
   const chunks = path.join(__dirname, "node_modules/prebid.js/dist/chunks");
   const needs = JSON.parse(fs.readFileSync(path.join(chunks, "dependencies.json")));
-  const modules = [`${adapter}.js`, "prebid-core.js"];
-  for (const file of new Set([...modules.flatMap((name) => needs[name]), ...modules])) {
+  const modules = [`${adapter}.js`, "dsaControl.js", "prebid-core.js"];
+  for (const file of new Set([...modules.flatMap((name) => needs[name] ?? []), ...modules])) {
     window.eval(fs.readFileSync(path.join(chunks, file), "utf8"));
   }
   return window;
@@ -79,7 +83,9 @@ async function main() {
   pbjs.processQueue();
   await new Promise((ready) => pbjs.que.push(ready));
 
+  pbjs.bidderSettings = { standard: { bidCpmAdjustment: (cpm) => cpm * adjustment } };
   const config = {
+    ortb2,
     userSync: { syncEnabled: false },
     cache: { allowVastXmlOnly: true },
     // The newer renderer runs in a frame's srcdoc, which jsdom does not open.
@@ -98,7 +104,7 @@ async function main() {
   const [winner] = pbjs.getHighestCpmBids("slot");
   if (winner) {
     const { cpm, currency, creativeId, width, height, ttl } = winner;
-    report.bid = { cpm, currency, creativeId, width, height, ttl, mediaType: winner.mediaType };
+    report.bid = { cpm, currency, creativeId, width, height, ttl, mediaType: winner.mediaType, dsa: winner.meta.dsa };
   }
   if (winner && mediaType === "banner") {
     const slot = window.document.getElementById("slot").contentDocument;

@@ -3,9 +3,12 @@
 import json
 import subprocess
 from pathlib import Path
+from urllib.parse import quote
 
 import pytest
 
+from evenbid_service.exchanges.settings import Exchange
+from evenbid_service.exchanges.tracking import with_click_macro
 from tests.harness import InProcess, needs
 from tests.openrtb.pipeline import creative
 from tests.openrtb.served import config_text, rich_campaign
@@ -16,27 +19,40 @@ DIRECT, SERVER = "billow_rtb25BidAdapter", "prebidServerBidAdapter"
 
 
 @pytest.fixture
-def auction(tmp_path):
-    node = needs("node", f"apt-get install nodejs npm; {INSTALL}")
+def node():
+    found = needs("node", f"apt-get install nodejs npm; {INSTALL}")
     if not (HERE / "node_modules/prebid.js").is_dir():
         pytest.skip(f"needs Prebid.js: {INSTALL}")
 
-    def run(adapter, media_type, origins=("https://news.example",)):
-        config = config_text(
-            rich_campaign(creative=[creative(kind, id=kind) for kind in ("banner", "video", "native")]),
-            exchange=[{"id": "prebid", "auction": "first_price", "seat": "evenbid"}],
-            service={"cors_origins": list(origins)},
-        )
-        with InProcess(tmp_path, config) as service:
-            for _ in range(5):
-                command = [node, HERE / "auction.cjs", f"{service.url}/openrtb2/prebid", adapter, media_type]
-                ran = subprocess.run(command, capture_output=True, text=True, timeout=240)
-                assert ran.returncode == 0, ran.stderr
-                report = json.loads(ran.stdout)
-                # On a busy machine the first grant can come too late for the first auction.
-                if report["calls"][0]["status"] != 204:
-                    break
-            return report, service.campaign("spring")
+    def run(script, *arguments):
+        ran = subprocess.run([found, HERE / script, *arguments], capture_output=True, text=True, timeout=240)
+        assert ran.returncode == 0, ran.stderr
+        return json.loads(ran.stdout)
+
+    return run
+
+
+def serving(tmp_path, origin="https://news.example", ad=None, **keys):
+    creatives = [creative(kind, id=kind, **(ad or {})) for kind in ("banner", "video", "native")]
+    exchange = {"id": "prebid", "preset": "prebid"}
+    campaign = rich_campaign(creative=creatives, **keys)
+    return InProcess(tmp_path, config_text(campaign, exchange=[exchange], service={"cors_origins": [origin]}))
+
+
+def visit(node, service, adapter=DIRECT, media_type="banner", **page):
+    """On a busy machine, the first auctions can come before the service is ready for them."""
+    for _ in range(10):
+        report = node("auction.cjs", f"{service.url}/openrtb2/prebid", adapter, media_type, json.dumps(page))
+        if report["reason"] not in ("grant_pending", "overloaded", "frequency_unknown"):
+            break
+    return report
+
+
+@pytest.fixture
+def auction(tmp_path, node):
+    def run(adapter, media_type, origin="https://news.example", **page):
+        with serving(tmp_path, origin) as service:
+            return visit(node, service, adapter, media_type, **page), service.campaign("spring")
 
     return run
 
@@ -45,15 +61,15 @@ def notices(report):
     return {call["url"].partition("?")[0].rpartition("/")[2]: call for call in report["calls"][1:]}
 
 
-def test_a_banner_is_bought_shown_and_charged(auction):
-    report, books = auction(DIRECT, "banner")
+def test_a_banner_is_bought_shown_and_charged_its_bid_whatever_the_page_adjusts_it_to(auction):
+    report, books = auction(DIRECT, "banner", adjustment=0.5)
     asked, bid = report["calls"][0], report["bid"]
     assert asked["type"].startswith("text/plain")
     assert json.loads(asked["body"])["imp"][0]["secure"] == 1
     assert (bid["creativeId"], bid["width"], bid["height"], bid["ttl"]) == ("banner", 300, 250, 60)
     assert report["links"] == ["https://example.com/"]
     assert notices(report)["win"]["url"].endswith(f"&price={bid['cpm']:.10g}")
-    assert (books["wins"], books["spent"]) == (1, pytest.approx(bid["cpm"] / 1000))
+    assert (books["wins"], books["spent"]) == (1, pytest.approx(2 * bid["cpm"] / 1000))
 
 
 @pytest.mark.parametrize("media_type", ["banner", "video", "native"])
@@ -66,6 +82,31 @@ def test_the_server_adapter_bills_with_the_macro_unfilled_and_is_charged_once(au
 
 
 def test_a_page_that_is_not_listed_cannot_read_the_bid(auction):
-    report, books = auction(DIRECT, "banner", origins=["https://other.example"])
+    report, books = auction(DIRECT, "banner", origin="https://other.example")
     assert report["calls"][0]["status"] == 200
     assert "bid" not in report and books["spent"] == 0
+
+
+def test_a_page_that_requires_dsa_data_gets_it_or_no_bid(tmp_path, node):
+    def requiring(pubrender):
+        return {"regs": {"ext": {"dsa": {"dsarequired": 2, "pubrender": pubrender}}}}
+
+    dsa = {"behalf": "Example", "paid": "Example Ltd"}
+    with serving(tmp_path, ad={"dsa": dsa}) as service:
+        assert visit(node, service, ortb2=requiring(2))["bid"]["dsa"] == dsa | {"adrender": 0}
+        unshown = visit(node, service, SERVER, ortb2=requiring(0))
+        assert (unshown["reason"], "bid" in unshown, service.campaign("spring")["wins"]) == (
+            "no_dsa",
+            False,
+            1,
+        )
+
+
+def test_a_page_puts_an_encoded_click_macro_in_front_of_the_click_url(node):
+    ours, theirs = "https://bidder.example/v1/notice/click?t=a.b", "https://seller.example/click?n=1&to="
+    html, script = with_click_macro(
+        "<a href='${EVENBID_CLICK_URL}'></a>", Exchange(id="x", preset="bidswitch")
+    )
+    markup, macro = html.replace("${EVENBID_CLICK_URL}", ours) + script, "${CLICK_URL:URLENCODE}"
+    filled = [markup.replace(macro, value) for value in (quote(theirs, safe=""), "", macro)]
+    assert node("links.cjs", *filled) == [theirs + quote(ours, safe=""), ours, ours]
