@@ -12,8 +12,11 @@ from pathlib import Path
 import pytest
 
 import evenbid_solver
+from evenbid_service.config.creative import Creative
 from evenbid_service.config.service import ServiceSettings
-from evenbid_service.reasons import Reason
+from evenbid_service.exchanges.presets import presets
+from evenbid_service.exchanges.settings import Exchange
+from evenbid_service.reasons import LossReason, Reason
 from tests.harness import ADMIN_TOKEN, ROOT, InProcess, free_port, needs
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -81,6 +84,16 @@ def test_every_reason_and_service_key_is_described():
     page = (ROOT / "docs/serving.md").read_text()
     keys = [field.alias or name for name, field in ServiceSettings.model_fields.items()]
     assert [name for name in (*Reason, *keys) if f"`{name}`" not in page] == []
+
+
+def test_every_key_of_an_exchange_and_a_creative_and_every_preset_is_described():
+    for page, model, more in (
+        ("exchanges", Exchange, [*presets(), *LossReason]),
+        ("targeting", Creative, []),
+    ):
+        text = (ROOT / f"docs/{page}.md").read_text()
+        keys = [(field.alias or name).removesuffix("_env") for name, field in model.model_fields.items()]
+        assert [name for name in (*keys, *more) if not re.search(rf"[`.]{name}[`\]]", text)] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

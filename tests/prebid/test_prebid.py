@@ -68,7 +68,7 @@ def test_a_banner_is_bought_shown_and_charged_its_bid_whatever_the_page_adjusts_
     assert json.loads(asked["body"])["imp"][0]["secure"] == 1
     assert (bid["creativeId"], bid["width"], bid["height"], bid["ttl"]) == ("banner", 300, 250, 60)
     assert report["links"] == ["https://example.com/"]
-    assert notices(report)["win"]["url"].endswith(f"&price={bid['cpm']:.10g}")
+    assert notices(report)["win"]["url"].endswith(f"&price={2 * bid['cpm']:.10g}")
     assert (books["wins"], books["spent"]) == (1, pytest.approx(2 * bid["cpm"] / 1000))
 
 
