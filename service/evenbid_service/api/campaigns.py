@@ -19,6 +19,7 @@ from evenbid_service.api.reports import refuse_unknown_parameters
 from evenbid_service.campaigns.catalog import Versions
 from evenbid_service.campaigns.changes import CHANGES_KEPT, Change
 from evenbid_service.campaigns.checks import change_check
+from evenbid_service.campaigns.conversions import UNKNOWN
 from evenbid_service.campaigns.status import CampaignStatus, status_of
 from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.config.campaign_warnings import campaign_warnings
@@ -27,6 +28,7 @@ from evenbid_service.config.service import ServedCampaign
 from evenbid_service.openrtb.parse import BadRequest, check_nesting
 from evenbid_service.runtime import Runtime
 from evenbid_service.telemetry.auction_log import as_cell
+from evenbid_solver.estimation.conversions.outlook import ConversionOutlook
 from evenbid_solver.io.config import validate
 from evenbid_solver.model.campaign import Amount
 from evenbid_solver.model.fields import Model
@@ -43,6 +45,7 @@ class CampaignDetail(CampaignStatus):
     definition: dict[str, Any] = Field(description="The keys of a `[[campaign]]`, as they are in force.")
     version: str = Field(description="Also the `ETag`. It changes with the definition and the status.")
     warnings: list[str] = Field(description="Why it may buy nothing or pay too much, as `check` says.")
+    conversion_outlook: ConversionOutlook = Field(description="What has been learned of its conversions.")
 
 
 class CampaignHistory(BaseModel):
@@ -108,11 +111,13 @@ def _detail(runtime: Runtime, stored: StoredCampaign, response: Response) -> Cam
     campaign = stored.definition
     balance = runtime.store.balances([campaign.id])[campaign.id]
     status = status_of(stored, balance, runtime.setup.config.currency, runtime.clock())
+    live = runtime.campaigns.by_id.get(campaign.id)
     return CampaignDetail(
         **dict(status),
         definition=campaign.model_dump(mode="json", exclude_none=True),
         version=version,
         warnings=campaign_warnings(campaign, runtime.setup.config),
+        conversion_outlook=live.conversions.outlook if live else UNKNOWN,
     )
 
 

@@ -173,6 +173,26 @@ def _book_families(
     yield _gauge(
         "campaign_held", "Set aside for open bids.", each(lambda _, books: to_amount(books.held_nanos))
     )
+    yield _gauge(
+        "campaign_reserved",
+        "The prices of open bids that are past their full_hold.",
+        each(lambda _, books: to_amount(books.reserved_nanos)),
+    )
+    yield _gauge(
+        "campaign_awaiting_bill",
+        "The part of the held money that is for won bids.",
+        each(lambda _, books: to_amount(books.awaiting_bill_nanos)),
+    )
+    yield _gauge(
+        "campaign_conversions_to_come",
+        "Those still expected of the wins so far.",
+        each(lambda live, _: live.conversions.outlook.to_come),
+    )
+    yield _counter(
+        "campaign_late_conversions",
+        "Conversions that came after conversion_window.",
+        each(lambda _, books: books.late_conversions),
+    )
     yield _counter("campaign_wins", "Wins charged.", each(lambda _, books: books.wins))
     yield _counter(
         "campaign_late_wins", "Wins charged after their window.", each(lambda _, books: books.late)

@@ -10,6 +10,8 @@ from evenbid_solver.model.schedule import Schedule
 _SEVERAL_A_REQUEST = frozenset({"segments", "categories"})
 """A request may have many of these, so two lists with no common entry can both match it."""
 _SLOTS = "slots"
+_ALIKE_RATES = 10
+"""Sources of one id, with no rules, are taken for different markets if their rates differ by this factor."""
 
 
 @dataclass(frozen=True)
@@ -17,7 +19,7 @@ class SourceReach:
     """Each rule's entries, by key. With no rule and no creative, `label` is all that tells sources apart."""
 
     rules: tuple[tuple[str, frozenset[object]], ...]
-    label: tuple[object, ...] = ()
+    label: tuple[str, float | None, object] | None = None
 
     @classmethod
     def of(cls, campaign: ServedCampaign, source: ServedSource) -> "SourceReach":
@@ -38,7 +40,7 @@ class SourceReach:
                 if format_ in (match.formats or [format_])
                 and (format_ != "banner" or size in (match.sizes or [size]))
             )
-        return cls(tuple(sorted(rules.items())), () if rules else (source.id, source.rate, source.price))
+        return cls(tuple(sorted(rules.items())), None if rules else (source.id, source.rate, source.price))
 
     def is_within(self, other: "SourceReach") -> bool:
         """Whether the other takes every request that this takes."""
@@ -55,7 +57,11 @@ class SourceReach:
     def meets(self, other: "SourceReach") -> bool:
         """False only where no request can match both."""
         if self.label and other.label:
-            return self.label[0] == other.label[0]
+            (our_id, our_rate, _), (their_id, their_rate, _) = self.label, other.label
+            is_alike = (
+                not (our_rate and their_rate) or 1 / _ALIKE_RATES < our_rate / their_rate < _ALIKE_RATES
+            )
+            return our_id == their_id and is_alike
         return not (self._excludes(other) or other._excludes(self))
 
     def _excludes(self, other: "SourceReach") -> bool:

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
+from evenbid_service.campaigns.conversions import UNKNOWN
 from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.dashboard.series import DAY, Reading, Series
+from evenbid_solver.estimation.conversions.outlook import ConversionOutlook
 from evenbid_solver.model.market import total_rate
 from evenbid_solver.model.schedule import Schedule
 
@@ -24,6 +26,7 @@ class Activity:
     """Whether that is long enough ago for silence to mean something."""
     last_win: Reading
     pace_from: Reading | None = None
+    conversions: ConversionOutlook = UNKNOWN
 
     def recently(self, name: str) -> float:
         return self.latest.get(name, 0) - self.recent_from.get(name, 0)

@@ -4,11 +4,13 @@ import math
 from dataclasses import dataclass
 from enum import IntEnum
 
+from evenbid_service.campaigns.conversions import UNKNOWN
 from evenbid_service.campaigns.status import state_of, target_spent
 from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.dashboard import wording
 from evenbid_service.dashboard.activity import Activity
 from evenbid_service.dashboard.counts import NO_BIDS_FOR, REJECTED
+from evenbid_service.dashboard.late_concerns import conversion_concerns, costly_holds
 from evenbid_service.dashboard.wording import REASONS, Explanation
 from evenbid_service.ledger import Balance
 from evenbid_service.reasons import Reason
@@ -113,6 +115,15 @@ def standing_of(
             concerns[:0] = _rejections(activity)
         if activity and _has_late_wins(activity):
             concerns.append(Concern(Urgency.WARNING, *wording.LATE_WINS))
+        if activity and not stoppage and (holds := costly_holds(campaign, balance, activity)):
+            concerns.append(Concern(Urgency.WARNING, *holds))
+    if state != "archived":
+        for matters, words in conversion_concerns(
+            campaign, balance, activity.conversions if activity else UNKNOWN
+        ):
+            concerns.append(
+                Concern(Urgency.WARNING if matters and state != "ended" else Urgency.NOTE, *words)
+            )
 
     concerns.sort(key=lambda concern: -concern.urgency)
     return CampaignHealth(

@@ -111,8 +111,8 @@ REASONS: dict[str, Explanation] = {
     Reason.BUDGET_SPENT: Explanation("Budget spent", "What is left buys nothing more. Top up to go on."),
     Reason.BUDGET_HELD: Explanation(
         "Money held for open bids",
-        "The rest of the budget is set aside until earlier bids are known to have lost. Shorten "
-        "`notice_window`, have the exchange send loss notices, or allow some `max_overspend`.",
+        "The rest of the budget is set aside until earlier bids are known to have lost. Set `full_hold`, "
+        "shorten `notice_window`, have the exchange send loss notices, or allow some `max_overspend`.",
     ),
     Reason.DAILY_CAP: Explanation(
         "Daily cap reached", "It bids again tomorrow. Raise `daily_cap` to go on today."
@@ -145,8 +145,8 @@ OVERSPENT = Explanation(
 )
 LATE_WINS = Explanation(
     "Wins arrive late",
-    "Notices come after their money has been released, so the budget can be passed. "
-    "Lengthen `notice_window`.",
+    "Notices come after their money has been released, so the budget can be passed. Pacing allows for them, "
+    "but only on average. Lengthen `notice_window`, and set `full_hold` if that holds too much.",
 )
 ESTIMATED = Explanation(
     "Bills charged as estimates",

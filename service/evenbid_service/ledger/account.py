@@ -1,6 +1,7 @@
 """One campaign's money as one worker sees it. A bid is held here, in memory."""
 
 import asyncio
+import logging
 from collections.abc import Callable
 from math import exp, inf
 from typing import Protocol
@@ -13,6 +14,9 @@ from evenbid_service.ledger.records import Book
 from evenbid_service.ledger.steps import Answer, Ask, Return, Step
 from evenbid_service.reasons import Reason
 
+log = logging.getLogger("evenbid.ledger")
+
+_WARN_EVERY_S = 3600.0
 _MAX_WAITERS = 4096
 _UNOBSERVED_DELAY_S = 1.0
 _SHORTEST_DELAY_S = 1e-4
@@ -54,7 +58,7 @@ class Account:
         self._reserve_nanos, self._longest_reserve_s = MAX_NANOS, 0.0
         self._spent_grants: list[Spent] = []
         self._asked: list[tuple[BudgetLease, Ask]] = []
-        self._returned = 0
+        self._returned, self._warned_s = 0, -inf
         self._outdated = False
         self._refused_until_s, self._refusal_s = -inf, _FIRST_REFUSAL_S
         # The expected cost of bids in flight, as of `_in_flight_at_s`: all of it, and the unreported part.
@@ -160,6 +164,13 @@ class Account:
             notice.hold_nanos if notice.cost_nanos is None else notice.cost_nanos, notice.hold_nanos
         )
         self.open_bids.note_win(delay_s, cost_nanos, late=delay_s > notice.window_s)
+        if self.open_bids.notices_are_late and self._monotonic() >= self._warned_s + _WARN_EVERY_S:
+            self._warned_s = self._monotonic()
+            log.warning(
+                "wins come after their notice_window, so the budget can be passed; lengthen it, and set "
+                "full_hold if that holds too much",
+                extra={"campaign": self.campaign_id},
+            )
         delay_s = min(delay_s, notice.window_s)  # A stray late notice must not drag the mean.
         self._delays_seen = min(self._delays_seen + 1, _DELAYS_REMEMBERED)
         self._delay_s += (max(delay_s, _SHORTEST_DELAY_S) - self._delay_s) / self._delays_seen
