@@ -31,7 +31,7 @@ def costly_holds(campaign: Campaign, balance: Balance, activity: Activity) -> Ex
     held = to_amount(balance.held_nanos - balance.awaiting_bill_nanos)
     held_share = max(held / campaign.budget - campaign.max_overspend / 2, held / (campaign.daily_cap or inf))
     budget_left = campaign.budget - to_amount(balance.spent_nanos + balance.awaiting_bill_nanos)
-    if budget_left < _REFUSED_SHARE * campaign.budget:
+    if budget_left < _REFUSED_SHARE * campaign.budget or not (held or balance.reserved_nanos):
         return None
     if refused >= max(_REFUSED_SHARE * (refused + bids), _FEWEST_BIDS):
         what = f"{share(refused / (refused + bids))} of its bids were not made, as open bids held the money."

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from functools import cached_property
 
+from evenbid_service.campaigns.conversions import UNKNOWN, OutlookCache
 from evenbid_service.campaigns.status import state_of
 from evenbid_service.campaigns.stored import read_all
 from evenbid_service.dashboard.activity import Activity, Watch
@@ -39,6 +40,7 @@ class History:
     def __init__(self, setup: Setup, store: Store, clock: Callable[[], float] = time.time) -> None:
         self._setup, self._store, self._clock = setup, store, clock
         self._snapshot = Snapshot(setup.state_dir)
+        self._outlooks = OutlookCache(setup.state_dir)
         self._watches: dict[str, Watch] = {}
         self._cursor: str | None = None
         self._due: dict[tuple[str, SeriesRange], tuple[float, float]] = {}
@@ -87,11 +89,13 @@ class History:
         balances = self._store.balances(self._watches)
         now_s, requests = self._clock(), counts.get(SERVICE, {}).get("requests", 0)
         activities: dict[str, Activity] = {}
+        outlooks = self._outlooks.read()
         for id_, watch in self._watches.items():
             stored, balance = watch.stored, balances[id_]
             reading = take_reading(now_s, stored, balance, counts.get(id_, {}), requests)
             is_active = state_of(stored, watch.schedule, balance, now_s) == "active"
             activities[id_] = watch.see(reading, is_active)
+            activities[id_].conversions = outlooks.get(id_, UNKNOWN)
         self._extend_series(activities, now_s)
         standings = [
             standing_of(watch.stored, watch.schedule, balances[id_], activities[id_], now_s)
