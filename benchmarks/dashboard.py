@@ -33,6 +33,13 @@ def main():
         def get(path):
             return lambda: scene.http.get(path, headers=ADMIN).raise_for_status()
 
+        def post(path):
+            return lambda: scene.http.post(path, headers=ADMIN, json={"budget": 60}).raise_for_status()
+
+        def without_the_keeper():
+            scene.clock.now_s += 60
+            get("/dashboard/data/overview")()
+
         keepers_round()
         baseline_ms = cpu_ms(get("/v1/campaigns"))
         print(f"{'GET /v1/campaigns':36}{baseline_ms:8.1f} ms   (each request includes its client)")
@@ -42,6 +49,8 @@ def main():
             "worker: one campaign": get("/dashboard/data/campaign?id=c999"),
             "worker: its prices and bid surface": get("/dashboard/data/market?id=c999"),
             "worker: a scrape of /metrics": get("/metrics"),
+            "worker: a forecast, made elsewhere": post("/dashboard/data/forecast?id=c999"),
+            "worker: all campaigns, keeper stale": without_the_keeper,
         }.items():
             taken_ms = cpu_ms(work)
             print(f"{name:36}{taken_ms:8.1f} ms   {taken_ms / baseline_ms:.2f} ×")

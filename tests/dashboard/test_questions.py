@@ -52,6 +52,19 @@ def test_a_forecast_uses_the_best_known_market_and_says_which(tmp_path):
             assert found["total"]["impressions"]["mean"] == pytest.approx(25_000, 0.01)
 
 
+def test_a_forecast_allows_for_the_other_campaigns_and_for_a_half_written_creative(tmp_path):
+    scarce = {"id": "web", "rate": 0.5, "price": {"law": "uniform", "low": 2, "high": 2}}
+    with Scene(tmp_path, "currency = 'USD'") as scene:
+        scene.admin("POST", json={"id": "spring", **NEW, "source": [scarce]}).raise_for_status()
+        shared = forecast(scene, **NEW, source=[scarce], creative=[{"id": "unfinished"}])
+        assert shared["total"]["impressions"]["mean"] == pytest.approx(43_200 / 2, 0.1)
+        assert "to 'spring'" in shared["warnings"][0].message
+        scene.admin("POST", "/spring/pause")
+        assert forecast(scene, **NEW, source=[scarce])["total"]["impressions"]["mean"] == pytest.approx(
+            43_200, 0.01
+        )
+
+
 def test_a_running_campaign_is_forecast_for_what_is_left(tmp_path):
     with Scene(tmp_path, flat(budget=1)) as scene:
         scene.buy("spring", 5, price=2)

@@ -7,11 +7,15 @@ from typing import Any
 
 from evenbid_service.campaigns.model_cache import ModelCache
 from evenbid_service.campaigns.stored import StoredCampaign, read_all
-from evenbid_service.config.service import ServedCampaign, ServedSource
+from evenbid_service.config.reach import flights_of
+from evenbid_service.config.service import ServedCampaign, ServedSource, ServiceConfig
 from evenbid_service.dashboard.drafts import drafted
+from evenbid_service.ledger import Store
 from evenbid_service.setup import Setup
+from evenbid_solver.errors import InvalidKeys
 from evenbid_solver.evaluation.forecast.outlook import forecast
 from evenbid_solver.evaluation.forecast.window import holding_window_s
+from evenbid_solver.evaluation.simulation.rivals import rivalries
 from evenbid_solver.evaluation.simulation.setting import has_law
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM, to_amount
 from evenbid_solver.model.schedule import Schedule
@@ -33,7 +37,7 @@ class _KnownMarket:
 def forecast_draft(setup: Setup, now_s: float, campaign_id: str, keys: dict[str, Any]) -> dict[str, Any]:
     """For a campaign under way, this is the rest of its flight with the rest of its budget."""
     with closing(setup.open_store(lambda: now_s)) as store:
-        draft = drafted(setup.config, store, now_s, campaign_id, {"id": campaign_id or _DRAFT_ID, **keys})
+        draft = _usable_draft(setup.config, store, now_s, campaign_id, keys)
         stored = read_all(store.changed_campaigns(None)[1])
         spent = {id_: to_amount(balance.spent_nanos) for id_, balance in store.balances(stored).items()}
     cache = ModelCache(setup.state_dir)
@@ -53,18 +57,37 @@ def forecast_draft(setup: Setup, now_s: float, campaign_id: str, keys: dict[str,
         return {"nothing_left": f"{why} to buy more."}
 
     campaign, schedule = rest
-    outlook = forecast(campaign, schedule, holding_window_s(campaign, setup.config), setup.state_dir)
+    others = (
+        _rest_of(each, models[id_], spent[id_], now_s)
+        for id_, each in stored.items()
+        if id_ != campaign.id and each.status == "active"
+    )
+    rivalry = rivalries(flights_of([rest, *filter(None, others)]), [campaign.id]).get(campaign.id)
+    window_s = holding_window_s(campaign, setup.config)
+    outlook = forecast(campaign, schedule, window_s, setup.state_dir, rivalry, quick=True)
     return {
         "budget": campaign.budget,
         "is_rest": campaign.budget < draft.definition.budget,
         "total": asdict(outlook.total),
         "fewest_impressions": int(outlook.total.spent.mean * IMPRESSIONS_PER_CPM / campaign.max_bid + 1e-6),
         "days": [{"date": day.date, "spent": day.spent.mean} for day in outlook.days],
-        "warnings": [advice.message for advice in outlook.warnings],
+        "warnings": outlook.warnings,
         "market": market if has_law(campaign) else "unknown",
         "borrowed_from": lender,
-        "rivals": 0,
     }
+
+
+def _usable_draft(
+    config: ServiceConfig, store: Store, now_s: float, campaign_id: str, keys: dict[str, Any]
+) -> StoredCampaign:
+    """A name or a creative that is half written does not hold up the forecast."""
+    keys = keys | {"id": campaign_id or _DRAFT_ID}
+    try:
+        return drafted(config, store, now_s, campaign_id, keys)
+    except InvalidKeys:
+        return drafted(
+            config, store, now_s, campaign_id, {key: keys[key] for key in keys if key != "creative"}
+        )
 
 
 def _rest_of(

@@ -8,7 +8,7 @@ import { changedKeys, clone, merge, same } from "./draft.js";
 import { fields, grid, more, slotKey } from "./fields.js";
 import { flightFields } from "./flight-fields.js";
 import { forecastPanel } from "./forecast.js";
-import { addDays, wallClock } from "./format.js";
+import { addDays, isoInstant, wallClock } from "./format.js";
 import { sentence } from "./labels.js";
 import { reveal, showProblems } from "./problems.js";
 import { sourceFields } from "./source-fields.js";
@@ -36,8 +36,8 @@ const PLACED = [
 function opening(mode, stored, nowS) {
   const zone = stored?.definition.time_zone ?? Intl.DateTimeFormat().resolvedOptions().timeZone;
   if (!stored) {
-    const start = wallClock(nowS, zone);
-    const end = `${addDays(start.slice(0, 10), NEW_FLIGHT_DAYS)}T00:00`;
+    const start = isoInstant(nowS);
+    const end = `${addDays(wallClock(nowS, zone).slice(0, 10), NEW_FLIGHT_DAYS)}T00:00`;
     return [
       { start, end, time_zone: zone, source: [{ id: "default" }] },
       [nowS, nowS + NEW_FLIGHT_DAYS * 86400],
@@ -49,7 +49,7 @@ function opening(mode, stored, nowS) {
     draft.id = `${draft.id.slice(0, 59).trim()}-copy`;
     if (flightS[0] < nowS) {
       flightS = [nowS, nowS + Math.max(flightS[1] - flightS[0], 60)];
-      if (draft.start) [draft.start, draft.end] = flightS.map((epochS) => wallClock(epochS, zone));
+      if (draft.start) [draft.start, draft.end] = flightS.map(isoInstant);
     }
   }
   return [draft, flightS];
@@ -93,7 +93,7 @@ function sections(form, schema) {
 
 function editor(mode, stored, setup, schema, leave) {
   const isNew = mode !== "edit";
-  const [draft, flightS] = opening(mode, stored, setup.now_s);
+  const [draft, flightS] = opening(mode, stored, 60 * Math.floor(setup.now_s / 60));
   let [untouched, errors, turn, timer] = [clone(draft), [], 0, null];
   let [isSubmitted, isBusy, isSaved] = [false, false, false];
   const query = isNew ? {} : { id: stored.id };
@@ -120,6 +120,7 @@ function editor(mode, stored, setup, schema, leave) {
     redraw(focusPath) {
       form.slots.clear();
       body.replaceChildren(...sections(form, schema));
+      drawProblems();
       const control = focusPath && form.slots.get(slotKey(focusPath))?.control;
       if (control) reveal(control);
     },
@@ -145,7 +146,7 @@ function editor(mode, stored, setup, schema, leave) {
       : [{ path: error.status === 409 ? ["id"] : [], message: error.message }];
 
   async function check() {
-    const [asked, { id, creative, ...priced }] = [turn, keys()];
+    const [asked, { id, ...priced }] = [turn, keys()];
     forecast.update(priced);
     let found = { errors: [], warnings: [] };
     try {

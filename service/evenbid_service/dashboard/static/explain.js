@@ -22,7 +22,7 @@ function verdictRow({ campaign, source, creative, bid, reason, rule }, reasons) 
   ];
   const why = bid
     ? terms.filter(Boolean).join(" · ")
-    : [rule, creative && `creative ${creative}`].filter(Boolean).join(" · ");
+    : [rule?.replace(" (try --at)", ""), creative && `creative ${creative}`].filter(Boolean).join(" · ");
   return el(
     "tr",
     el(

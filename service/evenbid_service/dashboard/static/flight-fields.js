@@ -3,7 +3,7 @@
 import { valueAt } from "./draft.js";
 import { el } from "./dom.js";
 import { addButton, change, field, grid, labelled, removeButton, select, slot, textBox } from "./fields.js";
-import { wallClock } from "./format.js";
+import { isoInstant, wallClock } from "./format.js";
 
 const DAYS = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"].map((name) => [
   name.slice(0, 3).toLowerCase(),
@@ -43,8 +43,7 @@ function hoursRow(form, index) {
 }
 
 export function flightFields(form, { properties }) {
-  const { draft } = form;
-  const { byLength } = form;
+  const { draft, byLength } = form;
   const kinds = [
     [false, "Between two dates"],
     [true, form.isNew ? "From now, for a length of time" : "From its start, for a length of time"],
@@ -52,7 +51,7 @@ export function flightFields(form, { properties }) {
   const kind = select(kinds, byLength, (chosen) => {
     for (const key of ["start", "end", "duration"]) delete draft[key];
     const [startS, endS] = form.flightS;
-    const dates = { start: wallClock(startS, draft.time_zone), end: wallClock(endS, draft.time_zone) };
+    const dates = { start: isoInstant(startS), end: isoInstant(endS) };
     Object.assign(draft, chosen ? { duration: Math.round(endS - startS) } : dates);
     form.byLength = chosen;
     form.changed(["runs"]);

@@ -29,13 +29,12 @@ function daysChart(days, amount) {
   );
 }
 
-function basisText({ market, borrowed_from: other, rivals }) {
-  const shared = rivals > 0 ? ` It allows for ${count(rivals)} other campaign${rivals > 1 ? "s" : ""}.` : "";
+function basisText({ market, borrowed_from: other }) {
   return {
-    given: `From the market given under Targeting.${shared}`,
-    learned: `From the market that it has seen so far.${shared}`,
-    same_targeting: `From the market of “${other}”, which has the same targeting.${shared}`,
-    other_targeting: `A rough guide: it is from the market of “${other}”, whose targeting differs.${shared}`,
+    given: "From the market given under Targeting.",
+    learned: "From the market that it has seen so far.",
+    same_targeting: `From the market of “${other}”, which has the same targeting.`,
+    other_targeting: `A rough guide: it is from the market of “${other}”, whose targeting differs.`,
     unknown:
       "Nothing is known of this market yet. For a real forecast, give a first guess under Targeting, in " +
       "“What you know of this market”.",
@@ -74,7 +73,9 @@ function figures(forecast, currency) {
       total.cpa && line("Cost per conversion", money(total.cpa.mean, currency)),
     ),
     daysChart(forecast.days, amount),
-    ...forecast.warnings.map((text) => el("p.notice.warning", prose(`${sentence(text)}.`))),
+    ...forecast.warnings.map(({ kind, message }) =>
+      el(`p.notice.${kind === "competition" ? "note" : "warning"}`, prose(`${sentence(message)}.`)),
+    ),
     el("p.hint", basisText(forecast)),
   ];
 }

@@ -66,6 +66,8 @@ export function wallClock(epochS, timeZone = "UTC") {
   return new Date(epochS * 1000).toLocaleString("sv-SE", style).replace(" ", "T");
 }
 
+export const isoInstant = (epochS) => new Date(epochS * 1000).toISOString();
+
 export const addDays = (day, days) =>
   new Date(Date.parse(day) + days * 86_400_000).toISOString().slice(0, 10);
 

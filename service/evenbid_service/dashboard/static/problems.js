@@ -1,22 +1,20 @@
 // The service's objections to a draft, each put at its field.
 
 import { el, fill, prose } from "./dom.js";
+import { valueAt } from "./draft.js";
 import { slotKey } from "./fields.js";
 import { sentence } from "./labels.js";
 
+const OPENING_WORDS = 5;
 const MISSING = /^(this key is missing; add it|markup is missing;.*)$/;
 
-/** A rule over a whole table goes to the first of its keys that the message names. */
+/** A rule over a whole table goes to a key that its message opens with, an empty one before others. */
 function slotOf(form, { path, message }) {
-  const named =
-    message
-      .match(/[a-z_]+/g)
-      ?.slice(0, 4)
-      .map((word) => [...path, word]) ?? [];
+  const words = (message.match(/[a-z_]+/g) ?? []).slice(0, OPENING_WORDS).filter((word) => word !== "id");
+  const isFilled = (word) => valueAt(form.draft, [...path, word]) !== undefined;
+  const named = words.toSorted((a, b) => isFilled(a) - isFilled(b)).map((word) => [...path, word]);
   const outer = path.map((_, index) => path.slice(0, path.length - index));
-  return [...named.filter((inner) => inner.at(-1) !== "id"), ...outer]
-    .map((each) => form.slots.get(slotKey(each)))
-    .find(Boolean);
+  return [...named, ...outer].map((each) => form.slots.get(slotKey(each))).find(Boolean);
 }
 
 const worded = (message) => (MISSING.test(message) ? "This is needed." : `${sentence(message)}.`);

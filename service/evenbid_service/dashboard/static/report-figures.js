@@ -68,7 +68,7 @@ export function dailyChart({ days, query, today, currency }, name) {
         type: "date",
         range,
         tickformatstops: [],
-        tickformat: "%b %-d",
+        tickformat: "%-d\n%b",
         hoverformat: "%a, %b %-d, %Y",
         ...ticks,
       },
