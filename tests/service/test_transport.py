@@ -301,7 +301,7 @@ def test_a_client_that_closes_its_half_gets_its_replies(service):
 
 
 def test_a_notice_that_cannot_be_stored_gets_503_on_a_kept_connection(service, monkeypatch):
-    def fail_later(*_):
+    def fail_later(*_, **__):
         future = asyncio.get_running_loop().create_future()
         future.get_loop().call_soon(future.set_exception, StoreUnavailable("the disk is full"))
         return future
