@@ -39,7 +39,8 @@ _RUNS_KEY = "sandbox/runs"
 _EVERY_TIMER_S = 3600.0
 """Longer than any chore sleeps, so that moving the loop's time by this wakes each of them once."""
 _SOONEST_TIMER_S = 0.001
-_GRANTS_RETURN_WITHIN_S = 1.0
+_GRANTS_RETURN_WITHIN_S, _LONG_JUMP_S = 1.0, 15.0
+"""A long jump stops once on the way, so that the ledger hears of the last bids when it would have."""
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -131,7 +132,7 @@ class Sandbox:
         """Move the clock forward. Grants renew or go back and holds lapse; nothing is pooled or learned."""
         if not now_s >= self._now_s:
             raise EvenbidError(f"the clock is at {self._now_s}, and cannot go back to {now_s}")
-        if now_s > self._now_s + _GRANTS_RETURN_WITHIN_S:
+        if now_s > self._now_s + _LONG_JUMP_S:
             self._now_s += _GRANTS_RETURN_WITHIN_S
             self._flush()
         self._now_s = float(now_s)

@@ -58,7 +58,8 @@ class Account:
         self._reserve_nanos, self._longest_reserve_s = MAX_NANOS, 0.0
         self._spent_grants: list[Spent] = []
         self._asked: list[tuple[BudgetLease, Ask]] = []
-        self._returned, self._warned_s = 0, -inf
+        self._returned = 0
+        self._warned_s = self._estimate_at_s = -inf
         self._outdated = False
         self._refused_until_s, self._refusal_s = -inf, _FIRST_REFUSAL_S
         # The expected cost of bids in flight, as of `_in_flight_at_s`: all of it, and the unreported part.
@@ -253,22 +254,35 @@ class Account:
             self._delay_s = min(_UNOBSERVED_DELAY_S, window_s / 2)
         elif book.delay_s is not None and not self._delay_observed:
             self._delay_s, self._delays_seen = book.delay_s, min(book.wins, _DELAYS_REMEMBERED)
-        open_bids, open_nanos = self.open_bids, book.held_nanos + book.reserved_nanos
-        open_bids.see(book.sums, now_s)
-        # Other workers' bids may be in reserve though none of this one's are.
-        window_s = self._longest_reserve_s or (inf if book.reserved_nanos else 0.0)
-        is_slow = window_s or open_bids.notices_are_late
-        if (reported_nanos := open_bids.pending_nanos(now_s) if is_slow else None) is None:
-            unwon_nanos = open_nanos - book.awaiting_bill_nanos
+        self.open_bids.see(book.sums, now_s)
+        if now_s >= self._estimate_at_s and not self._estimate_slow_notices(book, now_s):
+            unwon_nanos = book.held_nanos + book.reserved_nanos - book.awaiting_bill_nanos
             reported_nanos = min(in_flight_nanos(book, answer.now_s, self._delay_s), unwon_nanos)
-        self._in_flight_nanos = reported_nanos + self._unreported_nanos
-        if window_s:
-            self._reserve_nanos = open_bids.reserve_nanos(
-                now_s, window_s, book.reserved_nanos, reported_nanos
-            )
+            self._in_flight_nanos = reported_nanos + self._unreported_nanos
         self.won_nanos = self.won_impressions = 0
         if book.awaiting_bill_nanos:
             self._expect_bills(book)
+
+    def _estimate_slow_notices(self, book: Book, now_s: float) -> bool:
+        """Work out the reserve. True if the cost in flight comes from the ages of the open bids too."""
+        # Other workers' bids may be in reserve though none of this one's are.
+        window_s = self._longest_reserve_s or (inf if book.reserved_nanos else 0.0)
+        if not (window_s or self.open_bids.notices_are_late):
+            return False
+        pending_nanos = self.open_bids.pending_nanos(now_s)
+        if window_s:
+            at_least_nanos = pending_nanos or 0.0
+            self._reserve_nanos = self.open_bids.reserve_nanos(
+                now_s, window_s, book.reserved_nanos, at_least_nanos
+            )
+        if pending_nanos is None:
+            return False
+        self._in_flight_nanos = pending_nanos + self._unreported_nanos
+        # Steps may come milliseconds apart. Meanwhile new bids are held in full, and few notices fall due.
+        self._estimate_at_s = (
+            now_s + min(self._delay_s, *(lease.window_s for lease in self._leases.values()), 8) / 4
+        )
+        return True
 
     def _expect_bills(self, book: Book) -> None:
         """A won bid counts at the share of earlier ones that were billed."""
