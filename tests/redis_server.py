@@ -21,7 +21,7 @@ class RedisServer:
         self.port = free_port()
         self.url = f"redis://127.0.0.1:{self.port}"
         self.settings = SAFE | {name.replace("_", "-"): value for name, value in settings.items()}
-        self.process = None
+        self.arguments, self.process = [], None
 
     def __enter__(self):
         self.start()
@@ -32,8 +32,8 @@ class RedisServer:
 
     def start(self):
         settings = {"bind": "127.0.0.1", "port": self.port, "logfile": "redis.log", **self.settings}
-        arguments = [str(part) for name, value in settings.items() for part in (f"--{name}", value)]
-        self.process = subprocess.Popen([self.program, *arguments], cwd=self.folder)
+        arguments = [part for name, value in settings.items() for part in (f"--{name}", *_words(value))]
+        self.process = subprocess.Popen([self.program, *self.arguments, *arguments], cwd=self.folder)
         eventually(self._is_ready)
 
     def kill(self):
@@ -56,13 +56,19 @@ class RedisServer:
             return False
 
 
+def _words(value):
+    return map(str, value if isinstance(value, tuple) else [value])
+
+
 @contextmanager
-def redis_cluster(folder, size=3):
+def redis_cluster(folder, size=3, **settings):
     """Primaries that share the hash slots evenly."""
     with ExitStack() as stack:
         nodes = []
         for index in range(size):
-            node = RedisServer(Path(folder) / f"node{index}", cluster_enabled="yes", cluster_port=free_port())
+            node = RedisServer(
+                Path(folder) / f"node{index}", cluster_enabled="yes", cluster_port=free_port(), **settings
+            )
             nodes.append(stack.enter_context(node))
             node.command("CLUSTER ADDSLOTSRANGE", index * SLOTS // size, (index + 1) * SLOTS // size - 1)
             node.command("CLUSTER SET-CONFIG-EPOCH", index + 1)
@@ -74,3 +80,44 @@ def redis_cluster(folder, size=3):
 
 def wait_for_cluster(nodes):
     eventually(lambda: all(node.command("CLUSTER INFO")["cluster_state"] == "ok" for node in nodes))
+
+
+class Sentinel(RedisServer):
+    """One that decides alone, and soon."""
+
+    def __init__(self, folder, primary, down_after_ms=1000):
+        super().__init__(folder)
+        lines = [
+            f"sentinel monitor books 127.0.0.1 {primary.port} 1",
+            f"sentinel down-after-milliseconds books {down_after_ms}",
+            "sentinel failover-timeout books 5000",
+        ]
+        (self.folder / "sentinel.conf").write_text("\n".join(lines) + "\n")
+        self.settings, self.arguments = {}, ["sentinel.conf", "--sentinel"]
+        self.url = f"redis+sentinel://127.0.0.1:{self.port}/books"
+
+    def primary_port(self):
+        return int(self.command("SENTINEL", "GET-MASTER-ADDR-BY-NAME", "books")[1])
+
+
+def replica_of(primary, folder):
+    return RedisServer(folder, replicaof=("127.0.0.1", primary.port), repl_diskless_sync_delay=0)
+
+
+def wait_for_replicas(primary, count):
+    """Until that many acknowledge writes."""
+    eventually(lambda: primary.command("WAIT", count, 100) >= count)
+
+
+@contextmanager
+def redis_with_sentinel(folder, replicas=2, **sentinel_settings):
+    """A Sentinel, and its servers with the primary first."""
+    with ExitStack() as stack:
+        primary = stack.enter_context(RedisServer(Path(folder) / "node0", repl_diskless_sync_delay=0))
+        others = [
+            stack.enter_context(replica_of(primary, Path(folder) / f"node{n + 1}")) for n in range(replicas)
+        ]
+        wait_for_replicas(primary, replicas)
+        sentinel = stack.enter_context(Sentinel(Path(folder) / "sentinel", primary, **sentinel_settings))
+        eventually(lambda: len(sentinel.command("SENTINEL", "REPLICAS", "books")) == replicas)
+        yield sentinel, [primary, *others]
