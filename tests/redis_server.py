@@ -61,8 +61,9 @@ def _words(value):
 
 
 @contextmanager
-def redis_cluster(folder, size=3, **settings):
-    """Primaries that share the hash slots evenly."""
+def redis_cluster(folder, size=3, first_slots=None, **settings):
+    """Primaries that share the hash slots evenly, unless given the first of each."""
+    edges = [*(first_slots or [index * SLOTS // size for index in range(size)]), SLOTS]
     with ExitStack() as stack:
         nodes = []
         for index in range(size):
@@ -70,7 +71,7 @@ def redis_cluster(folder, size=3, **settings):
                 Path(folder) / f"node{index}", cluster_enabled="yes", cluster_port=free_port(), **settings
             )
             nodes.append(stack.enter_context(node))
-            node.command("CLUSTER ADDSLOTSRANGE", index * SLOTS // size, (index + 1) * SLOTS // size - 1)
+            node.command("CLUSTER ADDSLOTSRANGE", edges[index], edges[index + 1] - 1)
             node.command("CLUSTER SET-CONFIG-EPOCH", index + 1)
             for other in nodes[:-1]:
                 node.command("CLUSTER MEET", "127.0.0.1", other.port, other.settings["cluster-port"])
@@ -83,18 +84,24 @@ def wait_for_cluster(nodes):
 
 
 class Sentinel(RedisServer):
-    """One that decides alone, and soon."""
+    """One that decides alone. It fails over only when told to hurry, and so never for a busy machine."""
 
-    def __init__(self, folder, primary, down_after_ms=1000):
+    def __init__(self, folder, primary):
         super().__init__(folder)
         lines = [
             f"sentinel monitor books 127.0.0.1 {primary.port} 1",
-            f"sentinel down-after-milliseconds books {down_after_ms}",
+            "sentinel down-after-milliseconds books 600000",
             "sentinel failover-timeout books 5000",
         ]
         (self.folder / "sentinel.conf").write_text("\n".join(lines) + "\n")
         self.settings, self.arguments = {}, ["sentinel.conf", "--sentinel"]
         self.url = f"redis+sentinel://127.0.0.1:{self.port}/books"
+
+    def replace_primary(self, dead):
+        """Return once a replica has taken a dead primary's place."""
+        self.command("SENTINEL", "SET", "books", "down-after-milliseconds", 1000)
+        eventually(lambda: self.primary_port() != dead.port, 120)
+        self.command("SENTINEL", "SET", "books", "down-after-milliseconds", 600_000)
 
     def primary_port(self):
         return int(self.command("SENTINEL", "GET-MASTER-ADDR-BY-NAME", "books")[1])
@@ -110,7 +117,7 @@ def wait_for_replicas(primary, count):
 
 
 @contextmanager
-def redis_with_sentinel(folder, replicas=2, **sentinel_settings):
+def redis_with_sentinel(folder, replicas=2):
     """A Sentinel, and its servers with the primary first."""
     with ExitStack() as stack:
         primary = stack.enter_context(RedisServer(Path(folder) / "node0", repl_diskless_sync_delay=0))
@@ -118,6 +125,6 @@ def redis_with_sentinel(folder, replicas=2, **sentinel_settings):
             stack.enter_context(replica_of(primary, Path(folder) / f"node{n + 1}")) for n in range(replicas)
         ]
         wait_for_replicas(primary, replicas)
-        sentinel = stack.enter_context(Sentinel(Path(folder) / "sentinel", primary, **sentinel_settings))
+        sentinel = stack.enter_context(Sentinel(Path(folder) / "sentinel", primary))
         eventually(lambda: len(sentinel.command("SENTINEL", "REPLICAS", "books")) == replicas)
         yield sentinel, [primary, *others]

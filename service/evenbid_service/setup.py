@@ -7,7 +7,8 @@ from pathlib import Path
 
 from evenbid_service.config.credentials import Credentials
 from evenbid_service.config.service import ServiceConfig
-from evenbid_service.ledger import Store, open_store
+from evenbid_service.ledger import open_store
+from evenbid_service.ledger.recovery import GuardedStore
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Setup:
     accept_unsafe_ledger: bool = False
     allow_unauthenticated: bool = False
 
-    def open_store(self, clock: Callable[[], float] = time.time, *, patient: bool = True) -> Store:
+    def open_store(self, clock: Callable[[], float] = time.time, *, patient: bool = True) -> GuardedStore:
         """A patient store opens while it is down, so that a restarted worker can spool notices."""
         return open_store(
             self.ledger_url,

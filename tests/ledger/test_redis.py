@@ -11,7 +11,20 @@ import pytest
 from evenbid_service.ledger import Result, StoreUnavailable, open_store
 from evenbid_solver.errors import EvenbidError
 from tests.harness import eventually, free_port, needs
-from tests.ledger.books import all_faults, balance, bid, grant, money, place, put, tell, until, worker
+from tests.ledger.books import (
+    all_faults,
+    balance,
+    bid,
+    bid_on,
+    grant,
+    money,
+    place,
+    put,
+    step,
+    tell,
+    until,
+    worker,
+)
 from tests.redis_server import RedisServer, redis_cluster, wait_for_cluster
 
 PASSWORD, QUOTED_PASSWORD = "hunter/2@#x", "hunter%2F2%40%23x"
@@ -168,6 +181,76 @@ def test_settings_that_cannot_be_read_draw_a_warning(redis, tmp_path, caplog):
     assert caplog.text.count("can't be read") == 1
 
 
+def test_where_config_is_denied_the_eviction_policy_is_read_from_info(redis, tmp_path):
+    redis.command("ACL SETUSER", "bidder", "on", ">pass", "~evenbid:*", "+@all", "-config")
+    redis.command("CONFIG SET", "maxmemory-policy", "allkeys-lru")
+    with pytest.raises(EvenbidError, match="`maxmemory-policy allkeys-lru`"):
+        open_store(redis.url.replace("//", "//bidder:pass@"), tmp_path)
+
+
+@pytest.mark.parametrize("lost", ["book", "*"])
+def test_a_missing_book_is_a_rollback_even_to_a_newcomer(redis, tmp_path, lost):
+    with closing(open_store(redis.url, tmp_path)) as witness:
+        put(witness, 100)
+        tell(witness, bid(witness, 60))
+    redis.command("DEL", *redis.command("KEYS", "evenbid:{c:c}:" + lost))
+    with closing(open_store(redis.url, tmp_path / "newcomer")) as newcomer:
+        newcomer.changed_campaigns()
+        assert not works(newcomer.pulse)
+        assert not works(lambda: grant(newcomer, 1))
+        with closing(open_store(redis.url, tmp_path)) as witness:
+            witness.resume()
+        newcomer.pulse()
+        assert (money(newcomer), all_faults(newcomer)) == ((60, 0), [])
+        assert (bool(grant(newcomer, 41)), bool(grant(newcomer, 40))) == (False, True)
+
+
+def test_a_service_that_was_down_at_the_resume_still_reports_what_it_saw(redis, tmp_path):
+    for name in ("early", "late"):
+        (tmp_path / name).mkdir()
+        with closing(open_store(redis.url, tmp_path / name)) as store:
+            put(store, 100)
+            tell(store, bid(store, 30))
+    redis.command("FLUSHALL")
+    for name in ("early", "late"):
+        with closing(open_store(redis.url, tmp_path / name)) as store:
+            assert (bool(store.halted()), store.lost_spend()) == (True, {"c": 30})
+            store.resume()
+    with closing(open_store(redis.url, tmp_path / "early")) as store:
+        assert (store.halted(), money(store)) == (None, (60, 0))
+
+
+def test_a_full_redis_still_deletes_what_has_expired(redis, tmp_path, clock):
+    with closing(open_store(redis.url, tmp_path, clock=clock, retention_s=10)) as store:
+        put(store, 10**6)
+        first = grant(store, 50)
+        step(store, notices=[bid_on(first, 1) for _ in range(50)])
+        assert redis.command("KEYS", "*:bids:*")
+        redis.command("CONFIG SET", "maxmemory", redis.command("INFO", "memory")["used_memory"] // 2)
+        assert not works(store.pulse)
+        clock.now_s += 600
+        store.expire()
+        assert (redis.command("KEYS", "*:bids:*"), money(store)) == ([], (50, 0))
+
+
+@pytest.mark.parametrize(
+    ("url", "message"),
+    [
+        ("redis://{}?decode_responses=true", "decode_responses must be false"),
+        ("redis://{}?ssl_ca_certs=ca.pem", "needs TLS"),
+        ("rediss://{}?ssl_ca_certs=missing.pem", "a file that exists"),
+        ("redis://{}?replicas=one", "replicas must be a whole number"),
+        ("redis://{}?replica=1", "replica is not among replicas"),
+        ("redis://{}?socket_timeout=0", "socket_timeout must be"),
+        ("redis://{}/99", "database that its Redis lacks"),
+        ("redis+sentinel://{}", "HOST:PORT/NAME"),
+    ],
+)
+def test_a_url_that_cannot_work_is_refused_with_the_cause(standing_redis, tmp_path, url, message):
+    with pytest.raises(EvenbidError, match=message):
+        open_store(url.format(f"127.0.0.1:{standing_redis[0].port}"), tmp_path)
+
+
 def test_tls_and_a_password_come_by_url(tmp_path):
     key, certificate, port = tmp_path / "key.pem", tmp_path / "certificate.pem", free_port()
     request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -subj /CN=test -addext"
@@ -228,10 +311,10 @@ def test_a_cluster_through_a_moved_slot_a_restart_and_a_node_that_lost_its_books
         assert [tell(store, each, "win", 7).result for each in bids] == [Result.CHARGED] * 12
 
         source.kill()
-        assert not works(store.pulse)
+        assert not works(lambda: store.balances(names))
         source.start()
         wait_for_cluster(nodes)
-        eventually(lambda: works(store.pulse))
+        eventually(lambda: works(lambda: store.balances(names)))
         assert [money(store, name) for name in names] == [(7, 0)] * 12
 
         lost = len(target.command("KEYS", "*:book"))

@@ -13,8 +13,8 @@ from evenbid_solver.errors import EvenbidError
 from evenbid_solver.model.money import format_nanos, to_amount
 
 if TYPE_CHECKING:
-    from evenbid_service.ledger import Store
     from evenbid_service.ledger.records import Statement
+    from evenbid_service.ledger.recovery import GuardedStore
 
 app = typer.Typer(no_args_is_help=True, help="Check, back up, move and repair the books.")
 
@@ -33,16 +33,20 @@ AcceptUnsafe = Annotated[
         "--accept-unsafe-ledger", help="Use a Redis whose persistence or eviction settings can lose money."
     ),
 ]
+ForgetSpend = Annotated[bool, typer.Option("--forget-spend", help="Let the lost spend be spent again.")]
 
 
 @app.command()
 def verify(ledger: LedgerUrl = None, state: StateDir = DEFAULT_STATE_DIR, json: JsonFlag = False) -> None:
     """Check that the books add up and keep to their limits. Exits with 1 if they don't."""
     from evenbid_service.ledger.arithmetic import faults
+    from evenbid_service.ledger.recovery import objection
     from evenbid_service.ledger.row_sums import row_faults
 
     with existing_store(ledger, state) as store:
         halted = store.halted()
+        if reason := objection(store):
+            warn(reason)
         checked = {
             each.campaign: (each, faults(each) + row_faults(store, each.campaign, each.days))
             for each in store.statements()
@@ -103,10 +107,12 @@ def import_(
     """Load an export into a ledger in which nothing is spent or held."""
     from evenbid_service.ledger import open_store
     from evenbid_service.ledger.backup import import_books, read_header
+    from evenbid_service.ledger.recovery import note_import
 
     read_header(file)  # Before a ledger is created for it.
     with closing(open_store(ledger, state, accept_unsafe=accept_unsafe_ledger)) as store:
         campaign_ids = import_books(store, file)
+        note_import(store)
         if store.halted():
             warn("the ledger is still halted; run `evenbid ledger verify`, then `evenbid ledger resume`")
     _report(json, campaign_ids, f"Imported {_counted(campaign_ids)} into {store.name}.")
@@ -114,15 +120,13 @@ def import_(
 
 @app.command()
 def resume(
-    forget_spend: Annotated[
-        bool, typer.Option("--forget-spend", help="Let the lost spend be spent again.")
-    ] = False,
+    forget_spend: ForgetSpend = False,
     ledger: LedgerUrl = None,
     state: StateDir = DEFAULT_STATE_DIR,
     json: JsonFlag = False,
 ) -> None:
-    """Let services bid again from a Redis that came back empty or older, charging the spend that it lost."""
-    with existing_store(ledger, state) as store:
+    """Let services bid again from a ledger that came back empty or older, charging the spend that it lost."""
+    with existing_store(ledger, state, may_be_lost=True) as store:
         halted, lost = store.halted(), store.lost_spend()
         if halted:
             store.resume(forget_spend=forget_spend)
@@ -131,11 +135,36 @@ def resume(
             {"resumed": bool(halted), "lost": {name: to_amount(nanos) for name, nanos in lost.items()}}
         )
         return
+    _say_lost(lost, forget_spend)
+    resumed = "Services resume within a second." if store.halts_in_place else "The service can start again."
+    _say(resumed if halted else f"The ledger at {store.name} is not halted.")
+
+
+@app.command()
+def adopt(
+    forget_spend: ForgetSpend = False,
+    ledger: LedgerUrl = None,
+    state: StateDir = DEFAULT_STATE_DIR,
+    json: JsonFlag = False,
+) -> None:
+    """Let a state folder serve another ledger, first putting in the spend and campaigns that it lacks."""
+    from evenbid_service.ledger.recovery import make_good, objection
+
+    with existing_store(ledger, state, may_be_lost=True) as store:
+        lacking = make_good(store, forget_spend=forget_spend) if objection(store) else None
+    lost, restored = (lacking.spent_nanos, [record.id for record in lacking.records]) if lacking else ({}, [])
+    if json:
+        print_json({"lost": {name: to_amount(nanos) for name, nanos in lost.items()}, "restored": restored})
+        return
+    _say_lost(lost, forget_spend)
+    for name in restored:
+        _say(f"{name}: its settings are put back")
+    _say(f"{state} can serve the ledger at {store.name}.")
+
+
+def _say_lost(lost: dict[str, int], forgotten: bool) -> None:
     for name, nanos in lost.items():
-        _say(
-            f"{name}: {format_nanos(nanos)} of lost spend {'forgotten' if forget_spend else 'charged again'}"
-        )
-    _say("Services resume within a second." if halted else f"The ledger at {store.name} is not halted.")
+        _say(f"{name}: {format_nanos(nanos)} of lost spend {'forgotten' if forgotten else 'charged again'}")
 
 
 @app.command()
@@ -152,11 +181,12 @@ def forget_secret(
 
 
 @contextmanager
-def existing_store(url: str | None, state: Path) -> Iterator["Store"]:
+def existing_store(url: str | None, state: Path, *, may_be_lost: bool = False) -> Iterator["GuardedStore"]:
     from evenbid_service.ledger.opening import embedded_path, open_store
+    from evenbid_service.ledger.rollback_guard import SEEN_FILE
 
     path = embedded_path(url, state)
-    if path and not path.is_file():
+    if path and not (path.is_file() or (may_be_lost and (state / SEEN_FILE).exists())):
         raise EvenbidError(f"there is no ledger at {path}; give the service's --state or --ledger")
     with closing(open_store(url, state, accept_unsafe=True)) as store:
         yield store

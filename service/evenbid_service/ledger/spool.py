@@ -22,6 +22,8 @@ class Spool:
     def __init__(self, state_dir: Path) -> None:
         on_connect = f"PRAGMA max_page_count = {_MAX_PAGES}"
         self._database = Database(state_dir / SPOOL_FILE, _SCHEMA, durable=True, on_connect=on_connect)
+        self.is_blocked = False
+        """Whether the last replay found only notices whose books are out of reach."""
 
     def append(self, notices: Sequence[Notice], now_s: float) -> None:
         stamped = [msgspec.structs.replace(notice, spooled_at_s=now_s) for notice in notices]
@@ -41,9 +43,13 @@ class Spool:
                 break
         return mark, notices
 
-    def drop(self, mark: int) -> None:
+    def drop(self, mark: int, keeping: Sequence[Notice] = ()) -> None:
+        """Those kept go to the back, unless another worker has just dropped the same."""
         with self._database.writing() as connection:
-            connection.execute("DELETE FROM batches WHERE id <= ?", (mark,))
+            if connection.execute("DELETE FROM batches WHERE id <= ?", (mark,)).rowcount and keeping:
+                connection.execute(
+                    "INSERT INTO batches (notices) VALUES (?)", (msgspec.json.encode(keeping),)
+                )
 
     def count(self) -> int:
         sql = "SELECT total(json_array_length(CAST(notices AS TEXT))) FROM batches"

@@ -26,6 +26,15 @@ class StoreUnavailable(EvenbidError):
     """The store is down, full or halted. The call may or may not have taken effect."""
 
 
+class PartlyUnavailable(StoreUnavailable):
+    """Some campaigns' books can't be reached, as when one primary of a cluster is down."""
+
+    def __init__(self, message: str, answers: Sequence[Answer | None]) -> None:
+        super().__init__(message)
+        self.answers = answers
+        """One for each step, or None where it may or may not have taken effect."""
+
+
 class Conflict(EvenbidError):
     """The campaign was changed by someone else since it was read."""
 

@@ -20,7 +20,7 @@ from evenbid_service.ledger.group_commit import NOTICES_PER_BATCH, GroupCommit
 from evenbid_service.ledger.notices import Notice, Outcome, Result
 from evenbid_service.ledger.spool import Spool
 from evenbid_service.ledger.store import EXPIRY_INTERVAL_S, MoneyStore, StoreUnavailable
-from evenbid_service.ledger.upkeep import check_and_replay
+from evenbid_service.ledger.upkeep import check_and_replay, transact_partly
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.model.money import format_nanos
 
@@ -165,26 +165,30 @@ class Ledger:
             by_account.setdefault(self.account(entry[0].campaign), []).append(entry)
         if by_account and not self.trouble:
             try:
-                await self._transact(by_account)
-                return len(queued)
+                by_account = await self._transact(by_account)
             except Exception as error:
                 self._note_trouble(error)
         for account in by_account:
             self._strike_off(account)
             account.fail()
-        if queued := [entry for entry in queued if not entry[1].done() or entry[1].cancelled()]:
-            await self._spool_all(queued)
+        waiting = (entry for entries in by_account.values() for entry in entries)
+        if unsettled := [entry for entry in waiting if not entry[1].done() or entry[1].cancelled()]:
+            await self._spool_all(unsettled)
         return len(queued)
 
-    async def _transact(self, by_account: dict[Account, list[Queued]]) -> None:
+    async def _transact(self, by_account: dict[Account, list[Queued]]) -> dict[Account, list[Queued]]:
+        """Gives the accounts whose books were out of reach."""
         self._active |= dict.fromkeys(by_account)
         steps = [account.prepare() for account in by_account]
         for step, queued in zip(steps, by_account.values(), strict=True):
             step.notices = [notice for notice, _ in queued]
         self.store_calls += 1
-        answers = await self._in_thread(partial(self._store.transact, steps))
-        now_s = self._clock()
+        answers = await self._in_thread(partial(transact_partly, self._store, steps))
+        now_s, unreached = self._clock(), {}
         for (account, queued), answer in zip(by_account.items(), answers, strict=True):
+            if answer is None:
+                unreached[account] = queued
+                continue
             for (notice, future), outcome in zip(queued, answer.outcomes, strict=True):
                 if outcome.first_win:
                     account.observe_win(notice, now_s - notice.bid_at_s)
@@ -195,6 +199,7 @@ class Ledger:
             self._strike_off(account)
             account.receive(answer)
         self._active |= dict.fromkeys(by_account)
+        return unreached
 
     def _strike_off(self, account: Account) -> None:
         self._called.pop(account, None)

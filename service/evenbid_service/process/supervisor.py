@@ -19,6 +19,8 @@ from evenbid_service.config.checks import load_for_serving, require_keys, servin
 from evenbid_service.config.credentials import Credentials, secret_warnings
 from evenbid_service.config.service import ServiceConfig
 from evenbid_service.ledger import StoreUnavailable
+from evenbid_service.ledger.opening import recall_format_1
+from evenbid_service.ledger.recovery import require_safe
 from evenbid_service.process.child import Child
 from evenbid_service.setup import Setup
 from evenbid_service.tokens import Signer
@@ -48,12 +50,16 @@ class ServeOptions:
 
 def admit(config: ServiceConfig, where: str, setup: Setup, clock: Callable[[], float] = time.time) -> Setup:
     """Bring a checked configuration into the ledger, and return the setup that serves it."""
+    recall_format_1(setup.ledger_url, setup.state_dir)
     with closing(setup.open_store(clock, patient=False)) as store:
+        require_safe(store)
         credentials = setup.credentials
         handover = Signer(credentials.secret, credentials.previous_secret).handover()
         store.join(
             credentials.secret_fingerprint, config.currency, credentials.previous_fingerprint, handover
         )
+        store.guard.adopt(store.ledger_id(), store.name)
+        log.info("using the ledger at %s", store.name, extra={"ledger": store.name})
         sync_file(config, where, store, setup.state_dir, clock)
     return dataclasses.replace(setup, config=config.model_copy(update={"campaigns": ()}))
 

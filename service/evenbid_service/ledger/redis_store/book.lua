@@ -3,7 +3,7 @@ local actions = {}
 
 -- The registry orders a campaign's revisions by `change`. Any client may copy the latest one's limits here.
 function actions.adopt_terms()
-  if has_lost_book() then return -1 end
+  if has_lost_book() or (request.expected and redis.call('EXISTS', prefix .. 'book') == 0) then return -1 end
   local book = cjson.decode(redis.call('GET', prefix .. 'book') or '{}')
   if tonumber(book.change or 0) >= tonumber(request.change) then return 0 end
   for _, name in ipairs({'change', 'revision', 'active', 'limit_nanos', 'daily_limit_nanos'}) do

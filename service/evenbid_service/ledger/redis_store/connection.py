@@ -22,7 +22,7 @@ log = logging.getLogger("evenbid.ledger")
 T = TypeVar("T")
 Command = Sequence[Any]
 ScriptCall = tuple[Sequence[str], bytes]
-"""Every key that a script may touch, all of one hash slot, and its request."""
+"""Every key that a script may touch, all of one hash slot, and its request. The server's run follows that."""
 
 REGISTRY = "evenbid:{ledger}:"
 BOOKS_PATTERN = "evenbid:{c:*}:book"
@@ -76,6 +76,10 @@ class RedisConnection:
     def is_cluster(self) -> bool:
         return self._topology.is_cluster
 
+    def is_down(self, prefix: str) -> bool:
+        """Whether these keys are on a cluster's primary that has been set aside."""
+        return bool(self._down) and self._topology.primary_of(prefix) in self._down
+
     def close(self) -> None:
         with self._reviving:
             self._topology.close()
@@ -127,7 +131,8 @@ class RedisConnection:
         for address in self._topology.primaries():
             try:
                 with self._using(address) as node:
-                    ids[address] = str(safety.info(node, "server").get("run_id"))
+                    node.ping()
+                    ids[address] = self._topology.runs[address]
             except StoreUnavailable as error:
                 failure = error
         if failure and not ids:
@@ -173,8 +178,9 @@ class RedisConnection:
 
     def _pipeline(self, node: Redis, routed: Sequence[tuple[str, Command]], replicated: bool) -> list[Any]:
         pipeline: Any = node.pipeline(transaction=False)
+        pipeline.connection = connection = pipeline.connection_pool.get_connection()
         for _, command in routed:
-            pipeline.execute_command(*command)
+            pipeline.execute_command(*command, *([connection.run] if command[0] == "EVALSHA" else []))
         if not (replicated and self._url.replicas):
             return list(pipeline.execute(raise_on_error=False))
         # WAIT covers only this connection's writes, and a script may have read another's, as for a repeat.

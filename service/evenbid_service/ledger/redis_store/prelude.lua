@@ -20,11 +20,12 @@ local function is_behind()
   return seen ~= nil and tonumber(redis.call('HGET', KEYS[1], seen[2]) or 0) < seen[1]
 end
 
+-- ARGV[2] is the run. A server that is emptied keeps its run, so a sequence also has the time at which it began.
 local function advance()
-  local info = redis.pcall('INFO', 'server')
-  local run = type(info) == 'string' and string.match(info, 'run_id:(%x+)') or 'unknown'
-  local number = whole(redis.call('HINCRBY', KEYS[1], 'number', 1))
-  redis.call('HSET', KEYS[1], 'run', run, run, number)
+  local latest = redis.call('HMGET', KEYS[1], 'number', 'began')
+  local began = latest[2] or (latest[1] and '' or '@' .. whole(server_time_s() * 1e6))
+  local run, number = ARGV[2] .. began, whole((latest[1] or 0) + 1)
+  redis.call('HSET', KEYS[1], 'number', number, 'began', began, 'run', run, run, number)
 end
 
 -- For a campaign's slot. Every change there writes the book, and only an import clears it.

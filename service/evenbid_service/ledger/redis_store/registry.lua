@@ -13,8 +13,8 @@ local function stamp(field)
 end
 
 function actions.status()
-  local status = redis.call('HMGET', meta, 'halted', 'importing', 'resumed')
-  return {status[1] or status[2], status[3] or '0', seconds(number('recovering_until_s') - now_s)}
+  local status = redis.call('HMGET', meta, 'halted', 'importing', 'resumed', 'forgot_spend')
+  return {status[1] or status[2], status[3] or '0', seconds(number('recovering_until_s') - now_s), status[4]}
 end
 
 -- Services call this all the time, so a gap means that none could reach the store.
@@ -75,6 +75,7 @@ function actions.note_spool()
   return request.in_use and redis.call('ZADD', prefix .. 'spools', seconds(now_s), request.name) or 0
 end
 
+-- Gives whether an import is under way.
 function actions.halt()
   if number('resumed') > tonumber(request.resumed) then return 0 end
   redis.call('HSETNX', meta, 'halted', request.reason)
@@ -82,13 +83,14 @@ function actions.halt()
     local known = amount(redis.call('HGET', prefix .. 'seen_spent', id) or nil)
     redis.call('HSET', prefix .. 'seen_spent', id, decimal(most(known, amount(spent))))
   end
-  return 1
+  return redis.call('HEXISTS', meta, 'importing')
 end
 
 function actions.resume()
   stamp('resumed')
   redis.call('HSET', meta, 'recovering_until_s', seconds(now_s + request.recovery_s))
-  redis.call('HDEL', meta, 'halted')
+  redis.call('HDEL', meta, 'halted', 'forgot_spend')
+  if request.forget_spend then redis.call('HSET', meta, 'forgot_spend', 1) end
   redis.call('DEL', prefix .. 'seen_spent')
   return 1
 end

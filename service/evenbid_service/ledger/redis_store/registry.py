@@ -1,8 +1,11 @@
 """The part of a Redis ledger that belongs to no one campaign's books: identity, records and history."""
 
 import re
+import secrets
+import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -16,10 +19,17 @@ from evenbid_service.ledger.redis_store.connection import (
     RedisConnection,
     Script,
     ScriptCall,
+    campaign_of,
     campaign_prefix,
 )
-from evenbid_service.ledger.redis_store.rollback_guard import RollbackGuard, Sighting
-from evenbid_service.ledger.store import FORMAT_VERSION, Conflict, refuse_stranger, reports_kept
+from evenbid_service.ledger.rollback_guard import REGISTRY_SIGHTING, RollbackGuard
+from evenbid_service.ledger.store import (
+    FORMAT_VERSION,
+    Conflict,
+    StoreUnavailable,
+    refuse_stranger,
+    reports_kept,
+)
 
 META = f"{REGISTRY}meta"
 AT_ONCE = 100
@@ -27,6 +37,8 @@ AT_ONCE = 100
 _REGISTRY_SCRIPT, _BOOK_SCRIPT = Script("registry"), Script("book")
 _REGISTRY_KEYS = ("meta", "records", "changes", "seen_spent", "spools")
 _BOOK_KEYS = ("book", "grants", "lapses", "days", "minutes", "exposures", "events")
+_READING = {"changed", "status", "statement", "is_behind", "has_lost_book"}
+"""Actions that need not wait for replicas. Nothing that they see is noted, as a failover could lose it."""
 _read_record = msgspec.json.Decoder(CampaignRecord).decode
 
 
@@ -41,9 +53,18 @@ class RedisRegistry:
         self._redis = RedisConnection(url)
         self.name = self._redis.name
         self._clock = clock
-        self._guard = RollbackGuard(state_dir, self.name)
-        self._known_records: dict[str, CampaignRecord] = {}
+        self.guard = RollbackGuard(state_dir)
+        self.guard.attach("", self.name)
         self._identity: dict[str, str] = {}
+        self._adopting = threading.Lock()
+        self._waiting_terms: dict[str, dict[str, Any]] = {}
+        """Limits yet to be copied into books that are out of reach, or missing."""
+        self._missing_books: set[str] = set()
+
+    def ledger_id(self) -> str:
+        if not self._redis.command("HEXISTS", META, "id"):
+            self._redis.command("HSETNX", META, "id", secrets.token_hex(8))
+        return bytes(self._redis.command("HGET", META, "id")).decode()
 
     def join(self, secret_fingerprint: str, currency: str, previous: str = "", handover: str = "") -> None:
         identity = {"secret": secret_fingerprint, "currency": currency, "format": str(FORMAT_VERSION)}
@@ -123,17 +144,47 @@ class RedisRegistry:
         return bool(done)
 
     def _adopt_terms(self, changes: Sequence[tuple[CampaignRecord, int]]) -> None:
-        self._ask_books("adopt_terms", {record.id: wire.terms(record, change) for record, change in changes})
-        for record, _ in changes:
-            if record.revision >= self._known_records.get(record.id, record).revision:
-                self._known_records[record.id] = record
+        self.guard.remember(record for record, _ in changes)
+        self._copy_terms({record.id: wire.terms(record, change) for record, change in changes})
+
+    def _adopt_waiting_terms(self) -> None:
+        if self._waiting_terms:
+            self._copy_terms({})
+
+    def _copy_terms(self, terms: dict[str, dict[str, Any]]) -> None:
+        """The registry lists the books that were ever opened, so that a missing one is not opened afresh."""
+        with self._adopting:
+            waiting = self._waiting_terms
+            for campaign_id, new in terms.items():
+                waiting[campaign_id] = max(new, waiting.get(campaign_id, new), key=lambda t: int(t["change"]))
+            for ids in self._redis.apart(list(waiting), str) if waiting else ():
+                try:
+                    self._copy_group(ids)
+                except StoreUnavailable:
+                    if not self._redis.is_cluster:
+                        raise
+
+    def _copy_group(self, ids: list[str]) -> None:
+        opened, is_listed = f"{REGISTRY}opened", not self._redis.is_down(REGISTRY)
+        expected = self._redis.command("SMISMEMBER", opened, *ids) if is_listed else [True] * len(ids)
+        requests = {
+            campaign_id: self._waiting_terms[campaign_id] | {"expected": bool(was_opened) or None}
+            for campaign_id, was_opened in zip(ids, expected, strict=True)
+        }
+        results = self._ask_books("adopt_terms", requests)
+        found = [campaign_id for campaign_id, result in zip(ids, results, strict=True) if result >= 0]
+        self._missing_books = (self._missing_books | set(ids)) - set(found)
+        if new := [campaign_id for campaign_id in found if not requests[campaign_id]["expected"]]:
+            self._redis.command("SADD", opened, *new)
+        for campaign_id in found:
+            del self._waiting_terms[campaign_id]
 
     def _ask_registry(self, action: str, **request: Any) -> tuple[Any, bool]:
         """The action's result, and whether the registry is behind what this machine has seen."""
         call = self._call(REGISTRY, {"action": action, **request}, _REGISTRY_KEYS)
-        ((result, position),) = self._redis.run(_REGISTRY_SCRIPT, [call])
-        if position:
-            self._guard.note(REGISTRY, Sighting(int(position[0]), position[1].decode()))
+        ((result, position),) = self._redis.run(_REGISTRY_SCRIPT, [call], replicated=action not in _READING)
+        if position and action not in _READING:
+            self.guard.note(REGISTRY_SIGHTING, int(position[0]), position[1].decode())
         return result, not position
 
     def _ask_books(self, action: str, requests: Mapping[str, Mapping[str, Any]]) -> list[Any]:
@@ -147,12 +198,13 @@ class RedisRegistry:
             for campaign_id, request in requests.items()
         ]
         batches = (calls[start : start + AT_ONCE] for start in range(0, len(calls), AT_ONCE))
-        return [reply for batch in batches for reply in self._redis.run(_BOOK_SCRIPT, batch)]
+        run = partial(self._redis.run, _BOOK_SCRIPT, replicated=action not in _READING)
+        return [reply for batch in batches for reply in run(batch)]
 
     def _call(self, prefix: str, request: Mapping[str, Any], names: Iterable[str] = ()) -> ScriptCall:
         """`names` are the keys under the prefix that the script may touch, besides the sequence."""
         fields = {
-            "seen": self._guard.seen(prefix),
+            "seen": self.guard.seen(REGISTRY_SIGHTING if prefix == REGISTRY else campaign_of(prefix)),
             "now_s": self._clock() if self._clock else None,
             **request,
         }

@@ -1,7 +1,9 @@
 """Which server has a key: the only one, the primary that Sentinel names, or a primary of a cluster."""
 
+import re
 import threading
 from bisect import bisect_right
+from functools import partial
 from typing import Any
 
 from redis import Redis, exceptions
@@ -36,6 +38,8 @@ class Topology:
         """The first slot of each range, with its primary, in order."""
         self._clients: dict[Address, Redis] = {}
         self._lock = threading.Lock()
+        self.runs: dict[Address, str] = {}
+        """For each server, an id that changes when it restarts. Each connection has its own `run` too."""
 
     def close(self) -> None:
         for client in list(self._clients.values()):
@@ -51,6 +55,8 @@ class Topology:
                         ("socket_timeout", "socket_connect_timeout"), _SENTINEL_TIMEOUT_S
                     )
                     options = self._url.sentinel_options | timeouts
+                else:
+                    options["redis_connect_func"] = partial(self._greet, address)
                 options |= {"host": host, "port": port} if port else {"unix_socket_path": host}
                 self._clients[address] = Redis(retry=Retry(NoBackoff(), 0), protocol=2, **options)
             return self._clients[address]
@@ -106,6 +112,16 @@ class Topology:
                     return found[0].decode(), int(found[1])
                 cause = f"know no primary named {self._url.service!r}; check the NAME in the URL"
         raise exceptions.ConnectionError(f"its Sentinels {cause}")
+
+    def _greet(self, address: Address, connection: Any) -> None:
+        """A server can't restart without dropping its connections, so asking once on each is enough."""
+        connection.on_connect()
+        try:
+            connection.send_command("INFO", "server")
+            found = re.search(rb"run_id:(\w+)", connection.read_response())
+        except exceptions.ResponseError:
+            found = None
+        connection.run = self.runs[address] = found[1].decode() if found else "unknown"
 
     def _read_slots(self, avoiding: frozenset[Address]) -> None:
         *others, last = sorted(self._seeds, key=avoiding.__contains__)

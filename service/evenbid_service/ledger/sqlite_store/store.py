@@ -224,15 +224,6 @@ class SqliteStore(SqliteHistory, SqliteReports):
                     bids = [(row.minute, row.campaign, *bid) for bid in row.states.items()]
                     connection.executemany("REPLACE INTO bids VALUES (?, ?, ?, ?)", bids)
 
-    def halted(self) -> str | None:
-        return None
-
-    def lost_spend(self) -> dict[str, int]:
-        return {}
-
-    def resume(self, *, forget_spend: bool = False) -> None:
-        """The embedded store never halts."""
-
 
 def _write_record(connection: sqlite3.Connection, record: CampaignRecord) -> None:
     connection.execute("REPLACE INTO campaigns (id, record) VALUES (?, ?)", (record.id, to_json(record)))
