@@ -42,7 +42,9 @@ class Renderer:
         tokens: tuple[str, ...],
     ) -> RenderedBid:
         """`starts` are the notice URLs up to their `tokens`, and then the click URL's."""
-        rendition = candidate.creative.rendition(self._exchange)
+        rendition = candidate.creative.latest
+        if rendition is None or rendition.exchange is not self._exchange:
+            rendition = candidate.creative.rendition(self._exchange)
         win_end, billing_end, loss_end, markup_end = self._ends
         if candidate.multiplier_macro:
             quantity = f"&qty={candidate.multiplier_macro}"

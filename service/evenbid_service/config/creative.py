@@ -59,6 +59,12 @@ def _landing_url(text: str) -> str:
     return text
 
 
+def _fixed_url(text: str) -> str:
+    if PLACEHOLDER.search(text):
+        raise ValueError("placeholders are not filled here; give a URL that is the same for every bid")
+    return text
+
+
 def _bid_ext(ext: dict[str, Any]) -> dict[str, Any]:
     if "dsa" in ext:
         raise ValueError("dsa is held against each seller's terms; give it as a key of the creative itself")
@@ -121,7 +127,7 @@ class Creative(Model):
     native: NativeAssets | None = None
     adomain: Several[Domain] = ()
     landing_url: Annotated[Url, Field(max_length=2000), AfterValidator(_landing_url)] | None = None
-    iurl: Url | None = None
+    iurl: Annotated[Url, AfterValidator(_fixed_url)] | None = None
     dsa: Dsa | None = None
     ext: Annotated[JsonTable, AfterValidator(_bid_ext)] | None = None
     adid: Name | None = None

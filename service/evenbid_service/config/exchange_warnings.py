@@ -72,21 +72,21 @@ def _of_account(exchange: Exchange, config: ServiceConfig) -> Iterator[str]:
 def _of_creative(
     creative: Creative, fields: dict[str, Any], exchange: Exchange, config: ServiceConfig
 ) -> Iterator[str]:
-    for lack in lacks(exchange, creative.format, fields):
+    markup = creative.markup or ""
+    lacking = list(lacks(exchange, creative.format, fields, markup))
+    for lack in lacking:
         yield f"{lack}, so it makes no bid there"
     for name, most in exchange.max_field_entries.items():
         if isinstance(value := fields.get(name), tuple) and len(value) > most:
             yield f"{name} is cut to its first {most}, as no more are taken; put the main one first"
-    markup = creative.markup or ""
     if not exchange.takes_markup(creative.format) and PLACEHOLDER.search(markup):
         yield f"the VAST is fetched from ext.{exchange.vast_url_field}, so its placeholders are not filled"
     is_linked = CLICK_URL in markup or has_click_macro(markup, exchange)
     if exchange.click_macro and creative.format == "banner" and not is_linked:
         yield f"the markup lacks the click macro {exchange.click_macro}; link to {CLICK_URL}, which adds it"
-    if most := exchange.max_response_bytes:
+    if (most := exchange.max_response_bytes) and not lacking:
         url_bytes = len(config.service.public_url or "") + _USUAL_URL_BYTES
         urls = 3 + len(PLACEHOLDER.findall(creative.content))
-        # A native bid holds only the assets that are asked for.
         size = len(orjson.dumps([fields, markup])) + urls * url_bytes + _ENVELOPE_BYTES
         if size > most:
             yield f"a bid takes about {size:,} bytes, and a response may take {most:,}; shorten the markup"

@@ -3,13 +3,17 @@
 from collections.abc import Iterator
 from typing import Any
 
+import orjson
+
 from evenbid_service.exchanges.settings import Exchange
 
 _CREATIVE_KEYS = {"crid": "id", "cid": "the campaign's id", "w": "width", "h": "height", "dur": "duration"}
 """Where the configuration's name is not the bid's."""
+_LEAST_REST_BYTES = 600
+"""What a response holds beside a creative's fields and markup: mostly three notice URLs."""
 
 
-def lacks(exchange: Exchange, format_: str, fields: dict[str, Any]) -> Iterator[str]:
+def lacks(exchange: Exchange, format_: str, fields: dict[str, Any], markup: str) -> Iterator[str]:
     """Each reason for which the exchange would drop a creative's bids, as in "iurl is missing"."""
     required = [name.removeprefix(f"{format_}.") for name in exchange.required_fields]
     if not exchange.takes_markup(format_):
@@ -22,6 +26,10 @@ def lacks(exchange: Exchange, format_: str, fields: dict[str, Any]) -> Iterator[
         value = _value(fields, name) or ()
         if any(len(str(entry).encode()) > most for entry in (value if type(value) is tuple else [value])):
             yield f"{_CREATIVE_KEYS.get(name, name)} is over {most} bytes"
+    # A native bid holds only the assets that are asked for, so its size is not known yet.
+    sent = markup if format_ != "native" and exchange.takes_markup(format_) else ""
+    if 0 < (most := exchange.max_response_bytes) < len(orjson.dumps([fields, sent])) + _LEAST_REST_BYTES:
+        yield f"a response with its markup is over {most} bytes"
 
 
 def seat_lack(exchange: Exchange, seat: str | None) -> str | None:

@@ -31,7 +31,18 @@ class Ad:
             "creative",
         ),
         *("domain_lines", "domains", "dsa", "duration_s", "expansions", "files", "format", "html", "id"),
-        *("languages", "markup", "mimes", "needs_mraid", "protocol", "renditions", "secure", "slot", "vast"),
+        *(
+            "languages",
+            "latest",
+            "markup",
+            "mimes",
+            "needs_mraid",
+            "protocol",
+            "renditions",
+            "secure",
+            "slot",
+            "vast",
+        ),
     )
 
     def __init__(self, creative: Creative, campaign_id: str) -> None:
@@ -46,6 +57,8 @@ class Ad:
         if dsa := creative.dsa:
             self.dsa = dsa.model_dump(mode="json", exclude_defaults=True) | {"adrender": int(dsa.adrender)}
         self.renditions: dict[str, Rendition] = {}
+        self.latest: Rendition | None = None
+        """The rendition that was last asked for, which saves most bids a call."""
 
         content = creative.content
         self.secure = not markup.uses_plain_http(content) if creative.secure is None else creative.secure
@@ -78,6 +91,7 @@ class Ad:
         found = self.renditions.get(exchange.id)
         if found is None or found.exchange is not exchange:
             found = self.renditions[exchange.id] = Rendition(self, exchange)
+        self.latest = found
         return found
 
 
@@ -92,7 +106,7 @@ class Rendition:
     def __init__(self, ad: Ad, exchange: Exchange) -> None:
         creative = ad.creative
         self.ad, self.exchange = ad, exchange
-        self.lack = next(requirements.lacks(exchange, ad.format, ad.bid_fields), None)
+        self.lack = next(requirements.lacks(exchange, ad.format, ad.bid_fields, ad.markup), None)
         """Why the exchange would refuse it, if it would."""
         self.bid_fields: dict[str, Any] = requirements.fitted(exchange, ad.bid_fields)
 

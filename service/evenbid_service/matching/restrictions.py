@@ -114,7 +114,6 @@ class Restrictions:
         return None
 
 
-@lru_cache(maxsize=4096)
 def _shows(ad: Ad, allowed: frozenset[str]) -> bool:
     """A slot that takes HTML takes the images and scripts in it. Any other must list them."""
     if names.mime_is_allowed("text/html", allowed):

@@ -59,7 +59,17 @@ Terms = tuple[str | None, bool, float, float | None, str, float, float, float, f
 class AuctionTerms(Restrictions):
     """One request from one exchange, to be answered in one currency."""
 
-    __slots__ = ("_currencies", "_currency", "_dsa", "_exchange", "_open_terms", "_open_terms_imp", "_seat")
+    __slots__ = (
+        "_currencies",
+        "_currency",
+        "_dsa",
+        "_exchange",
+        "_excluded",
+        "_has_rules",
+        "_open_terms",
+        "_open_terms_imp",
+        "_seat",
+    )
 
     def __init__(
         self, request: BidRequest, exchange: Exchange, https_notices: bool, currencies: Currencies
@@ -69,6 +79,9 @@ class AuctionTerms(Restrictions):
         self._currency = currencies.for_reply(request.cur)
         self._exchange = exchange
         self._seat = exchange.seat
+        self._has_rules = exchange.has_request_rules
+        if self._has_rules:
+            self._excluded: dict[str, set[str]] = {}
         self._dsa = dsa.required_terms(request) if request.regs else None
         self._open_terms_imp: Imp | None = None
 
@@ -106,8 +119,9 @@ class AuctionTerms(Restrictions):
     def _candidate_ad(
         self, line: Line[CampaignT], ad: Ad, imp: Imp, deal: Deal | None, seat: str | None
     ) -> Candidate[CampaignT] | Rejection:
-        exchange = self._exchange
-        rendition = ad.rendition(exchange)
+        rendition = ad.latest
+        if rendition is None or rendition.exchange is not self._exchange:
+            rendition = ad.rendition(self._exchange)
         markup: str | None = rendition.markup
         player = None
         medium: Medium
@@ -149,7 +163,7 @@ class AuctionTerms(Restrictions):
         if deal is not None and deal.id in line.deals and candidate.floor_cpm and _is_guaranteed(deal):
             # Nobody competes for it, so its floor is its price.
             candidate.is_guaranteed, candidate.fixed_price_cpm = True, candidate.floor_cpm
-        return self._under_exchange_rules(candidate, imp, deal) if exchange.has_request_rules else candidate
+        return self._under_exchange_rules(candidate, imp, deal) if self._has_rules else candidate
 
     def _under_exchange_rules(
         self, candidate: Candidate[CampaignT], imp: Imp, deal: Deal | None
@@ -160,7 +174,9 @@ class AuctionTerms(Restrictions):
         if exchange.first_format_only and ad.format != next(name for name in _FORMATS if getattr(imp, name)):
             return Rejection(Reason.EXCHANGE_RULE, "first_format_only", ad.id)
         if exchange.has_google_extensions:
-            if ad.id in google.excluded_creatives(imp):
+            if (excluded := self._excluded.get(imp.id)) is None:
+                excluded = self._excluded[imp.id] = google.excluded_creatives(imp)
+            if ad.id in excluded:
                 return Rejection(Reason.CREATIVE_EXCLUDED, "ext.excluded_creatives", ad.id)
             if (billing_id := google.billing_id(exchange.billing_ids, imp, deal)) is None:
                 return Rejection(Reason.NO_BILLING_ID, "ext.billing_id lists none of billing_ids")
