@@ -10,6 +10,7 @@ from functools import partial
 
 import orjson
 
+from evenbid_service.bidding.capping import Capper
 from evenbid_service.bidding.channel import NOTICE_PATH, Channel
 from evenbid_service.bidding.direct import DirectChannel
 from evenbid_service.bidding.exchange import ExchangeChannel
@@ -21,6 +22,8 @@ from evenbid_service.config.checks import bid_key
 from evenbid_service.config.service import ServiceConfig
 from evenbid_service.exchanges.prices import PriceReader
 from evenbid_service.exchanges.tracking import CLICK_PATH
+from evenbid_service.frequency.caps import CapChecker
+from evenbid_service.frequency.follower import CapFollower
 from evenbid_service.http.access import refuse_proxied, require_key
 from evenbid_service.http.messages import PLAIN_TEXT, HTTPError, Reply, Request
 from evenbid_service.http.routing import Route, Router
@@ -29,7 +32,9 @@ from evenbid_service.ledger import Ledger, Notice, Outcome, StoreUnavailable
 from evenbid_service.notices.clicks import ClickHandler
 from evenbid_service.notices.losses import LossRecorder
 from evenbid_service.notices.settle import NoticeHandler
+from evenbid_service.privacy.gate import PrivacyGate
 from evenbid_service.reasons import Reason
+from evenbid_service.reporting.event_log import EventLog, is_wanted
 from evenbid_service.setup import Setup
 from evenbid_service.telemetry.auction_log import AuctionLogWriter
 from evenbid_service.telemetry.layout import OUTCOME_COLUMN, Counters
@@ -70,16 +75,24 @@ class Runtime:
         self._recorder = Recorder(
             self._auction_log, self._counters.no_bids, draw, int(draw() * 2**53) << 9, self._counters.rivals
         )
-        self._pipeline = Pipeline(self._signer, self._recorder, clock, draw)
+        checker = CapChecker([setup.credentials.secret, *filter(None, [setup.credentials.previous_secret])])
+        caps, settings = self.campaigns.caps, setup.config.service
+        self.cap_follower = CapFollower(
+            caps, checker, self.store, setup.run_dir, worker, settings.frequency_memory_mb * 10**6, clock
+        )
+        self._capper = Capper(caps, checker, PrivacyGate.of(settings))
+        self._pipeline = Pipeline(self._signer, self._capper, self._recorder, clock, draw)
         self._prices = PriceReader()
         self._losses = LossRecorder(self._signer, self.campaigns, self._counters.losses, clock)
         shared = self._signer, self.ledger, self.campaigns, self._prices, self._losses, self._auction_log
         self.notices = {
-            kind: NoticeHandler(kind, *shared, self._counters.service(kind), clock) for kind in ALL_KINDS
+            kind: NoticeHandler(kind, *shared, checker, self._counters.service(kind), clock)
+            for kind in ALL_KINDS
         }
         self._backlog = Backlog()
         self.router = Router(setup.credentials.admin_token)
-        self._has_campaigns = False
+        self._has_campaigns, self._is_first_worker = False, worker == 0
+        self._open_event_log()
         self._route(setup.config)
 
     @property
@@ -92,9 +105,12 @@ class Runtime:
         await self.ledger.start()
         with suppress(StoreUnavailable):  # Notices can be spooled meanwhile.
             await self.follow()
+            await self._keep_event_log()
         chores = [
             asyncio.create_task(_repeat(self.follow, _FOLLOW_EVERY_S)),
+            asyncio.create_task(_repeat(self.cap_follower.follow, _FOLLOW_EVERY_S)),
             asyncio.create_task(_repeat(self.report, _REPORT_EVERY_S)),
+            asyncio.create_task(_repeat(self._keep_event_log, _REPORT_EVERY_S)),
             asyncio.create_task(_repeat(self._follow_secret, _SECRET_EVERY_S)),
         ]
         try:
@@ -105,16 +121,21 @@ class Runtime:
             await asyncio.gather(*chores, return_exceptions=True)
             await self.ledger.stop()
             await _attempt(self.report, FailureLog("the last report", StoreUnavailable))
+            await _attempt(self.write_events, FailureLog("the event log", StoreUnavailable))
             self.store.close()
 
     async def reconfigure(self, setup: Setup) -> None:
         earlier, self.setup = self.setup, setup
         self._route(setup.config)
+        self.campaigns.matcher.adopt(setup.config.service)
+        self._capper.gate = PrivacyGate.of(setup.config.service)
+        self._open_event_log()
         if setup.config.currency_rates != earlier.config.currency_rates:
             await self.campaigns.use_rates(setup.config)
 
     async def follow(self) -> None:
         await self.campaigns.refresh()
+        await self.cap_follower.follow_new()
         self._has_campaigns = True
 
     async def _follow_secret(self) -> None:
@@ -131,6 +152,25 @@ class Runtime:
             await asyncio.to_thread(self._auction_log.write, rows, self.clock())
         if reports := await self.campaigns.drain_tallies():
             await asyncio.to_thread(self.store.append_report, orjson.dumps(reports))
+
+    def _open_event_log(self) -> None:
+        config = self.setup.config
+        self._event_log: EventLog | None = None
+        if settings := config.service.event_log:
+            self._event_log = EventLog(
+                settings, config.currency, self.store, self.setup.state_dir, self.clock
+            )
+            self.ledger.feeds_events = True
+
+    async def _keep_event_log(self) -> None:
+        if self._event_log is None:
+            self.ledger.feeds_events = await asyncio.to_thread(is_wanted, self.store, self.clock())
+        elif self._is_first_worker:
+            await asyncio.to_thread(self._event_log.step, list(self.campaigns.by_id))
+
+    async def write_events(self) -> None:
+        if self._event_log is not None:
+            await asyncio.to_thread(self._event_log.write, list(self.campaigns.by_id))
 
     def _count_replayed(self, notice: Notice, outcome: Outcome) -> None:
         """A spooled notice is counted a second time, under what the ledger made of it."""

@@ -24,6 +24,7 @@ from evenbid_service.keeper.history import History
 from evenbid_service.keeper.solving import solve
 from evenbid_service.keeper.upkeep import Keeper
 from evenbid_service.ledger import StoreUnavailable
+from evenbid_service.ledger.feeds import EVENTS_KEPT_S
 from evenbid_service.process.supervisor import admit
 from evenbid_service.runtime import Runtime
 from evenbid_service.setup import Setup
@@ -132,11 +133,18 @@ class Sandbox:
         """Move the clock forward. Grants renew or go back and holds lapse; nothing is pooled or learned."""
         if not now_s >= self._now_s:
             raise EvenbidError(f"the clock is at {self._now_s}, and cannot go back to {now_s}")
+        if now_s > self._now_s + EVENTS_KEPT_S / 2 and self._workers:
+            with suppress(StoreUnavailable):
+                self._run(self._workers[0].write_events())
         if now_s > self._now_s + _LONG_JUMP_S:
             self._now_s += _GRANTS_RETURN_WITHIN_S
             self._flush()
         self._now_s = float(now_s)
         self._flush()
+        for worker in self._workers:
+            if worker.campaigns.caps:
+                with suppress(StoreUnavailable):
+                    self._run(worker.cap_follower.follow())
 
     def upkeep(self) -> None:
         """One round of the background work: pool what the workers saw, learn, solve, and follow changes."""

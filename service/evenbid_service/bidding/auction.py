@@ -67,3 +67,7 @@ class Auction(Struct, gc=False):
     quotes: list[Quote] = field(default_factory=list)
     bids: list[Quote] = field(default_factory=list)
     """The quotes that are sent."""
+    users: tuple[int, ...] | None = None
+    """The hash of the user's id under each secret; none if there is no id to use. None until it is needed."""
+    holds_when_checked: int = 0
+    """How many bids the worker had counted against caps when this impression's were checked."""

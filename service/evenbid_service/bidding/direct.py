@@ -14,7 +14,7 @@ from evenbid_service.matching.ad import Ad
 from evenbid_service.matching.candidate import Candidate
 from evenbid_service.openrtb.floors import round_up
 from evenbid_service.openrtb.parse import BadRequest, check_nesting
-from evenbid_service.openrtb.request import Imp
+from evenbid_service.openrtb.request import BidRequest, Imp, User
 from evenbid_service.reasons import Reason
 from evenbid_solver.model.campaign import Auction as AuctionKind
 
@@ -27,6 +27,9 @@ class DirectRequest(msgspec.Struct, gc=False):
     floor: Annotated[float, msgspec.Meta(ge=0, le=1e15, description="CPM")] | None = None
     auction: AuctionKind | None = None
     conversion_rate: Annotated[float, msgspec.Meta(ge=0, le=1)] | None = None
+    user_id: (
+        Annotated[str, msgspec.Meta(description="For a frequency cap. Send it only where you may.")] | None
+    ) = None
 
 
 class DirectBid(msgspec.Struct):
@@ -60,6 +63,8 @@ class DirectChannel(Channel):
             asked = _decode(auction.http.body.removeprefix(b"\xef\xbb\xbf"))
         except (BadRequest, msgspec.DecodeError, UnicodeError) as error:
             raise HTTPError(400, str(error)[:200]) from None
+        if asked.user_id:
+            auction.request = BidRequest(id="", imp=(), user=User(buyeruid=asked.user_id))
         auction.url_starts = self.url_starts(auction.http)
         if (live := self._campaigns.by_id.get(asked.campaign)) is None:
             auction.reason = Reason.UNKNOWN_CAMPAIGN

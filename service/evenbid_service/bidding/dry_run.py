@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from evenbid_service.bidding.auction import Auction, Quote
+from evenbid_service.bidding.capping import Capper
 from evenbid_service.bidding.exchange import ExchangeChannel
 from evenbid_service.bidding.pipeline import Pipeline
 from evenbid_service.bidding.recording import Recorder
@@ -13,14 +14,17 @@ from evenbid_service.campaigns.conversions import UNKNOWN, OutlookCache
 from evenbid_service.campaigns.live import BiddingPlan, LiveCampaign
 from evenbid_service.campaigns.model_cache import ModelCache
 from evenbid_service.campaigns.stored import StoredCampaign
+from evenbid_service.config.credentials import existing_secrets
 from evenbid_service.config.service import ServiceConfig
 from evenbid_service.exchanges.settings import Exchange
+from evenbid_service.frequency.caps import CampaignCap, CapViewer
 from evenbid_service.http.messages import Request
 from evenbid_service.ledger import Account, Store
 from evenbid_service.ledger.records import Book
 from evenbid_service.matching.explaining import stops_of
 from evenbid_service.matching.matcher import Matcher
 from evenbid_service.openrtb.request import Imp
+from evenbid_service.privacy.gate import FREQUENCY_CAP, PrivacyGate
 from evenbid_service.reasons import Reason
 from evenbid_service.telemetry.adjustments import NO_ADJUSTMENT, read_adjustments
 from evenbid_service.telemetry.auction_log import AuctionLogWriter
@@ -107,6 +111,7 @@ class DryRun(ExchangeChannel):
         self.matcher.adopt(config.service)
         self._config, self._stored, self._state_dir, self._solve = config, campaigns, state_dir, solve
         counts = memoryview(bytearray(8 * WIDTH)).cast("q")
+        caps, self._gate = {}, PrivacyGate.of(config.service)
         outlooks = OutlookCache(state_dir).read()
         for stored in campaigns:
             plan = BiddingPlan(feedback_policy(stored.definition), [])
@@ -114,8 +119,11 @@ class DryRun(ExchangeChannel):
             live.tally = None
             live.conversions.follow(outlooks.get(stored.definition.id, UNKNOWN))
             self.matcher.put(stored.definition, live)
+            if stored.definition.frequency_caps:
+                caps[stored.definition.id] = CampaignCap(stored.definition, live.schedule.end_s)
+        capper = Capper(caps, CapViewer(existing_secrets(state_dir), state_dir), self._gate)
         recorder = Recorder(AuctionLogWriter(state_dir), counts, lambda: 1.0, 0)
-        self._pipeline = Pipeline(Signer(""), recorder, lambda: now_s, lambda: 1.0)
+        self._pipeline = Pipeline(Signer(""), capper, recorder, lambda: now_s, lambda: 1.0)
 
     def match(self, auction: Auction) -> None:
         super().match(auction)
@@ -149,6 +157,8 @@ class DryRun(ExchangeChannel):
                     verdict.reason, verdict.rule = auction.reason, _RULES.get(auction.reason)
                 elif quote := quotes.get((campaign.id, index)):
                     self._tell(verdict, quote, source.floor)
+                    if quote.reason == Reason.NO_USER_ID:
+                        verdict.rule = self._gate.refusal(auction.request, FREQUENCY_CAP) or verdict.rule
                 elif stop is not None:
                     verdict.reason, verdict.rule, verdict.creative = stop
                 else:
@@ -186,6 +196,9 @@ _RULES: dict[str, str] = {
     Reason.NOT_STARTED: "start (try --at)",
     Reason.ENDED: "end or duration",
     Reason.OUTSIDE_HOURS: "hours (try --at)",
+    Reason.NO_USER_ID: "frequency_cap needs device.ifa, user.buyeruid or user.id; see without_user_id",
+    Reason.FREQUENCY_CAP: "frequency_cap, by the user's wins and open bids",
+    Reason.FREQUENCY_UNKNOWN: "service.frequency_memory_mb",
     Reason.NO_VALUE: "impression_value and conversion_value",
     Reason.COST_CAP: "max_cpm or max_cpa",
     Reason.GOAL_REACHED: "objective.goal",

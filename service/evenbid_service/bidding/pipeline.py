@@ -1,9 +1,14 @@
-"""The stages of a bid, in order. OpenRTB, `/v1/bid` and `explain` all run them."""
+"""The stages of a bid, in order. OpenRTB, `/v1/bid` and `explain` all run them.
+
+Two stages may use personal data: matching, for segments, and capping, for an id. Each gets it from the
+privacy gate, and asks only when a campaign needs it.
+"""
 
 from collections.abc import Callable
 from time import monotonic
 
 from evenbid_service.bidding.auction import MAX_WAIT_S, Auction, Quote
+from evenbid_service.bidding.capping import Capper
 from evenbid_service.bidding.channel import Channel
 from evenbid_service.bidding.holding import hold, hold_soon, refresh_books
 from evenbid_service.bidding.pricing import price
@@ -22,10 +27,15 @@ class Pipeline:
     """`draw` gives uniform numbers on [0, 1), for exploration."""
 
     def __init__(
-        self, signer: Signer, recorder: Recorder, clock: Callable[[], float], draw: Callable[[], float]
+        self,
+        signer: Signer,
+        capper: Capper,
+        recorder: Recorder,
+        clock: Callable[[], float],
+        draw: Callable[[], float],
     ) -> None:
         self._signer, self._recorder, self._clock, self._draw = signer, recorder, clock, draw
-        self._selector = Selector()
+        self._capper, self._selector = capper, Selector()
 
     def begin(self, request: Request) -> Auction:
         return Auction(request, self._clock(), monotonic() + MAX_WAIT_S, _UNPARSED)
@@ -39,6 +49,8 @@ class Pipeline:
             if stale := [each.campaign.account for each in candidates if not each.campaign.account.fresh]:
                 await refresh_books(auction, stale)
                 auction.now_s = self._clock()
+            if self._capper.caps:
+                candidates = self._capper.admit(auction, channel.exchange_id, imp, candidates)
             sent: list[Quote] = []
             is_contested, outranked, weight = len(candidates) > 1, _NONE, 0
             # A second round is for when no leader's bid could be held.
@@ -51,6 +63,7 @@ class Pipeline:
                     if (
                         self._selector.admits(quote, sent)
                         and channel.admits(auction, quote, sent)
+                        and (not auction.users or self._capper.hold(auction, quote))
                         and (hold(auction, channel, quote) or await hold_soon(auction, quote))
                     ):
                         self._recorder.bid(auction, quote)
@@ -59,6 +72,8 @@ class Pipeline:
                         sign(auction, channel, quote, self._signer)
                         sent.append(quote)
                     else:
+                        if quote.user:
+                            self._capper.release(auction, quote)
                         self._recorder.no_bid(auction, quote)
                 if sent and outranked:
                     self._recorder.outranked(auction, outranked, sent[0].candidate.campaign, weight)

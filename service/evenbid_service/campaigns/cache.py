@@ -11,6 +11,7 @@ from evenbid_service.campaigns.live import BiddingPlan, LiveCampaign
 from evenbid_service.campaigns.model_cache import ModelCache
 from evenbid_service.campaigns.stored import StoredCampaign, read_all
 from evenbid_service.config.service import ServiceConfig
+from evenbid_service.frequency.caps import CampaignCap
 from evenbid_service.ledger import CampaignStore, Ledger
 from evenbid_service.matching.matcher import Matcher
 from evenbid_service.matching.targeting import index_long_lists
@@ -39,6 +40,8 @@ class CampaignCache:
         clock: Callable[[], float],
     ) -> None:
         self.by_id: dict[str, LiveCampaign] = {}
+        self.caps: dict[str, CampaignCap] = {}
+        """Of the campaigns that have frequency caps."""
         self.by_witness_name: dict[bytes, tuple[LiveCampaign, int]] = {}
         self.matcher = Matcher(config.currency, config.currency_rates, _count_stop)
         self.matcher.adopt(config.service)
@@ -133,6 +136,9 @@ class CampaignCache:
             live.contender.resume(earlier.contender.lift)
         self.by_id[campaign_id] = live
         self.by_witness_name |= {name: (live, source) for source, name in enumerate(live.witness_names)}
+        self.caps.pop(campaign_id, None)
+        if live.definition.frequency_caps and stored.status != "archived":
+            self.caps[campaign_id] = CampaignCap(live.definition, live.schedule.end_s)
         _enrol(self.matcher, live)
 
 

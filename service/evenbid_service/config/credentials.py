@@ -2,6 +2,7 @@
 
 import os
 import secrets
+from contextlib import suppress
 from dataclasses import dataclass, field
 from hashlib import blake2b
 from pathlib import Path
@@ -61,6 +62,15 @@ def secret_warnings() -> list[str]:
 
 def _fingerprint(secret: str) -> str:
     return blake2b(secret.encode(), digest_size=16, person=b"fingerprint").hexdigest()
+
+
+def existing_secrets(state_dir: Path) -> list[str]:
+    """The secret and the previous one, for a command that only looks. It makes none, and may give ""."""
+    secret = os.environ.get("EVENBID_SECRET", "").strip()
+    if not secret:
+        with suppress(OSError):
+            secret = (state_dir / "secret").read_text(encoding="utf-8-sig", errors="replace").strip()
+    return [secret, *filter(None, [os.environ.get("EVENBID_PREVIOUS_SECRET", "").strip()])]
 
 
 def _credential(variable: str, path: Path) -> str:

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from evenbid_service.config.creative import Creative
 from evenbid_service.config.match import Match
@@ -40,6 +40,18 @@ class ServedCampaign(Campaign):
         return self
 
 
+class EventLogSettings(Model):
+    """The `[service.event_log]` table. A relative `folder` is in the state folder."""
+
+    folder: Annotated[str, Field(pattern=r"^[^\x00]+$")] = "events"
+    retention_s: Seconds = Field(90 * 86400.0, alias="retention")
+    every_s: Annotated[Seconds, Field(le=3600)] = Field(30.0, alias="every")
+
+
+def _switched(value: object) -> object:
+    return {} if value is True else None if value is False else value
+
+
 class ServiceSettings(Model):
     """The `[service]` table."""
 
@@ -52,6 +64,7 @@ class ServiceSettings(Model):
     allow_crawlers: bool | tuple[Annotated[str, Field(min_length=1)], ...] = False
     frequency_memory_mb: Annotated[int, Field(ge=20, le=65536)] = 450
     keep_alive_s: Seconds = Field(620.0, alias="keep_alive")
+    event_log: Annotated[EventLogSettings | None, BeforeValidator(_switched)] = None
     auction_log_sample: Annotated[float, Field(ge=0, le=1)] = 0.0
 
 

@@ -9,6 +9,7 @@ from math import inf
 from evenbid_service.campaigns.cache import CampaignCache
 from evenbid_service.exchanges.losses import read_loss_reason
 from evenbid_service.exchanges.prices import PriceFormat, PriceReader, Unpriced, read_multiplier
+from evenbid_service.frequency.caps import CapChecker
 from evenbid_service.http.messages import HTTPError, Reply, Request
 from evenbid_service.ledger import Ledger, Notice, Outcome, Result, StoreUnavailable
 from evenbid_service.notices.learning import learn
@@ -42,12 +43,14 @@ class NoticeHandler:
         prices: PriceReader,
         losses: LossRecorder,
         auction_log: AuctionLogWriter,
+        caps: CapChecker,
         counts: memoryview,
         clock: Callable[[], float],
     ) -> None:
         self._kind, self._signer, self._ledger, self._campaigns = kind, signer, ledger, campaigns
         self._prices, self._log, self._counts, self._clock = prices, auction_log, counts, clock
         self._losses = losses
+        self._caps = caps
         self._logged_at_s: dict[str, float] = {}
         self._clicks: set[asyncio.Task[None]] = set()
 
@@ -56,6 +59,8 @@ class NoticeHandler:
         token = self._signer.check(parameters.get(b"t", b""), self._kind)
         if token is None:
             raise self._refusal("forged", 403, "the token was not signed for this notice by this service")
+        if token.user and self._kind == "loss":
+            self._caps.release(token.user, token.campaign, token.bid_at_s)
         form = (
             self._prices.present_format(token.exchange)
             if token.price_format is None

@@ -112,9 +112,9 @@ def _usable_id(sent: AsSent) -> str:
         return str(sent) if type(sent) is int and sent > 0 else ""
     if len(sent) == 36 and sent[8] == sent[23] == "-":
         return "" if sent == _ZEROED_UUID else sent.lower()
-    if _PLACEHOLDER.fullmatch(sent := sent.strip()):
+    if _PLACEHOLDER.fullmatch(text := sent.strip()):
         return ""
-    return sent.lower() if len(sent) >= 32 and _UUID.fullmatch(sent) else sent
+    return text.lower() if len(text) >= 32 and _UUID.fullmatch(text) else text
 
 
 def _flag(sent: AsSent, field: str) -> bool | None:

@@ -22,6 +22,7 @@ from evenbid_service.ledger import StoreUnavailable
 from evenbid_service.ledger.opening import recall_format_1
 from evenbid_service.ledger.recovery import require_safe
 from evenbid_service.process.child import Child
+from evenbid_service.reporting.event_log import EventLog
 from evenbid_service.setup import Setup
 from evenbid_service.tokens import Signer
 from evenbid_solver.errors import EvenbidError
@@ -60,6 +61,8 @@ def admit(config: ServiceConfig, where: str, setup: Setup, clock: Callable[[], f
         )
         store.guard.adopt(store.ledger_id(), store.name)
         log.info("using the ledger at %s", store.name, extra={"ledger": store.name})
+        if settings := config.service.event_log:
+            EventLog(settings, config.currency, store, setup.state_dir, clock).start()
         sync_file(config, where, store, setup.state_dir, clock)
     return dataclasses.replace(setup, config=config.model_copy(update={"campaigns": ()}))
 

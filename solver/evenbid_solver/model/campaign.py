@@ -161,6 +161,8 @@ class Audience(Model):
     """How many usable ids its auctions come from."""
     with_id: Annotated[float, Field(gt=0, le=1)] = 1.0
     """The share of its auctions that have a usable id."""
+    spread: Annotated[float, Field(ge=0, le=5)] = 1.0
+    """The standard deviation of how often users come, over its mean. 0 is all alike."""
 
 
 class Campaign(Model):
@@ -188,8 +190,8 @@ class Campaign(Model):
     frequency_caps: tuple[FrequencyCap, ...] = Field((), alias="frequency_cap", max_length=8)
     without_user_id: Literal["skip", "bid"] = "skip"
     """What a campaign with a frequency cap does about a request with no usable id."""
-    frequency_hold_s: Seconds = Field(10.0, alias="frequency_hold")
-    """How long a bid with no notice yet counts against its user's cap."""
+    frequency_hold_s: Seconds | None = Field(None, alias="frequency_hold")
+    """How long a bid with no notice yet counts against its user's cap. The service has a default."""
     audience: Audience | None = None
     time_zone: TimeZone = "UTC"
     traffic: tuple[NonNegative, ...] | None = None

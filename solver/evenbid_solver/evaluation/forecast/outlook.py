@@ -9,6 +9,7 @@ import numpy as np
 
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.evaluation.forecast.advice import Advice, market_advice, rivalry_advice
+from evenbid_solver.evaluation.forecast.frequency import frequency_advice, under_caps
 from evenbid_solver.evaluation.forecast.window import serving_advice
 from evenbid_solver.evaluation.simulation.paths import EXPECTED_CONVERSIONS, IMPRESSIONS, SPENT, Paths
 from evenbid_solver.evaluation.simulation.rivals import Rivalry
@@ -125,11 +126,13 @@ def forecast(
     `quick` solves no table for a linear objective, takes the fewest runs, and leaves out `more_budget`.
     """
     rivalry, offered = rivalry or Rivalry(), campaign
-    campaign = rivalry.thinned(campaign)
+    uncapped = rivalry.thinned(campaign)
+    campaign = under_caps(uncapped, schedule)
     zone = ZoneInfo(campaign.time_zone)
     start, end = (datetime.fromtimestamp(edge_s, zone) for edge_s in (schedule.start_s, schedule.end_s))
     warnings = [
         *rivalry_advice(rivalry),
+        *frequency_advice(uncapped, campaign, schedule),
         *market_advice(campaign, schedule),
         *serving_advice(campaign, schedule, window_s),
     ]
@@ -161,7 +164,7 @@ def forecast(
         total,
         sources,
         _days(campaign, schedule, paths),
-        None if quick else _more_budget(campaign, schedule, paths),
+        None if quick else _more_budget(uncapped, schedule, paths),
         warnings,
         [
             (now_s - schedule.start_s, Range.of(spent))
@@ -240,6 +243,7 @@ def _days(campaign: Campaign, schedule: Schedule, paths: Paths) -> list[DayOutlo
 
 def _more_budget(campaign: Campaign, schedule: Schedule, paths: Paths) -> MoreBudget:
     richer = campaign.model_copy(update={"budget": campaign.budget * (1 + MORE_BUDGET)})
+    richer = under_caps(richer, schedule)
     try:
         policy = _policy(richer, None, quick=True)
     except EvenbidError:

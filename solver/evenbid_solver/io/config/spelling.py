@@ -30,6 +30,7 @@ from evenbid_solver.model.law_specs import Histogram
 Problem = tuple[Place, str]
 _FILE_KEYS = ("file", "decimal", "first_day")
 _LIST_FILE_KEYS = ("file", "column", "encoding")
+_NEED_NO_RESPELLING: dict[tuple[Any, ...], set[type]] = {(float,): {int, float}, (str,): {str}}
 _WRITE_A_DATE = "write it as in 2027-03-01T09:30:00Z"
 
 
@@ -80,7 +81,7 @@ class Speller:
         elif get_origin(kind) in (tuple, list):
             items = value if isinstance(value, list | tuple) else [value]
             item_kind = get_args(kind)[0]
-            if set(map(type, items)) <= {(float,): {int, float}, (str,): {str}}.get(_kinds(item_kind), set()):
+            if set(map(type, items)) <= _NEED_NO_RESPELLING.get(_kinds(item_kind), set()):
                 return items
             return [self._value(item, item_kind, (*place, at)) for at, item in enumerate(items)]
         elif isinstance(value, dict) and get_origin(kind) is dict:

@@ -1,0 +1,220 @@
+"""Frequency caps in the service: across workers, nodes, restarts and a change of secret."""
+
+import json
+import logging
+
+import pytest
+
+from evenbid_service.bidding.dry_run import DryRun
+from evenbid_service.campaigns.stored import StoredCampaign
+from evenbid_service.config.service import load_service_config
+from evenbid_service.testing import Sandbox
+from tests.audience.consent import VENDOR, tc_string
+from tests.audience.serving import ask, campaign_text, notify, request_body, write_config
+
+HOUR_S = 3600
+THREE_A_DAY = 'frequency_cap = { impressions = 3, per = "24h" }\n'
+ONE_A_DAY = THREE_A_DAY.replace("3", "1")
+
+
+def sandbox(folder, keys=THREE_A_DAY, top="", state="state", **options):
+    return Sandbox(write_config(folder, keys, top=top), folder / state, **options)
+
+
+def wait(service, seconds):
+    service.advance_to(service.now_s + seconds)
+
+
+def wins(service, user, tries=6, gap_s=20, **fields):
+    """How many of the user's auctions are bid on. Each bid is won."""
+    count = 0
+    for _ in range(tries):
+        for bid in ask(service, user, **fields)[0]:
+            notify(service, bid["burl"])
+            count += 1
+        wait(service, gap_s)
+    return count
+
+
+@pytest.mark.parametrize("gap_s", [0, 0.3, 20])
+def test_a_user_gets_the_cap_and_no_more_from_any_worker(tmp_path, gap_s):
+    with sandbox(tmp_path, workers=2) as service:
+        assert (wins(service, "ann", gap_s=gap_s), wins(service, "bob", gap_s=gap_s)) == (3, 3)
+        assert ask(service, "ann") == ([], "frequency_cap")
+        metrics = service.request("GET", "/metrics").body.decode()
+        assert 'campaign="spring",reason="frequency_cap"} 7' in metrics
+
+
+def test_the_periods_roll_and_every_cap_holds(tmp_path):
+    caps = 'frequency_cap = [{ impressions = 1, per = "1h" }, { impressions = 3, per = "1d" }]'
+    with sandbox(tmp_path, caps) as service:
+        hours = [half / 2 for half in range(54) if wins(service, "ann", 1, HOUR_S / 2)]
+    assert hours == [0, 1, 2, 24, 25, 26]
+
+
+def test_each_campaign_counts_its_own_wins_and_others_take_over(tmp_path):
+    with sandbox(tmp_path, top=campaign_text("autumn", ONE_A_DAY)) as service:
+        assert wins(service, "ann") == 4
+        status = [
+            service.request("GET", f"/v1/campaigns/{id_}", b"", service.admin_headers)
+            for id_ in ("autumn", "spring")
+        ]
+        assert [each.json()["wins"] for each in status] == [1, 3]
+
+
+def test_repeated_notices_count_once_and_a_win_counts_before_its_bill(tmp_path):
+    with sandbox(tmp_path) as service:
+        for kinds in (["nurl", "nurl", "burl", "burl"], ["burl", "nurl"], ["nurl"]):
+            (bid,), _ = ask(service, "ann")
+            for kind in kinds:
+                notify(service, bid[kind])
+            wait(service, 20)
+        assert ask(service, "ann")[1] == "frequency_cap"
+
+
+def test_open_bids_count_until_they_are_lost_or_their_hold_ends(tmp_path):
+    with sandbox(tmp_path, workers=2) as service:
+        burst = [bid for _ in range(10) for bid in ask(service, "ann")[0]]
+        assert len(burst) == 3
+        notify(service, burst[0]["lurl"])
+        assert len(ask(service, "ann", slots=4)[0]) == 1
+        wait(service, 9)
+        assert ask(service, "ann")[1] == "frequency_cap"
+        wait(service, 1)
+        assert len(ask(service, "ann", slots=4)[0]) == 3
+
+
+def test_a_late_win_does_not_release_a_newer_bid(tmp_path):
+    with sandbox(tmp_path, THREE_A_DAY.replace("3", "2")) as service:
+        (early,), _ = ask(service, "ann")
+        wait(service, 15)
+        assert ask(service, "ann")[0]
+        notify(service, early["burl"])
+        wait(service, 1)
+        assert ask(service, "ann")[1] == "frequency_cap"
+
+
+def test_test_requests_and_bids_with_no_money_use_up_nothing(tmp_path):
+    with sandbox(tmp_path, ONE_A_DAY) as service:
+        assert wins(service, "ann", gap_s=0, test=1) == 6
+        assert ask(service, "ann", imp=[{"id": "1", "banner": {}, "qty": {"multiplier": 1e9}}])[0] == []
+        assert wins(service, "ann", gap_s=0) == 1
+
+
+def test_with_no_usable_id(tmp_path):
+    consenting = {"regs": {"gdpr": 1}, "device": {"ifa": "ann"}}
+    with sandbox(tmp_path) as service:
+        assert ask(service)[1] == ask(service, "ann", regs={"coppa": 1})[1] == "no_user_id"
+
+        def consented():
+            body = request_body(**consenting) | {"user": {"consent": tc_string()}}
+            return service.request("POST", "/openrtb2/default", body).status == 200
+
+        assert not consented()
+        write_config(tmp_path, THREE_A_DAY, top=f"service.tcf_vendor_id = {VENDOR}\n")
+        service.reload()
+        assert consented()
+        write_config(tmp_path, THREE_A_DAY + 'without_user_id = "bid"')
+        service.reload()
+        assert (wins(service, "bob", regs={"coppa": 1}), wins(service, None), wins(service, "bob")) == (
+            6,
+            6,
+            3,
+        )
+        service.request("POST", "/v1/campaigns/spring/pause", b"", service.admin_headers)
+        assert ask(service, "bob")[1] == "paused"
+
+
+def test_the_direct_route_takes_an_id(tmp_path):
+    with sandbox(tmp_path, ONE_A_DAY) as service:
+        replies = [
+            service.request("POST", "/v1/bid", {"campaign": "spring", "user_id": id_})
+            for id_ in ("ann", "ann", None)
+        ]
+        assert [reply.headers.get("x-no-bid-reason") for reply in replies] == [
+            None,
+            "frequency_cap",
+            "no_user_id",
+        ]
+        assert ask(service, "ann")[1] == "frequency_cap"
+
+
+def test_caps_hold_across_nodes_and_restarts(tmp_path, ledger_url):
+    with (
+        sandbox(tmp_path, ledger=ledger_url) as one,
+        sandbox(tmp_path, state="other", ledger=ledger_url) as two,
+    ):
+        assert wins(one, "ann", 2, 0) == 2
+        wait(two, 0.2)
+        assert wins(two, "ann", gap_s=0) == 1
+        wait(one, 0.2)
+        assert ask(one, "ann")[1] == "frequency_cap"
+    with sandbox(tmp_path, state="new", ledger=ledger_url) as three:
+        assert (wins(three, "ann", gap_s=0), wins(three, "bob", gap_s=0)) == (0, 3)
+
+
+def test_caps_outlast_a_change_of_secret(tmp_path, monkeypatch):
+    monkeypatch.setenv("EVENBID_SECRET", "the first secret")
+    with sandbox(tmp_path) as service:
+        assert wins(service, "ann", 2) == 2
+    monkeypatch.setenv("EVENBID_SECRET", "the second secret")
+    monkeypatch.setenv("EVENBID_PREVIOUS_SECRET", "the first secret")
+    with sandbox(tmp_path, start_s=service.now_s) as service:
+        assert wins(service, "ann") == 1
+
+
+def test_a_cap_can_be_added_changed_and_removed_through_the_api(tmp_path):
+    with sandbox(tmp_path, "") as service:
+
+        def wins_under(cap):
+            change = {"frequency_cap": cap and {"impressions": cap[0], "per": cap[1]}}
+            assert (
+                service.request("PATCH", "/v1/campaigns/spring", change, service.admin_headers).status == 200
+            )
+            return wins(service, "ann")
+
+        assert [wins_under(cap) for cap in ((2, "1d"), (5, "1d"), (1, "30s"), None)] == [2, 3, 3, 6]
+
+
+def test_counts_that_are_out_of_date_are_not_relied_on(tmp_path, monkeypatch, caplog):
+    with sandbox(tmp_path, top=campaign_text("free", match='countries = "DE"')) as service:
+        with monkeypatch.context() as patch, caplog.at_level(logging.WARNING):
+            patch.setattr("evenbid_service.frequency.follower._locked", lambda *_: False)
+            wait(service, 6)
+            assert ask(service, "ann")[1] == "frequency_unknown" and "out of date" in caplog.text
+            assert ask(service, "ann", device={"geo": {"country": "DEU"}})[0]
+        wait(service, 1)
+        assert ask(service, "ann")[0]
+
+
+def test_no_id_is_stored_logged_or_sent(tmp_path, caplog):
+    ifa, top = (
+        "6d92078a-8246-4ba4-ae5b-76104861e7dc",
+        "service = { auction_log_sample = 1, event_log = true }\n",
+    )
+    caplog.set_level(logging.DEBUG)
+    with sandbox(tmp_path, top=top) as service:
+        (bid,), _ = ask(service, device={"ifa": ifa})
+        notify(service, bid["burl"])
+        wait(service, 60)
+        service.upkeep()
+        stored = [path.read_bytes() for path in (tmp_path / "state").rglob("*") if path.is_file()]
+    for content in (*stored, json.dumps(bid).encode(), caplog.text.encode()):
+        assert ifa[:13].encode() not in content
+
+
+def test_explain_sees_a_running_services_counts_and_changes_none(tmp_path, monkeypatch):
+    monkeypatch.setenv("EVENBID_SECRET", "shared with explain")
+    with sandbox(tmp_path, ONE_A_DAY) as service:
+        assert wins(service, "ann", 1) == 1
+        config = load_service_config(tmp_path / "config.toml")
+
+        def explained(user, **fields):
+            stored = [StoredCampaign(definition=config.campaigns[0])]
+            dry_run = DryRun(config, config.exchanges[0], stored, None, tmp_path / "state", service.now_s)
+            ((_, (verdict,)),) = dry_run.explain(json.dumps(request_body(user, **fields)).encode())[1]
+            return verdict.reason, verdict.rule
+
+        assert explained("ann")[0] == "frequency_cap"
+        assert explained("ann", device={"lmt": 1}) == ("no_user_id", "device.lmt is 1")
+        assert explained("bob") == (None, None) and wins(service, "bob", gap_s=0) == 1
