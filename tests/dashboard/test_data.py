@@ -99,6 +99,18 @@ def test_learned_prices_stand_beside_the_configured_ones(scene):
         assert prices[name] == {"rate": rate, "share_won": pytest.approx(expected, abs=1e-4)}
 
 
+def test_a_campaign_with_no_law_shows_the_market_that_it_has_learned(tmp_path):
+    with Scene(tmp_path, campaign(source="").replace("learn = false", "")) as scene:
+        configured = scene.config.campaign("spring")
+        source = type(configured.sources[0])(id="web", rate=7, price={"law": "exponential", "mean": 1})
+        ModelCache(scene.state).post_model(
+            configured, configured.model_copy(update={"sources": (source,)}), []
+        )
+        market = scene.data("market", id="spring")
+        assert (market["prices"]["configured"], market["prices"]["learned"]["rate"]) == (None, 7)
+        assert "surface" in market
+
+
 def test_the_surface_holds_the_policys_own_bids(scene):
     surface = scene.data("market", id="spring")["surface"]
     policy = open_policy(scene.config.campaign("spring"), None)

@@ -118,9 +118,10 @@ def _describe(runtime: Runtime, figures: Figures, live: LiveCampaign, span_name:
             "version": version,
             "warnings": warnings,
             "estimated": to_amount(balance.estimated_nanos),
+            "conversions_to_come": activity and activity.conversions.to_come,
             "max_bid": definition.max_bid,
             "daily_cap": definition.daily_cap,
-            "notice_window_s": definition.notice_window_s,
+            "hold_s": min(definition.notice_window_s, definition.full_hold_s or definition.notice_window_s),
             "sources": [source.id for source in definition.sources],
             "table_missing": live.policy.table_missing,
             "span": span.name,
@@ -139,16 +140,16 @@ async def market(runtime: Worker, reply: Replier, id: str, source: str = "") -> 
     definition, index = live.definition, live.source_index.get(source, 0)
     content: dict[str, Any] = {"source": definition.sources[index].id, "learns": learns(definition)}
 
-    def read() -> tuple[Policy, Position]:
+    def read() -> tuple[Policy | None, Position]:
         model, _ = ModelCache(runtime.setup.state_dir).model(definition)
         content["prices"] = price_curves(definition.sources[index], model.sources[index])
         balance = runtime.store.balances([id])[id]
         results = (to_amount(balance.spent_nanos), int(balance.impressions), balance.conversions)
         position = Position(0.0, 0.0, live.schedule.flight_s, definition.budget, *results)
-        return open_policy(model, runtime.setup.state_dir), position
+        return None if model.uses_feedback else open_policy(model, runtime.setup.state_dir), position
 
     policy, position = await asyncio.to_thread(read)
-    if not definition.uses_feedback:
+    if policy is not None:
         schedule = live.stored.schedule(runtime.clock())
         content["surface"] = await bid_surface(definition, policy, schedule, index, position)
     return reply(orjson.dumps(content))

@@ -34,10 +34,10 @@ def _curve(source: Source, mixture: _Mixture, prices_cpm: Floats) -> dict[str, A
 
 
 def price_curves(configured: Source, learned: Source) -> dict[str, Any] | None:
-    """The share of auctions that each bid would win, floors aside. None where there is no law."""
+    """The share of auctions that each bid would win, floors aside. None while no law is known."""
     before = _mixture(configured)
     after = _mixture(learned) if learned != configured else []
-    if not before:
+    if not (before or after):
         return None
     top_cpm = max(float(law.quantile(_TOP_QUANTILE)) for _, law in before + after)
     prices_cpm = np.linspace(0, 1.1 * top_cpm or 1.0, _PRICES)

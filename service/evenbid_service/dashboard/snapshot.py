@@ -8,6 +8,7 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
+import msgspec
 import orjson
 
 from evenbid_service.dashboard.activity import Activity
@@ -63,8 +64,8 @@ class Snapshot:
         try:
             content = self._activities_path.read_bytes()
             start = content.index(label) + len(label)
-            return Activity(**orjson.loads(content[start : content.index(b"\n", start)]))
-        except (FileNotFoundError, ValueError, TypeError):
+            return msgspec.json.decode(content[start : content.index(b"\n", start)], type=Activity)
+        except (FileNotFoundError, ValueError, msgspec.DecodeError):
             return None
 
 

@@ -105,8 +105,9 @@ REASONS: dict[str, Explanation] = {
         "Goal reached", "It has what it set out to buy. Raise the `goal` to go on."
     ),
     Reason.OUTBID_INTERNALLY: Explanation(
-        "Another campaign bid more",
-        "Only your highest bid for a slot is sent. Raise this one's `max_bid`, or separate their targeting.",
+        "Lost to another campaign",
+        "One of your bids is sent for each slot, from the campaign that gains most by it. If this one falls "
+        "behind, raise its `max_bid` or separate their targeting.",
     ),
     Reason.BUDGET_SPENT: Explanation("Budget spent", "What is left buys nothing more. Top up to go on."),
     Reason.BUDGET_HELD: Explanation(

@@ -3,7 +3,7 @@
 import { read } from "./api.js";
 import { chartCard } from "./chart.js";
 import { bar, el, fill, tile } from "./dom.js";
-import { count, money, smallPercent } from "./format.js";
+import { count, money, number, smallPercent } from "./format.js";
 import { funnel, rivals } from "./funnel.js";
 import { heldChart, priceChart, rateChart, readingsOf, spendChart } from "./history.js";
 import { marketChart, surfaceChart } from "./market.js";
@@ -11,7 +11,7 @@ import { finishText, isShort, paceText } from "./standing.js";
 
 const SPANS = { flight: "Whole flight", day: "Last day", hour: "Last hour" };
 
-function tilesOf({ standing, status }) {
+function tilesOf({ standing, status, conversions_to_come: toCome }) {
   const { budget, spent, target_spent: target, projected_spent: projected } = standing;
   const amount = (value) => money(value, status.currency, budget);
   const note = (text) => el("span.muted", text);
@@ -32,7 +32,13 @@ function tilesOf({ standing, status }) {
       count(status.clicks),
       cpm && note(`${smallPercent(status.clicks / status.impressions)} of impressions`),
     ),
-    cpa && tile("Conversions", count(status.conversions), note(`at ${cpa} each`)),
+    (cpa || toCome >= 1) &&
+      tile(
+        "Conversions",
+        count(status.conversions),
+        cpa && `at ${cpa} each`,
+        toCome >= 1 && el("span.muted.under-name", `about ${number(Math.round(toCome))} more to come`),
+      ),
   ];
 }
 
@@ -47,6 +53,10 @@ function oddities({ status, estimated: amount }) {
   ].map(([size, text]) => size > 0 && el("li", `${count(size)} ${text}.`));
   const disputed = money(status.disputed, status.currency);
   rows.push(status.disputed > 0 && el("li", `${disputed} was asked above the bid, and not charged.`));
+  const adjusted = money(status.adjusted, status.currency);
+  rows.push(
+    status.adjusted !== 0 && el("li", `${adjusted} of its spend was booked from exchanges' reports.`),
+  );
   return rows.some(Boolean) ? [el("h2", "To check against the invoice"), el("ul", rows)] : [];
 }
 

@@ -134,7 +134,7 @@ function editor(mode, stored, setup, schema, leave) {
     );
     summary.replaceChildren(
       ...(isSubmitted && problems.length
-        ? [el("div.notice.stopped", el("strong", "To mend before saving"), list)]
+        ? [el("div.notice.stopped", el("strong", "Fix these to save"), list)]
         : []),
     );
     return problems;

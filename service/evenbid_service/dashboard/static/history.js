@@ -143,11 +143,12 @@ export function rateChart(readings, detail) {
 }
 
 export function heldChart(readings, detail) {
-  const { currency, held, budget, spent } = detail.status;
+  const { currency, held, budget, spent, awaiting_bill: unbilled } = detail.status;
   const share = held > 0 && budget > spent ? `, ${percent(held / (budget - spent))} of the budget left` : "";
   const caption =
-    `Each bid sets its full price aside until it is settled, or ${duration(detail.notice_window_s)} pass. ` +
-    `Now ${money(held, currency)}${share}.`;
+    `Each bid sets its full price aside until it is settled, or ${duration(detail.hold_s)} pass. ` +
+    `Now ${money(held, currency)}${share}.` +
+    (unbilled > 0 ? ` Won bids await bills for ${money(unbilled, currency)} of it.` : "");
   if (!readings.some((reading) => reading.held))
     return { caption, empty: nothingYet(detail, "money was held") };
   const times = readings.map((reading) => localTime(reading.time_s));

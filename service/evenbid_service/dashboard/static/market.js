@@ -3,19 +3,25 @@
 import { colour, line } from "./chart.js";
 import { localTime, money, number } from "./format.js";
 
-const NO_MODEL = "This campaign paces by feedback alone, with no model of prices.";
+const noModel = ({ learns }) =>
+  learns
+    ? "It paces by feedback until it has seen enough of the market to model its prices."
+    : "This campaign paces by feedback alone, with no model of prices.";
 
 function learningText({ prices: { configured, learned }, learns }) {
   if (!learns) return "Learning is off, so it bids by the configured prices.";
   if (!learned) return "So far, nothing seen has changed the configured model.";
+  if (!configured) return `Learned from ${number(learned.rate)} auctions a second.`;
   return `Auctions a second: ${number(learned.rate)} learned, ${number(configured.rate)} configured.`;
 }
 
 export function marketChart(market, { status }) {
   const what = "The share of auctions that a bid would win.";
-  if (!market.prices) return { caption: what, empty: NO_MODEL };
+  if (!market.prices) return { caption: what, empty: noModel(market) };
   const { prices_cpm: prices, configured, learned } = market.prices;
-  const traces = [line("Configured", prices, configured.share_won, "neutral", { dash: "dash" })];
+  const traces = configured
+    ? [line("Configured", prices, configured.share_won, "neutral", { dash: "dash" })]
+    : [];
   if (learned) traces.push(line("Learned", prices, learned.share_won, "accent"));
   const xName = `Bid, ${status.currency} CPM`;
   return {
@@ -39,11 +45,12 @@ function ticksBetween(low, high) {
   return within.length > 1 ? within : [10 ** low, 10 ** high];
 }
 
-export function surfaceChart({ surface }, detail, readings) {
+export function surfaceChart(market, detail, readings) {
+  const { surface } = market;
   const { standing, status } = detail;
-  const capped = detail.daily_cap === null ? "" : ", before the daily cap";
-  const caption = `Colour is the bid (CPM) for a typical auction${capped}. More money or less time raises it.`;
-  if (!surface) return { caption, empty: NO_MODEL };
+  const capped = detail.daily_cap === null ? "" : " and the daily cap";
+  const caption = `Colour is the bid (CPM) for a typical auction, before corrections for its pace${capped}.`;
+  if (!surface) return { caption, empty: noModel(market) };
   const bids = surface.budgets_left.map((_, row) =>
     surface.bids_cpm_by_time.map((column) => column[row] || null),
   );
