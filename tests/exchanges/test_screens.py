@@ -1,0 +1,41 @@
+import pytest
+
+from tests.exchanges.market import open_market
+from tests.openrtb.pipeline import banner_request
+from tests.openrtb.served import rich_campaign
+
+HOUR_S = 3600
+
+
+@pytest.mark.parametrize(
+    ("imp", "macros", "impressions"),
+    [
+        ({"qty": {"multiplier": 40}}, {"${AUCTION_MULTIPLIER}": "10.5"}, 10.5),
+        ({"qty": {"multiplier": 40}}, {}, 40),
+        ({"qty": {"multiplier": 40}}, {"${AUCTION_MULTIPLIER}": "${AUCTION_MULTIPLIER}"}, 40),
+        ({"qty": {"multiplier": 40}}, {"${AUCTION_MULTIPLIER}": "4000"}, 40),
+        ({"ext": {"totalaud": 80.5}}, {"${TOTAL_IMP}": "60.25"}, 60.25),
+    ],
+)
+def test_a_play_is_booked_at_the_confirmed_multiplier(tmp_path, imp, macros, impressions):
+    with open_market(tmp_path, rich_campaign()) as market:
+        (bid,) = market.auction(banner_request(imp))
+        market.notify(bid["nurl"], {"${AUCTION_PRICE}": "2"})  # The audience is not known until the play.
+        market.notify(bid["burl"], {"${AUCTION_PRICE}": "2", **macros})
+        books = market.books()
+        assert (books["spent"], books["impressions"]) == pytest.approx((impressions * 2 / 1000, impressions))
+
+
+@pytest.mark.parametrize("is_announced", [False, True])
+def test_a_play_is_held_until_it_is_shown_even_past_the_billing_window(tmp_path, is_announced):
+    with open_market(tmp_path, rich_campaign(), exchange={"charge_on": "billing"}) as market:
+        service = market.service
+        shown_s = service.now_s + 9 * HOUR_S
+        (bid,) = market.auction(banner_request({"qty": {"multiplier": 100}, "dt": shown_s * 1000}, dooh={}))
+        if is_announced:
+            market.notify(bid["nurl"], {"${AUCTION_PRICE}": "2"})
+        service.advance_to(shown_s)
+        service.upkeep()
+        assert market.books()["held"] >= 0.2
+        market.notify(bid["burl"], {"${AUCTION_PRICE}": "2"})
+        assert (market.books()["spent"], market.books()["late_wins"]) == (pytest.approx(0.2), 0)
