@@ -11,6 +11,7 @@ import orjson
 MEAN_PRICE_CPM = 0.5
 _TIMEOUT_S = 10
 _RETRY_S = 1.0
+_GARBLED = ("undefined", "NaN", "-1", "n/a")
 _REQUESTS_PER_CONNECTION = 200
 
 
@@ -57,10 +58,12 @@ class Exchange:
     """Runs auctions through /v1/bid and OpenRTB, where a campaign is chosen by its domain, ID.example."""
 
     def __init__(self, ports, seed, longest_delay_s):
-        self.billed_nanos, self.wins = Counter(), Counter()
-        self.replies, self.notice_outcomes = Counter(), Counter()
+        self.id, self.garbles_prices = "default", False
+        self.billed_nanos, self.wins, self.unpriced_wins = Counter(), Counter(), Counter()
+        self.replies, self.notice_outcomes, self.bids_by_name = Counter(), Counter(), Counter()
         self.slowest_notice_s = 0.0
-        self.sending = set()
+        self.asking, self.sending = {}, {}
+        """When the auction began, by the task that asks for its bid or sends one of its notices."""
         self.wrong_replies = defaultdict(list)
         self._lines = [Line(port) for port in ports]
         self._random = random.Random(seed)
@@ -71,15 +74,29 @@ class Exchange:
         for line in self._lines:
             line.close()
 
+    def oldest_notice_s(self):
+        """When the oldest auction began that may still have a notice to send."""
+        return min([*self.asking.values(), *self.sending.values()], default=time.monotonic())
+
     async def ask(self, campaign):
         """The bid's price in nanos and its URLs by kind; or 0, and why there was no bid."""
+        self.asking[asyncio.current_task()] = time.monotonic()
+        try:
+            return await self._ask(campaign)
+        finally:
+            del self.asking[asyncio.current_task()]
+
+    async def _ask(self, campaign):
         line = self._random.choice(self._lines)
         if direct := self._random.random() < 0.5:
             status, head, body = await line.call("/v1/bid", orjson.dumps({"campaign": campaign}))
         else:
             imp = {"id": "1", "banner": {"w": 300, "h": 250}}
             request = {"id": "1", "at": 2, "imp": [imp], "site": {"domain": f"{campaign}.example"}}
-            status, head, body = await line.call("/openrtb2/default", orjson.dumps(request))
+            status, head, body = await line.call(f"/openrtb2/{(name := self.id)}", orjson.dumps(request))
+            if status == 404:  # Its name is being changed.
+                return 0, "no_answer"
+            self.bids_by_name[name] += status == 200
         if status not in (0, 200, 204):
             self.wrong_replies[status].append(head + body)
         reply = "bid" if status == 200 else header(head, b"x-no-bid-reason") or "no_answer"
@@ -103,6 +120,11 @@ class Exchange:
         price_nanos = round(self._random.expovariate(1 / MEAN_PRICE_CPM) * 10**6)
         if price_nanos > bid_nanos:
             notices = [("loss", None)] if draw() < 0.7 else []
+        elif self.garbles_prices:
+            # Nobody can know this price, so the ledger is right if it books the most that it can be.
+            self.book(campaign, bid_nanos)
+            self.unpriced_wins[campaign] += 1
+            notices = [(kind, self._random.choice(_GARBLED)) for kind in ("win", "billing") if kind in urls]
         else:
             self.book(campaign, price_nanos)
             notices = [("win", price_nanos)]
@@ -124,11 +146,12 @@ class Exchange:
         self.wins[campaign] += 1
 
     def send(self, url, price_nanos, began_s, delay_s=0.0):
-        price = "" if price_nanos is None else f"{price_nanos / 10**6:.6f}"
+        """In place of a price there may be None, or a text."""
+        price = f"{price_nanos / 10**6:.6f}" if isinstance(price_nanos, int) else price_nanos or ""
         parts = urlsplit(url.replace("${AUCTION_PRICE}", price).replace("${AUCTION_MIN_TO_WIN}", ""))
         task = asyncio.create_task(self._deliver(f"{parts.path}?{parts.query}", began_s, delay_s))
-        self.sending.add(task)
-        task.add_done_callback(self.sending.discard)
+        self.sending[task] = began_s
+        task.add_done_callback(self.sending.pop)
 
     async def _deliver(self, target, began_s, delay_s):
         """Try any service until one answers 2xx, and never again after that."""

@@ -1,40 +1,31 @@
 """The ledger's promise on real processes: a run through faults, then the worst case.
 
 Two services of two workers share one ledger. While an exchange repeats, delays and reorders its notices,
-workers and services are killed and frozen, and the store is killed (Redis) or locked (SQLite). Each
+workers and services are killed and frozen, the store is killed (Redis) or locked (SQLite), and an operator
+changes the secret, renames the exchange, starts on an old file or the wrong ledger, and takes a backup. Each
 campaign in turn bids as high as it may until its budget is gone, so some limit is always close.
 
-Run: python -m benchmarks.faults [--store sqlite] [--auctions 200000]
+Run: python -m benchmarks.faults [--store sqlite | sentinel] [--auctions 200000]
 """
 
 import argparse
 import asyncio
-import itertools
-import os
-import signal
-import sqlite3
 import sys
 import tempfile
 import time
-from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager
-from pathlib import Path
+from contextlib import ExitStack
 from random import Random
 
 import uvloop
 
+from benchmarks.deployment import STORES, Deployment
 from benchmarks.exchange import Exchange
-from evenbid_service.ledger import open_store
 from evenbid_service.ledger.arithmetic import faults
-from tests.harness import Service, eventually
-from tests.redis_server import RedisServer
 
 CAMPAIGNS = 10
 CALLERS = 12
 # A bid of 1 CPM costs 297,000 nanos on average, so a campaign runs out two thirds through its turn.
 BUDGET_NANOS_PER_AUCTION = 200_000
-OUTAGE_S = 4.0
 UNANSWERED = {"no_answer", "ledger_unavailable", "grant_pending", "overloaded"}
 
 
@@ -62,73 +53,21 @@ def campaign_toml(name, budget_nanos, window_s, rate=0.001):
     """
 
 
-class Deployment:
-    """Two services on one store, and what can be done to them."""
-
-    def __init__(self, folder, config, store, exits):
-        self.folder, self.done = Path(folder), Counter()
-        self.redis = exits.enter_context(RedisServer(self.folder / "redis")) if store == "redis" else None
-        self.url = self.redis.url if self.redis else f"sqlite://{self.folder}/ledger.sqlite3"
-        self.services = [
-            Service(self.folder / name, config, "--workers", 2, "--ledger", self.url) for name in "ab"
-        ]
-        with ThreadPoolExecutor() as pool:
-            list(pool.map(exits.enter_context, self.services))
-
-    def kill_worker(self, service):
-        pids = service.worker_pids()
-        os.kill(pids[self.done["kill_worker"] // 2 % 2], signal.SIGKILL)
-        eventually(lambda: service.worker_pids() != pids, 180)
-
-    def kill_service(self, service):
-        service.kill()
-        service.start()
-
-    def freeze_service(self, service):
-        os.killpg(service.process.pid, signal.SIGSTOP)
-        time.sleep(OUTAGE_S)
-        os.killpg(service.process.pid, signal.SIGCONT)
-
-    def stop_store(self, _):
-        with self._store_away():
-            time.sleep(OUTAGE_S)
-
-    def kill_service_with_a_spool(self, service):
-        with self._store_away():
-            time.sleep(OUTAGE_S)
-            service.kill()
-        service.start()
-
-    @contextmanager
-    def _store_away(self):
-        if self.redis:
-            self.redis.kill()
-            yield
-            self.redis.start()
-        else:
-            with closing(sqlite3.connect(self.folder / "ledger.sqlite3", timeout=60)) as connection:
-                connection.execute("BEGIN IMMEDIATE")
-                yield
-
-    def inflict(self, fault, index):
-        getattr(self, fault)(self.services[index % 2])
-        self.done[fault] += 1
-
-    def settled_books(self):
-        """Each campaign's statement, once every spool has drained."""
-        for service in self.services:
-            with closing(sqlite3.connect(service.state / "spool.sqlite3", timeout=60)) as spool:
-                eventually(lambda spool=spool: not spool.execute("SELECT 1 FROM batches").fetchall())
-        with closing(open_store(self.url, self.folder)) as store:
-            return {statement.campaign: statement for statement in store.statements()}
-
-
-FAULTS = ["kill_worker", "stop_store", "kill_service", "freeze_service", "kill_service_with_a_spool"]
+CRASHES = ["kill_worker", "stop_store", "kill_service", "freeze_service", "kill_service_with_a_spool"]
+OPERATIONS = [
+    "change_secret",
+    "rename_exchange",
+    "start_on_an_old_file",
+    "garble_prices",
+    "back_up",
+    "start_on_the_wrong_ledger",
+]
 
 
 async def trade(deployment, auctions, planned_faults, longest_delay_s):
     """Faults are spread evenly over the auctions that get an answer, and trade goes on through each."""
     exchange = Exchange([service.port for service in deployment.services], 1, longest_delay_s)
+    deployment.exchange = exchange
     answered, finished, choice = 0, False, Random(2)
     allowed = auctions / (len(planned_faults) + 1)
 
@@ -161,6 +100,7 @@ async def trade(deployment, auctions, planned_faults, longest_delay_s):
 async def win_everything_in_silence(deployment):
     """Every bid wins at its own price, and no notice is sent until bidding has stopped."""
     exchange = Exchange([service.port for service in deployment.services], 3, 0)
+    exchange.id = deployment.exchange.id
     bids, last_bid_s = [], time.monotonic()
 
     async def call_auctions():
@@ -185,7 +125,7 @@ async def win_everything_in_silence(deployment):
     return exchange
 
 
-def audit(exchange, statements):
+def audit(exchange, statements, budget_nanos):
     """Everything that is wrong, by the exchange's books."""
     wrong = [
         f"{len(replies)} replies of {status}: {replies[0]}"
@@ -198,8 +138,10 @@ def audit(exchange, statements):
             wrong.append(
                 f"{name}: billed {exchange.billed_nanos[name]} for {exchange.wins[name]} wins, but {book}"
             )
-        if book.spent_nanos > book.limit_nanos or book.late or book.estimated:
-            wrong.append(f"{name}: over its limit, or has late or estimated wins: {book}")
+        if not book.spent_nanos <= book.limit_nanos == budget_nanos or book.late:
+            wrong.append(f"{name}: over its budget, or has late wins: {book}")
+        if book.estimated != exchange.unpriced_wins[name]:
+            wrong.append(f"{name}: {exchange.unpriced_wins[name]} wins had no readable price, but {book}")
     return wrong
 
 
@@ -213,23 +155,32 @@ def describe(title, exchange, statements):
     print(f"  exchange: {exchange.billed_nanos.total():,} nanos for {exchange.wins.total():,} wins")
     spent_nanos, wins = sum(book.spent_nanos for book in books), sum(book.wins for book in books)
     print(f"  ledger:   {spent_nanos:,} nanos for {wins:,} wins")
+    print(f"  wins with no readable price, and so booked at their bid: {exchange.unpriced_wins.total():,}")
     print(f"  share of each budget spent: {min(shares):.4%} to {max(shares):.4%}", flush=True)
 
 
 def run(folder, store, auctions, planned_faults, window_s, longest_delay_s):
     """Gives the faults found, the exchange of the fault run, and each campaign's statement."""
     budget_nanos = auctions // CAMPAIGNS * BUDGET_NANOS_PER_AUCTION
-    config = "".join(campaign_toml(f"c{index}", budget_nanos, window_s) for index in range(CAMPAIGNS))
-    config += campaign_toml("worst", budget_nanos, 3600, rate=auctions / CAMPAIGNS / 3600)
+
+    def campaigns(nanos, *more):
+        names = [*(f"c{index}" for index in range(CAMPAIGNS)), *more]
+        worst = campaign_toml("worst", nanos, 3600, rate=auctions / CAMPAIGNS / 3600)
+        return worst + "".join(campaign_toml(name, nanos, window_s) for name in names)
+
     with ExitStack() as exits:
-        deployment = Deployment(folder, config, store, exits)
+        deployment = Deployment(
+            folder, campaigns(2 * budget_nanos, "removed"), campaigns(budget_nanos), store, exits
+        )
         exchange = uvloop.run(trade(deployment, auctions, planned_faults, longest_delay_s))
         silent = uvloop.run(win_everything_in_silence(deployment))
         statements = deployment.settled_books()
-    worst = {"worst": statements.pop("worst")}
+    worst, removed = {"worst": statements.pop("worst")}, statements.pop("removed")
     describe(f"Fault run on {store}, window {window_s} s, {dict(deployment.done)}", exchange, statements)
     describe("Worst case", silent, worst)
-    wrong = audit(exchange, statements) + audit(silent, worst)
+    wrong = deployment.wrong + audit(exchange, statements, budget_nanos) + audit(silent, worst, budget_nanos)
+    if removed.book.active:
+        wrong.append("a campaign that was removed from the file is active")
     if silent.billed_nanos.total() < 0.8 * budget_nanos:
         wrong.append("in the worst case, less than 80% of the budget was bid")
     return wrong, exchange, statements
@@ -237,10 +188,13 @@ def run(folder, store, auctions, planned_faults, window_s, longest_delay_s):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--store", choices=["redis", "sqlite"], default="redis")
+    parser.add_argument("--store", choices=STORES, default="redis")
     parser.add_argument("--auctions", type=int, default=200_000)
+    parser.add_argument("--rounds", type=int, default=2, help="how often each fault comes")
     options = parser.parse_args()
-    planned_faults = list(itertools.islice(itertools.cycle(FAULTS), 15))
+    planned_faults = (
+        CRASHES + OPERATIONS + ["fail_over", "fail_over"] * (options.store == "sentinel")
+    ) * options.rounds
     with tempfile.TemporaryDirectory() as folder:
         wrong, *_ = run(folder, options.store, options.auctions, planned_faults, 60, longest_delay_s=5.0)
     print(*wrong or ["The ledger equals the exchange's books, and every limit held."], sep="\n")

@@ -8,7 +8,7 @@ CONFIG = faults.campaign_toml("c", 10**9, window_s=600)
 
 
 def test_the_books_equal_the_exchanges_through_faults_and_in_the_worst_case(tmp_path):
-    planned_faults = ["kill_worker", "kill_service_with_a_spool"]
+    planned_faults = ["kill_worker", "rename_exchange", "garble_prices", "kill_service_with_a_spool"]
     wrong, exchange, statements = faults.run(
         tmp_path, "redis", 2000, planned_faults, 600, longest_delay_s=1.0
     )
