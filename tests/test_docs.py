@@ -17,6 +17,7 @@ from evenbid_service.config.service import ServiceSettings
 from evenbid_service.exchanges.presets import presets
 from evenbid_service.exchanges.settings import Exchange
 from evenbid_service.reasons import LossReason, Reason
+from evenbid_service.testing import Sandbox
 from tests.harness import ADMIN_TOKEN, ROOT, InProcess, free_port, needs
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -65,6 +66,26 @@ def test_the_admin_pages_calls(tmp_path):
         "paused",
         14 * 86400,
     )
+
+
+def test_the_backup_pages_commands_restore_a_running_service(tmp_path):
+    (tmp_path / ".evenbid").mkdir()
+    (tmp_path / ".evenbid/secret").write_text("a secret that only the state folder has")
+    config, script = (
+        ROOT / "examples/first-bid.toml",
+        [block("docs/backup.md", "sh", word) for word in ("export", "import")],
+    )
+    with Sandbox(config, tmp_path / ".evenbid") as service:
+        (campaign,) = service.request("GET", "/v1/campaigns", headers=service.admin_headers).json()
+        bids = [service.request("POST", "/v1/bid", {"campaign": campaign["id"]}).json() for _ in range(2)]
+        wins = [bid["win_url"].replace("${AUCTION_PRICE}", "0.01") for bid in bids]
+        service.request("GET", wins[0])
+        assert "The books add up" in run_shell("".join(script), tmp_path, 0)
+    with Sandbox(config, tmp_path / "restored") as service:
+        assert [service.request("GET", url).headers["x-notice-outcome"] for url in wins] == [
+            "repeat",
+            "charged",
+        ]
 
 
 def test_the_library_example(monkeypatch, capsys):
