@@ -1,5 +1,6 @@
 """An operator's slips with ledgers and state folders. None may revive spend or a stopped campaign."""
 
+import hashlib
 import json
 import logging
 import os
@@ -100,6 +101,8 @@ def test_a_lost_or_older_file_is_refused_until_it_is_made_good(site, slip):
         site.ledger("import", site.backup)
     with pytest.raises(EvenbidError, match=r"lacks spend of 'spring'.*ledger resume"):
         site.serve()
+    with pytest.raises(EvenbidError, match="may be the better copy"):
+        site.ledger("export", site.backup)
     site.ledger("resume")
     with site.serving():
         assert (site.standing(), site.admin("GET")["end"]) == (("paused", 1, 0.006), end)
@@ -160,6 +163,15 @@ def test_the_same_slips_are_refused_in_a_folder_of_format_1(site, redis):
     site.delete("ledger.sqlite3*")
     with pytest.raises(EvenbidError, match="is gone"):
         site.serve()
+
+
+def test_what_a_service_of_format_1_saw_in_redis_still_counts(site, redis):
+    site.state.mkdir()
+    seen = {"evenbid:{ledger}:": [3, "5f1c", 0], "evenbid:{c:spring}:": [7, "5f1c", 4_000_000]}
+    name = f"ledger-seen-{hashlib.sha256(redis.url.encode()).hexdigest()[:16]}.json"
+    (site.state / name).write_text(json.dumps({"version": 1, "resumed": 0, "sightings": seen}))
+    with closing(open_store(redis.url, site.state)) as store:
+        assert (bool(store.halted()), store.lost_spend()) == (True, {"spring": 4_000_000})
 
 
 @pytest.mark.parametrize("on_redis", [False, True])

@@ -47,6 +47,7 @@ def sync_file(
     load = _this_load(config, where)
     merge = _Merge(config, where, store, clock(), load, last)
     known = catalog.all()
+    now = dict(known)
     edited = [
         campaign
         for campaign in config.campaigns
@@ -55,19 +56,18 @@ def sync_file(
     for campaign in edited:
         if campaign.id not in known:
             with suppress(CampaignConflict):  # Another service is loading the same file.
-                catalog.create(
+                now[campaign.id] = catalog.create(
                     StoredCampaign(definition=campaign, file_digests=load.campaigns[campaign.id]), "file"
                 )
                 continue
-        catalog.update(campaign.id, partial(merge.merged, campaign), "file")
+        now[campaign.id] = catalog.update(campaign.id, partial(merge.merged, campaign), "file")
 
     # Only this service's own earlier file counts: other services may load other files into one ledger.
     for campaign_id in sorted(
         (last.campaigns.keys() - load.campaigns.keys() if last else set()) & known.keys()
     ):
-        catalog.update(campaign_id, _left_file, "file")
+        now[campaign_id] = catalog.update(campaign_id, _left_file, "file")
         _warn_of_renaming(known[campaign_id], [new for new in edited if new.id not in known])
-    now = catalog.all()
     load.removed = [id_ for id_, stored in now.items() if stored.left_file and id_ not in load.campaigns]
     write_atomically(state_dir / _LAST_LOAD, msgspec.json.encode(load))
 

@@ -87,9 +87,14 @@ def export(
 ) -> None:
     """Write the books, campaigns and learned models to a file."""
     from evenbid_service.ledger.backup import export_books, refuse_to_overwrite
+    from evenbid_service.ledger.recovery import objection
 
     refuse_to_overwrite(file)
     with existing_store(ledger, state) as store:
+        if doubt := store.halted() or objection(store):
+            if file.exists() and file.stat().st_size:
+                raise EvenbidError(f"{file} may be the better copy, so choose another name: {doubt}")
+            warn(doubt)
         campaign_ids = export_books(store, file)
     if spooled := _spooled(state):
         warn(f"{spooled} notices are still in this machine's spool, and so not in the export")
