@@ -162,7 +162,7 @@ class Sandbox:
         """Read the configuration file again, as on SIGHUP. A file that is refused raises `EvenbidError`."""
         self._require_open()
         config = load_for_serving(self._config_path)
-        self._setup = admit(config, str(self._config_path), self._setup, self._clock)
+        self._setup = admit(config, str(self._config_path), self._setup, self._clock, reloading=True)
         for worker in self._workers:
             self._run(worker.reconfigure(self._setup))
         self.upkeep()

@@ -82,14 +82,15 @@ def test_an_edit_to_an_old_file_changes_only_what_was_edited(node):
         assert (a.look(), a.admin("GET").json()["definition"]["max_bid"]) == ((10, "archived"), 3)
 
 
-def test_going_back_takes_a_file_that_was_written_since(node, caplog):
+@pytest.mark.parametrize("written_s", [1e9, None])
+def test_going_back_to_spend_more_takes_a_reload_of_a_file_that_was_written_since(node, caplog, written_s):
     a = node(OLD_FILE)
     a.reload(NEW_FILE)
-    assert a.start(OLD_FILE, written_s=1e9).look() == (10, "archived")
-    a.reload(NEW_FILE)
-    a.reload(OLD_FILE)
-    assert a.look() == (100, "active")
-    assert "rewritten with an earlier version of campaign 'spring'" in caplog.text
+    assert a.start(OLD_FILE, written_s).look() == (10, "archived")
+    assert ("is out of date" if written_s else "would let 'spring', 'gone' spend more") in caplog.text
+    a.service.reload()
+    assert a.look() == ((10, "archived") if written_s else (100, "active"))
+    assert a.start(NEW_FILE).look() == (10, "archived")
 
 
 def test_a_campaign_does_not_return_with_a_file_from_between_its_coming_and_going(node):

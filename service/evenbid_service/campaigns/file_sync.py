@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from math import inf
 from pathlib import Path
 
 import msgspec
@@ -26,6 +27,7 @@ log = logging.getLogger(__name__)
 
 _FLIGHT_KEYS = {"start", "end", "duration"}
 _VERSIONS_KEPT = 200
+_CAMPAIGNS_NAMED = 10
 _LAST_LOAD = "file-loaded.json"
 _FORMAT_1_LAST_LOAD = "file-campaigns.json"
 
@@ -40,40 +42,46 @@ class _Load(msgspec.Struct):
 
 
 def sync_file(
-    config: ServiceConfig, where: str, store: Store, state_dir: Path, clock: Callable[[], float]
+    config: ServiceConfig,
+    where: str,
+    store: Store,
+    state_dir: Path,
+    clock: Callable[[], float],
+    *,
+    reloading: bool,
 ) -> None:
     """Store the campaigns of the file at `where`. If any of them is refused, none is changed."""
-    catalog, last = Catalog(store, clock), _last_load(state_dir)
-    load = _this_load(config, where)
+    catalog, last, load = Catalog(store, clock), _last_load(state_dir), _this_load(config, where)
     merge = _Merge(config, where, store, clock(), load, last)
     known = catalog.all()
-    now = dict(known)
-    edited = [
-        campaign
-        for campaign in config.campaigns
-        if (stored := known.get(campaign.id)) is None or merge.merged(campaign, stored) != stored
-    ]
-    for campaign in edited:
-        if campaign.id not in known:
-            with suppress(CampaignConflict):  # Another service is loading the same file.
-                now[campaign.id] = catalog.create(
-                    StoredCampaign(definition=campaign, file_digests=load.campaigns[campaign.id]), "file"
-                )
-                continue
-        now[campaign.id] = catalog.update(campaign.id, partial(merge.merged, campaign), "file")
+    merged = merge.preview(known)
+    if not reloading and (revived := merge.revived(known, merged)):
+        log.warning(
+            "%s has gone back to an earlier version, which would let %s spend more, so its campaigns were "
+            "not loaded; if you mean to go back, send SIGHUP or use the admin API",
+            *(where, ", ".join(map(repr, revived[:_CAMPAIGNS_NAMED]))),
+        )
+        return
+
+    now, created = dict(known), [campaign for campaign in config.campaigns if campaign.id not in known]
+    for campaign in created:
+        with suppress(CampaignConflict):  # Another service is loading the same file.
+            now[campaign.id] = catalog.create(merged[campaign.id], "file")
+    for campaign in config.campaigns:
+        if campaign.id not in now or (campaign.id in known and merged[campaign.id] != known[campaign.id]):
+            now[campaign.id] = catalog.update(campaign.id, partial(merge.merged, campaign), "file")
 
     # Only this service's own earlier file counts: other services may load other files into one ledger.
-    for campaign_id in sorted(
-        (last.campaigns.keys() - load.campaigns.keys() if last else set()) & known.keys()
-    ):
+    gone = (last.campaigns.keys() - load.campaigns.keys()) & known.keys() if last else set()
+    for campaign_id in sorted(gone):
         now[campaign_id] = catalog.update(campaign_id, _left_file, "file")
-        _warn_of_renaming(known[campaign_id], [new for new in edited if new.id not in known])
+        _warn_of_renaming(known[campaign_id], created)
     load.removed = [id_ for id_, stored in now.items() if stored.left_file and id_ not in load.campaigns]
     write_atomically(state_dir / _LAST_LOAD, msgspec.json.encode(load))
 
     for campaign_id, stored in now.items():
         if campaign_id in load.campaigns:
-            _warn_of_old_version(known.get(campaign_id, stored), stored, load.campaigns[campaign_id], where)
+            _warn_of_lag(stored, load.campaigns[campaign_id], where)
         elif stored.status != "archived":
             for _, problem in campaign_problems(stored.definition, config):
                 log.warning("campaign %r, which is not in the file: %s", campaign_id, problem)
@@ -82,16 +90,15 @@ def sync_file(
 def as_served(
     config: ServiceConfig, where: str, store: Store | None, state_dir: Path, now_s: float
 ) -> list[StoredCampaign]:
-    """The campaigns as `sync_file` would leave them. Nothing is stored."""
-    served = {campaign.id: StoredCampaign(definition=campaign) for campaign in config.campaigns}
-    if store:
-        merge = _Merge(config, where, store, now_s, _this_load(config, where), _last_load(state_dir))
-        for campaign_id, stored in Catalog(store, lambda: now_s).all().items():
-            if campaign_id in served:
-                served[campaign_id] = merge.merged(served[campaign_id].definition, stored)
-            elif stored.status != "archived":
-                served[campaign_id] = stored
-    return list(served.values())
+    """The campaigns as a reload of the file would leave them. Nothing is stored."""
+    if store is None:
+        return [StoredCampaign(definition=campaign) for campaign in config.campaigns]
+    known = Catalog(store, lambda: now_s).all()
+    merged = _Merge(config, where, store, now_s, _this_load(config, where), _last_load(state_dir)).preview(
+        known
+    )
+    others = [stored for id_, stored in known.items() if id_ not in merged and stored.status != "archived"]
+    return [*merged.values(), *others]
 
 
 @dataclass(frozen=True)
@@ -105,9 +112,27 @@ class _Merge:
     load: _Load
     last: _Load | None
 
+    def preview(self, known: dict[str, StoredCampaign]) -> dict[str, StoredCampaign]:
+        return {
+            campaign.id: self.merged(campaign, known[campaign.id])
+            if campaign.id in known
+            else StoredCampaign(definition=campaign, file_digests=self.load.campaigns[campaign.id])
+            for campaign in self.config.campaigns
+        }
+
+    def revived(self, known: dict[str, StoredCampaign], merged: dict[str, StoredCampaign]) -> list[str]:
+        """The campaigns that could spend more, if the file has nothing that the ledger has not seen before.
+
+        A deployment that is rolled back writes such a file anew, so its age does not give it away.
+        """
+        versions = self.load.campaigns.items()
+        if any(id_ not in known or digest(digests) not in _versions(known[id_]) for id_, digests in versions):
+            return []
+        return [id_ for id_, stored in merged.items() if _can_spend_more(known[id_], stored, self.now_s)]
+
     def merged(self, campaign: ServedCampaign, stored: StoredCampaign) -> StoredCampaign:
         digests, in_force = self.load.campaigns[campaign.id], stored.file_digests or {}
-        versions = (*stored.file_versions, digest(in_force))
+        versions = _versions(stored)
         is_known = digest(digests) in versions
         if edited := self._edited(campaign.id, in_force, versions):
             where = f"{self.where}, with the admin API's changes"
@@ -157,13 +182,24 @@ class _Merge:
         return self.last if self.last and self.last.written_s <= self.load.written_s else None
 
 
+def _versions(stored: StoredCampaign) -> tuple[str, ...]:
+    return *stored.file_versions, digest(stored.file_digests or {})
+
+
+def _can_spend_more(old: StoredCampaign, new: StoredCampaign, now_s: float) -> bool:
+    def limits(stored: StoredCampaign) -> tuple[float, ...]:
+        campaign = stored.definition
+        most = campaign.budget * (1 + campaign.max_overspend)
+        return most, campaign.daily_cap or inf, stored.flight(now_s)[1], stored.status == "active"
+
+    return any(after > before for before, after in zip(limits(old), limits(new), strict=True))
+
+
 def _left_file(stored: StoredCampaign) -> StoredCampaign:
     return stored.changed(status="archived", left_file=True) if stored.status == "active" else stored
 
 
-def _warn_of_old_version(
-    earlier: StoredCampaign, stored: StoredCampaign, digests: Digests, where: str
-) -> None:
+def _warn_of_lag(stored: StoredCampaign, digests: Digests, where: str) -> None:
     in_force, campaign_id = stored.file_digests or {}, stored.definition.id
     if stored.left_file:
         log.warning(
@@ -176,14 +212,6 @@ def _warn_of_old_version(
             "%s is out of date: campaign %r keeps the %s of a later file; give this service that file, or "
             "make the change through the admin API",
             *(where, campaign_id, ", ".join(keys)),
-        )
-    elif earlier.status != stored.status or (
-        earlier.file_digests != digests and digest(digests) in earlier.file_versions
-    ):
-        log.warning(
-            "%s was rewritten with an earlier version of campaign %r, which is now in force",
-            where,
-            campaign_id,
         )
 
 

@@ -49,7 +49,14 @@ class ServeOptions:
     admin_port: int | None = None
 
 
-def admit(config: ServiceConfig, where: str, setup: Setup, clock: Callable[[], float] = time.time) -> Setup:
+def admit(
+    config: ServiceConfig,
+    where: str,
+    setup: Setup,
+    clock: Callable[[], float] = time.time,
+    *,
+    reloading: bool = False,
+) -> Setup:
     """Bring a checked configuration into the ledger, and return the setup that serves it."""
     recall_format_1(setup.ledger_url, setup.state_dir)
     with closing(setup.open_store(clock, patient=False)) as store:
@@ -62,8 +69,8 @@ def admit(config: ServiceConfig, where: str, setup: Setup, clock: Callable[[], f
         store.guard.adopt(store.ledger_id(), store.name)
         log.info("using the ledger at %s", store.name, extra={"ledger": store.name})
         if settings := config.service.event_log:
-            EventLog(settings, config.currency, store, setup.state_dir, clock).start()
-        sync_file(config, where, store, setup.state_dir, clock)
+            EventLog(settings, config.currency, store, setup.state_dir, clock, reloading=reloading).start()
+        sync_file(config, where, store, setup.state_dir, clock, reloading=reloading)
     return dataclasses.replace(setup, config=config.model_copy(update={"campaigns": ()}))
 
 
@@ -153,7 +160,7 @@ class Supervisor:
             self._require_keys(config)
             if config.service.retention_s != self._setup.config.service.retention_s:
                 raise EvenbidError("service.retention changes only with a restart")
-            self._setup = admit(config, str(self._options.config_path), self._setup)
+            self._setup = admit(config, str(self._options.config_path), self._setup, reloading=True)
         except (EvenbidError, StoreUnavailable, OSError) as error:
             log.error("reload refused; the old configuration keeps serving", extra={"cause": str(error)})
             return
