@@ -20,6 +20,19 @@ def print_json(result: object) -> None:
     sys.stdout.flush()  # A closed pipe is met here, where it is handled, and not at exit.
 
 
+def print_columns(lines: list[list[str]], labels: int) -> None:
+    """So many columns of labels, then figures. A table that fits the terminal would cut figures off."""
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    aligned = [
+        "  ".join(
+            cell.ljust(width) if place < labels else cell.rjust(width)
+            for place, (cell, width) in enumerate(zip(line, widths, strict=True))
+        )
+        for line in lines
+    ]
+    stdout.out("\n".join(aligned))
+
+
 def warn(message: str) -> None:
     stderr.print(f"warning: {message}", style="yellow", soft_wrap=True)
 

@@ -16,6 +16,7 @@ from evenbid_service.cli.figures import figures
 from evenbid_service.cli.fit import fit
 from evenbid_service.cli.plan import plan
 from evenbid_service.cli.quote import quote
+from evenbid_service.cli.reconcile import reconcile
 from evenbid_service.cli.report import report
 from evenbid_service.cli.serve import serve
 from evenbid_service.cli.simulate import simulate
@@ -62,6 +63,7 @@ app.command()(fit)
 app.command()(plan)
 app.command()(simulate)
 app.command()(figures)
+ledger.app.command()(reconcile)
 app.add_typer(ledger.app, name="ledger")
 
 

@@ -7,7 +7,7 @@ import typer
 
 from evenbid_service.cli.ledger import LedgerUrl, existing_store
 from evenbid_service.cli.options import DEFAULT_STATE_DIR, JsonFlag, StateDir
-from evenbid_service.console import print_json, stdout
+from evenbid_service.console import print_columns, print_json
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.wording import listed
 
@@ -64,7 +64,6 @@ def report(
 
 
 def _print_table(by: tuple[str, ...], rows: "list[Row]", total: "Row", currency: str) -> None:
-    """Plain columns, since a table that fits the terminal would cut off figures."""
     headings = [
         f"spent {currency}".strip() if name == "spent" else text for name, (text, _) in _COLUMNS.items()
     ]
@@ -74,12 +73,4 @@ def _print_table(by: tuple[str, ...], rows: "list[Row]", total: "Row", currency:
             "-" if row[name] is None else format(row[name], form) for name, (_, form) in _COLUMNS.items()
         ]
         lines.append([*(row.get(name, "") for name in by), *cells])
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    aligned = [
-        "  ".join(
-            cell.ljust(width) if place < len(by) else cell.rjust(width)
-            for place, (cell, width) in enumerate(zip(line, widths, strict=True))
-        )
-        for line in lines
-    ]
-    stdout.out("\n".join(aligned))
+    print_columns(lines, len(by))

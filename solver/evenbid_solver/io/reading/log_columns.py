@@ -110,7 +110,7 @@ def _with_the_rest(table: Table, stated: Mapping[str, int | None], currency: str
         if _OUTCOME_NAME.fullmatch(name) and _all(table.sample(at), words.OUTCOMES.knows):
             add("won", at)
     if "time" not in found or "date" not in found:
-        _add_times(table, found, add)
+        add_times(table, found, add)
     if not (found.keys() >= _JOINED_COLUMNS and _has_notices(table, found["event"])):
         found.pop("bid_id", None)
     if (
@@ -180,7 +180,7 @@ _HOLDS: dict[str, Callable[[Sequence[str]], bool]] = {
 }
 
 
-def _add_times(table: Table, found: Mapping[str, int], add: Callable[[str, int], None]) -> None:
+def add_times(table: Table, found: Mapping[str, int], add: Callable[[str, int], object]) -> None:
     """Platforms have many names for the time, such as LogEntryTime and bid_time_utc: its cells tell it."""
     if "time" in found and _all(table.sample(found["time"]), _is_moment):
         return

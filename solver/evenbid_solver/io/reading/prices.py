@@ -17,7 +17,7 @@ from evenbid_solver.io.reading.options import PRICE_UNITS, ReadOptions
 from evenbid_solver.model.currencies import BELIEVABLE_CPM, USUAL_CPM, is_within
 from evenbid_solver.wording import number
 
-_PER_UNIT = {None: 1, "cents": 100, "micros": 10**6, "nanos": 10**9}
+PARTS_OF_A_UNIT = {None: 1, "cents": 100, "micros": 10**6, "nanos": 10**9}
 # What platforms define in their documentation, and not in the heading.
 _PLATFORM_UNITS = {
     "(dbm|dv360)(total)?(mediacost|billablecost|revenue)": ("impression", "nanos"),
@@ -50,7 +50,7 @@ class Unit:
 
     def to_cpm(self, amounts: Floats) -> Floats:
         """Division by a whole power of ten keeps 6220000 micros at exactly 6.22."""
-        divisor = _PER_UNIT[self.scale] / (1 if self.basis == "cpm" else 1000)
+        divisor = PARTS_OF_A_UNIT[self.scale] / (1 if self.basis == "cpm" else 1000)
         return amounts / divisor if divisor >= 1 else np.round(amounts * round(1 / divisor), 9)
 
 

@@ -39,13 +39,15 @@ class TimeColumn:
         self._if_mdy: list[tuple[int, NDArray[np.int16]]] = []
         self._doubt: EvenbidError | None = None
         self._form = ""
+        self.are_all_local = True
         self._first: Cells | None = None
 
     def add(self, cells: Cells) -> None:
         seconds, is_local = self.seconds(cells)
         is_in_utc = bool(re.search(r"utc|gmt(?![-+])", cells.heading, re.IGNORECASE))
         self._seconds.add(seconds)
-        self._is_local.add(np.broadcast_to(is_local & (not is_in_utc), len(seconds)))
+        self._is_local.add(flags := np.broadcast_to(is_local & (not is_in_utc), len(seconds)))
+        self.are_all_local &= bool(flags.all())
 
     def seconds(self, cells: Cells) -> tuple[Floats, Flags | bool]:
         """The times as they are written, and whether they are in the local zone."""

@@ -1,0 +1,214 @@
+"""An exchange's report against the books, day by day, and the adjustments that make the books agree."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, date, datetime, time, timedelta
+from itertools import pairwise
+from zoneinfo import ZoneInfo
+
+from evenbid_service.ledger.adjustments import adjust
+from evenbid_service.ledger.notices import MICROS
+from evenbid_service.ledger.rows import ADJUSTMENT, UNKNOWN, Measures
+from evenbid_service.ledger.store import MoneyStore, ReportStore
+from evenbid_service.reporting.report import build_report
+from evenbid_solver.errors import EvenbidError
+from evenbid_solver.io.reading.spend_reports import SpendReport
+from evenbid_solver.wording import listed
+
+_SHORTEST_DAY_S = 23 * 3600
+_MOST_CPM_RATIO, _MOST_SPEND_RATIO = 10, 30
+"""Beyond these, a report is taken to be in another unit. Cents are a hundred times off."""
+
+
+@dataclass
+class Comparison:
+    """One day of one campaign, or of all where the report does not tell them apart."""
+
+    day: date
+    campaign: str | None
+    report: Measures
+    books: Measures = field(default_factory=Measures)
+    adjustments: dict[str, Measures] = field(default_factory=dict)
+    """What each campaign's books lack."""
+    doubt: str | None = None
+    """Why the difference is not to be booked."""
+    is_booked: bool = False
+
+    @property
+    def difference_nanos(self) -> int:
+        return self.report.spent_nanos - self.books.spent_nanos
+
+
+class Reconciliation:
+    """`zones` gives the time zone of each campaign to compare, in which the books count its days."""
+
+    def __init__(
+        self, store: ReportStore, report: SpendReport, exchange: str, zones: Mapping[str, str], now_s: float
+    ) -> None:
+        self._exchange, self._now_s = exchange, now_s
+        self._zones = {campaign: ZoneInfo(name) for campaign, name in zones.items()}
+        self.has_impressions = "impressions" in report.columns
+        self.notes: list[str] = []
+        self._doubt: str | None = None
+        reported = self._by_day(report)
+        first, last = min(day for day, _ in reported), max(day for day, _ in reported)
+        self._read_books(store, first, last)
+        campaigns = {campaign for _, campaign in reported}
+        if None not in campaigns and (others := sorted({id_ for _, id_ in self._books} - campaigns)):
+            self.notes.append(f"the report has no rows of {listed(others)}, which spent on this exchange too")
+        in_books = {(day, None if None in campaigns else id_) for day, id_ in self._books}
+        keys = reported.keys() | {key for key in in_books if key[1] in campaigns}
+        self.days = [
+            self._compared(*key, reported.get(key))
+            for key in sorted(keys, key=lambda key: (key[0], key[1] or ""))
+        ]
+
+    def _by_day(self, report: SpendReport) -> dict[tuple[date, str | None], Measures]:
+        rows = [row for row in report.rows if row.campaign is None or row.campaign in self._zones]
+        strangers = sorted(
+            {row.campaign for row in report.rows if row.campaign is not None} - self._zones.keys()
+        )
+        if not rows:
+            raise EvenbidError(
+                f"the report's campaigns are {listed(strangers)}, and the books' are "
+                f"{listed(self._zones)}; to compare its daily totals, give --columns campaign="
+            )
+        if strangers:
+            self.notes.append(f"left out the report's rows of {listed(strangers)}")
+        moments = sorted({row.time_s for row in rows})
+        is_daily = all(later - earlier >= _SHORTEST_DAY_S for earlier, later in pairwise(moments))
+        reported: defaultdict[tuple[date, str | None], Measures] = defaultdict(Measures)
+        zones = sorted(set(self._zones.values()), key=str)
+        if report.is_in_no_zone and set(map(str, zones)) != {"UTC"}:
+            self.notes.append(
+                "the report's days are taken to be the campaigns' own; if not, give --time-zone"
+            )
+        for row in rows:
+            own = zones if row.campaign is None else [self._zones[row.campaign]]
+            local = [
+                datetime.fromtimestamp(row.time_s, UTC if report.is_in_no_zone else zone) for zone in own
+            ]
+            # A whole day of another zone goes with the day of the books that holds most of it.
+            is_shifted = (
+                is_daily and not report.is_in_no_zone and any(each.time() != time() for each in local)
+            )
+            if is_shifted or len({each.date() for each in local}) > 1:
+                self._doubt = "the report's days and the books' start at different hours; export it by hour"
+            day = (local[0] + timedelta(hours=12 * is_shifted)).date()
+            reported[day, row.campaign].add(
+                Measures(row.nanos, impression_micros=round((row.impressions or 0) * MICROS))
+            )
+        return reported
+
+    def _read_books(self, store: ReportStore, first: date, last: date) -> None:
+        self._books: defaultdict[tuple[date, str], Measures] = defaultdict(Measures)
+        self._charged: defaultdict[tuple[date, str], int] = defaultdict(int)
+        self._unlabelled: set[tuple[date, str]] = set()
+        others = set()
+        rows = build_report(store, ["day", "campaign", "exchange", "source"], list(self._zones), first, last)
+        for (day, campaign, exchange, source), measures in rows.items():
+            key = date.fromisoformat(day), campaign
+            if exchange == self._exchange:
+                self._books[key].add(measures)
+                self._charged[key] += measures.spent_nanos if source != ADJUSTMENT else 0
+            elif exchange == UNKNOWN and measures.spent_nanos:
+                self._unlabelled.add(key)
+            elif measures.spent_nanos:
+                others.add(exchange)
+        if others and not self._books:
+            self._doubt = (
+                f"the books have nothing of {self._exchange!r} in these days, "
+                f"but have {listed(sorted(others))}"
+            )
+
+    def _compared(self, day: date, campaign: str | None, reported: Measures | None) -> Comparison:
+        ids = [campaign] if campaign else list(self._zones)
+        found = Comparison(day, campaign, reported or Measures())
+        books = {id_: self._books[day, id_] for id_ in ids if (day, id_) in self._books}
+        for measures in books.values():
+            found.books.add(measures)
+        if not self.has_impressions:
+            found.report.impression_micros = found.books.impression_micros
+        if found.difference_nanos or found.report.impression_micros != found.books.impression_micros:
+            weights = self._weights(day, ids)
+            nanos = _shared_out(found.report.spent_nanos, weights)
+            counts = {id_: max(each.impression_micros, 0) for id_, each in books.items()}
+            micros = _shared_out(
+                found.report.impression_micros, counts if any(counts.values()) else weights, MICROS
+            )
+            for id_ in sorted(nanos.keys() | books.keys()):
+                lack = Measures(nanos.get(id_, 0), impression_micros=micros.get(id_, 0))
+                lack.add(books.get(id_, Measures()), -1)
+                lack.impression_micros *= self.has_impressions
+                if lack.spent_nanos or lack.impression_micros:
+                    found.adjustments[id_] = lack
+            found.doubt = self._doubt or next(self._doubts(found, ids, reported is not None), None)
+        return found
+
+    def _weights(self, day: date, ids: list[str]) -> dict[str, int]:
+        """Campaigns share a day's total as they were charged that day, or else over the report's days."""
+        if len(ids) == 1:
+            return {ids[0]: 1}
+        for days in ({day}, {each for each, _ in self._charged}):
+            weights = {id_: sum(self._charged.get((each, id_), 0) for each in days) for id_ in ids}
+            if any(weights.values()):
+                return {id_: weight for id_, weight in weights.items() if weight}
+        return {}
+
+    def _doubts(self, found: Comparison, ids: list[str], is_in_report: bool) -> Iterator[str]:
+        report, books = found.report, found.books
+        if not found.adjustments:
+            yield "no campaign was charged on this exchange, so say whose it is with --campaign"
+        if not is_in_report:
+            yield "the report has no row for the day"
+        if any((found.day, id_) in self._unlabelled for id_ in ids):
+            yield "some of the day's spend was booked before the ledger kept exchanges apart"
+        if report.spent_nanos and books.spent_nanos > 0:
+            ratio, most = report.spent_nanos / books.spent_nanos, _MOST_SPEND_RATIO
+            if self.has_impressions and report.impression_micros and books.impression_micros:
+                ratio, most = ratio * books.impression_micros / report.impression_micros, _MOST_CPM_RATIO
+            if not 1 / most < ratio < most:
+                yield "the report is on another scale than the books; check --spend-unit and --columns"
+        is_today = any(
+            datetime.fromtimestamp(self._now_s, self._zones[id_]).date() == found.day for id_ in ids
+        )
+        if is_today and found.difference_nanos < 0:
+            yield "the day is not over, so the report may only be behind"
+
+    def book(self, store: MoneyStore, force: bool) -> None:
+        """A day's figure is booked once, even if the books have moved since. `force` overrules that too."""
+        for found in self.days:
+            if not found.adjustments or (found.doubt and not force):
+                continue
+            report = found.report
+            micros = report.impression_micros if self.has_impressions else 0
+            key = f"{self._exchange} {found.day} {report.spent_nanos} {micros}"
+            key += f" at {self._now_s}" if force else ""
+            booked = [
+                adjust(
+                    store,
+                    id_,
+                    key,
+                    lack.spent_nanos,
+                    lack.impression_micros / MICROS,
+                    found.day.toordinal(),
+                    self._exchange,
+                    self._now_s,
+                )
+                for id_, lack in found.adjustments.items()
+            ]
+            found.is_booked = any(booked)
+            found.doubt = (
+                None if found.is_booked else "this figure was booked before, and the books have moved since"
+            )
+
+
+def _shared_out(total: int, weights: Mapping[str, int], step: int = 1) -> dict[str, int]:
+    """Whole steps in proportion to the weights, which add up to the total exactly."""
+    shares, reached, given, whole = {}, 0, 0, sum(weights.values())
+    for id_, weight in sorted(weights.items()):
+        reached += weight
+        due = total if reached == whole else total * reached // whole // step * step
+        shares[id_], given = due - given, due
+    return shares

@@ -1,0 +1,175 @@
+import json
+from contextlib import contextmanager
+from datetime import UTC, datetime
+
+import pytest
+
+from evenbid_service.cli import reconcile as command
+from evenbid_service.testing import Sandbox
+from evenbid_solver.errors import EvenbidError
+from tests.solver.test_fit_command import run
+from tests.solver.test_reading_exports import workbook
+
+NOON_S = datetime(2025, 3, 13, 12, tzinfo=UTC).timestamp()
+CAMPAIGN = """
+[[campaign]]
+id = "{id}"
+budget = 1
+duration = "9d"
+max_bid = 50
+time_zone = "{zone}"
+policy = "fluid"
+learn = false
+[[campaign.source]]
+id = "s"
+rate = 0.00001
+price = {{ law = "exponential", mean = 1 }}
+[[campaign.creative]]
+id = "k"
+width = {width}
+height = 250
+markup = "<b>"
+"""
+WIDTHS = {"a": 300, "b": 600}
+
+
+class Books:
+    """On exchange x, campaign a wins 3 impressions a day for two days and b wins 1, each at 2 CPM."""
+
+    def __init__(self, folder, service):
+        self.folder, self.service = folder, service
+        for day in range(2):
+            service.advance_to(NOON_S + 86400 * day)
+            for campaign in "aaab":
+                self.win(campaign)
+        self.win("a", "y")
+
+    def bid(self, campaign, exchange="x"):
+        request = {"id": "r", "imp": [{"id": "1", "banner": {"w": WIDTHS[campaign], "h": 250}}]}
+        return self.service.request("POST", f"/openrtb2/{exchange}", request)
+
+    def win(self, campaign, exchange="x"):
+        url = self.bid(campaign, exchange).json()["seatbid"][0]["bid"][0]["nurl"]
+        self.service.request("GET", url.replace("${AUCTION_PRICE}", "2").replace("${AUCTION_MIN_TO_WIN}", ""))
+
+    def run(self, content, *flags):
+        (path := self.folder / "report").write_bytes(
+            content if isinstance(content, bytes) else content.encode()
+        )
+        return run("ledger", "reconcile", path, "--exchange", "x", "--state", self.folder / "state", *flags)
+
+    def reconcile(self, content, *flags):
+        return json.loads(self.run(content, "--json", *flags).stdout)
+
+    def spent(self):
+        campaigns = self.service.request("GET", "/v1/campaigns", headers=self.service.admin_headers).json()
+        return [campaign["spent_nanos"] / 1e6 for campaign in campaigns]
+
+
+@contextmanager
+def opened(folder, zone="UTC"):
+    campaigns = (CAMPAIGN.format(id=id_, width=width, zone=zone) for id_, width in WIDTHS.items())
+    (folder / "c.toml").write_text('[[exchange]]\nid = "x"\n[[exchange]]\nid = "y"\n' + "".join(campaigns))
+    with Sandbox(folder / "c.toml", folder / "state", start_s=NOON_S) as service:
+        yield Books(folder, service)
+
+
+@pytest.fixture
+def books(tmp_path):
+    with opened(tmp_path) as books:
+        yield books
+
+
+REPORT = "Date,Impressions,Spend\n2025-03-13,4,0.008\n2025-03-14,8,0.016\n"
+EXPORTS = [
+    REPORT,
+    "Buyer report\n\nDay;Imps;Media Cost (USD)\n14.03.2025;8;0,016\n13.03.2025;4;0,008\nTotal;12;0,024\n",
+    "day\timpressions\tcost_micros\n20250313\t4\t8000\n20250314\t8\t16000\n".encode("utf-16"),
+    'Date,Impressions,Revenue,Revenue eCPM\n"Mar 13, 2025",4,$0.008,$2\n3/14/25,8,$0.016,$2\n'
+    ",12,$0.024,$2\n\nTime zone:,UTC\n",
+    "Date,Hour,SSP,Impressions,Spend\n2025-03-13,12,X,4,0.008\n2025-03-14,0,X,5,0.01\n2025-03-14,23,X,3,0.006\n"
+    "2025-03-14,1,Y,1,9\n",
+    workbook(
+        Cover=[["Invoice", 7]],
+        Days=[
+            ["Date", "Impressions", "Amount"],
+            [datetime(2025, 3, 13, tzinfo=UTC), 4, 0.008],
+            [datetime(2025, 3, 14, tzinfo=UTC), 8, 0.016],
+        ],
+    ),
+]
+
+
+def test_a_report_exported_any_way_shows_the_same_differences_and_changes_nothing(books):
+    for content in EXPORTS:
+        result = books.reconcile(content)
+        rows = [
+            (row["day"], row["books"], row["report"], row["percent"], row["report_impressions"])
+            for row in result["rows"]
+        ]
+        assert rows == [("2025-03-13", 0.008, 0.008, 0, 4), ("2025-03-14", 0.008, 0.016, 100, 8)], content
+        assert result["total"]["percent"] == 50
+    assert "2025-03-14 0.008000 0.016000 +0.008000 +100.00% 4 8" in " ".join(books.run(REPORT).stdout.split())
+    assert books.spent() == [14, 4]
+
+
+def test_a_difference_is_shared_as_the_campaigns_spent_and_booked_once(books):
+    assert "Booked +0.008000 USD" in books.run(REPORT, "--book").stdout
+    assert books.spent() == [20, 6]
+    assert "The books agree" in books.run(EXPORTS[1], "--book").stdout
+    books.win("b")
+    assert "booked before" in books.run(REPORT, "--book").stderr
+    assert books.spent() == [20, 8]
+    books.run(REPORT.replace("8,0.016", "10,0.02"), "--book")
+    assert sum(books.spent()) == 30
+    books.run(REPORT, "--book", "--force")
+    assert sum(books.spent()) == 26
+    assert books.reconcile(REPORT)["total"]["books_impressions"] == 12
+    run("ledger", "verify", "--state", books.folder / "state")
+
+
+def test_a_lost_bill_counts_against_the_budget(books):
+    books.run("Date,Campaign,Impressions,Spend\n2025-03-14,b,499,0.998\n2025-03-14,theirs,1,5\n", "--book")
+    books.service.advance_to(books.service.now_s + 600)
+    books.service.upkeep()
+    assert (books.spent(), books.bid("b").status, books.bid("a").status) == ([14, 1000], 204, 200)
+
+
+def test_doubtful_differences_are_shown_and_not_booked(books, monkeypatch):
+    monkeypatch.setattr(command.time, "time", lambda: books.service.now_s)
+    for content, flags, words in (
+        ("date,spend\n2025-03-14,0.006\n", (), "the day is not over"),
+        ("date,spend\n2025-03-13,0.8\n", (), "another scale"),
+        ("date,spend\n2025-03-12,0\n2025-03-14,0.008\n", (), "no row for the day"),
+        (REPORT, ("--exchange", "X"), "nothing of 'X' in these days, but have 'x', 'y'"),
+        (REPORT, ("--time-zone", "America/New_York"), "start at different hours"),
+        ("date,spend\n2025-03-20,0.006\n", (), "--campaign"),
+    ):
+        assert words in books.run(content, "--book", *flags).stderr
+    assert books.spent() == [14, 4]
+    books.run("date,spend\n2025-03-13,0.4\n", "--book", "--spend-unit", "cents")
+    assert books.spent() == [11, 3]
+
+
+def test_hours_in_another_zone_fall_into_the_campaigns_days(tmp_path):
+    with opened(tmp_path, "Asia/Tokyo") as books:
+        hours = "hour_utc,spend\n2025-03-13 12:00,0.008\n2025-03-13 15:00,0.001\n2025-03-14 12:00,0.008\n"
+        rows = books.reconcile(hours)["rows"]
+    assert [(row["day"], row["difference"], row["doubt"]) for row in rows] == [
+        ("2025-03-13", 0, None),
+        ("2025-03-14", 0.001, None),
+    ]
+
+
+def test_a_report_that_could_mean_two_things_is_refused(books):
+    for content, message in (
+        ("date,Spend (EUR)\n2025-03-13,1\n", "in EUR, and the books are in USD"),
+        ("date,spend,currency\n2025-03-13,1,USD\n2025-03-14,1,JPY\n", "in JPY"),
+        ("date,Gross Revenue,Net Revenue\n2025-03-13,1,2\n", "may each be what is billed"),
+        ("date,spend\n03/04/2025,1\n", "--date-order"),
+        ("date,campaign,spend\n2025-03-13,77,1\n", "--columns campaign="),
+        ("date,impressions,spend\n2025-03-13,5,\n", "line 2.*is no amount"),
+        ("site,spend\nx,1\n", "needs a date and the spend"),
+    ):
+        with pytest.raises(EvenbidError, match=message):
+            books.run(content, "--book")
