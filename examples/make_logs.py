@@ -1,12 +1,13 @@
-"""Write two example logs of one made-up market: python examples/make_logs.py FOLDER
+"""Write three example logs of one made-up market: python examples/make_logs.py FOLDER
 
 The market has 0.05 auctions a second for a week, most of them in the evening. On `web`, prices are
 lognormal with a median of 2 and a sigma of 0.8. On `app` they are exponential with a mean of 1.5, and a
-third of the auctions have a floor of 0.5.
+third of the auctions have a floor of 0.5. export.zip has the same auctions as a platform might export them.
 """
 
 import csv
 import sys
+import zipfile
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -30,8 +31,21 @@ def auctions(rng):
             yield time, source, floor, pctr, bid, max(round(price, 4), floor)
 
 
+def write_export(path, drawn):
+    """In micros of euros, with exchanges for sources, a footer and a stray file."""
+    lines = ["Auction ID,Bid Time (UTC),Exchange,Bid Price (EUR),Clearing Price (EUR CPM micros)"]
+    for id_, (time, source, _, _, bid, price) in enumerate(drawn):
+        exchange, micros = {"web": "north", "app": "south"}[source], round(price * 1e6)
+        lines.append(f"{id_},{time},{exchange},{bid},{micros if price <= bid else ''}")
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("bids.csv", "\n".join([*lines, "", "Report time:,2027-03-08", ""]))
+        archive.writestr("README.txt", "One week of bids.")
+
+
 def main(folder):
     folder.mkdir(parents=True, exist_ok=True)
+    drawn = list(auctions(np.random.default_rng(0)))
+    write_export(folder / "export.zip", drawn)
     with (
         open(folder / "second-price.csv", "w", newline="") as second_file,
         open(folder / "first-price.csv", "w", newline="") as first_file,
@@ -39,7 +53,7 @@ def main(folder):
         second, first = csv.writer(second_file), csv.writer(first_file)
         second.writerow(["time", "source", "floor", "pctr", "bid", "price"])
         first.writerow(["time", "source", "floor", "pctr", "bid", "won"])
-        for *request, bid, price in auctions(np.random.default_rng(0)):
+        for *request, bid, price in drawn:
             second.writerow([*request, bid, price if price <= bid else ""])
             first.writerow([*request, bid, int(price <= bid)])
 

@@ -87,7 +87,7 @@ def choose_columns(table: Table, asked: Sequence[str], currency: str | None = No
         raise NotATable(
             f"{table.name}: a log needs a price column, or both bid and won, but {table.describe()}; {cure}"
         )
-    return found
+    return {column: found[column] for column in COLUMNS if column in found}
 
 
 def _with_the_rest(table: Table, stated: Mapping[str, int | None], currency: str | None) -> dict[str, int]:

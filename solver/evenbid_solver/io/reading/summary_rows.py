@@ -5,6 +5,7 @@ Only a row that could not be data is passed over. A damaged row of data stays, t
 
 import re
 from collections.abc import Iterator
+from math import inf
 
 from evenbid_solver.io.reading.layout import STARTS_AS_NUMBER, is_filler
 
@@ -13,6 +14,7 @@ _TOTAL = r"(?:(?:grand|sub|report|overall)\W?)?(?:total[es]?|sum|summe|gesamt(?:
 _IS_TOTAL = re.compile(rf"\W*{_TOTAL}\W*", re.IGNORECASE)
 _SAYS_TOTAL = re.compile(rf"\b(?:{_TOTAL}|average)\b", re.IGNORECASE)
 _COUNT_OF_ROWS = re.compile(r"\W*[\d,.]+ (?:rows?|records?|lines?)\b", re.IGNORECASE)
+_DATE = re.compile(r"\d[-/.]\w+[-/.]\d|\d, \d{4}|\d{8}")
 _SAMPLED_ROWS = 100
 
 
@@ -28,8 +30,8 @@ class RowShape:
             if len(row) == width and not is_filler(row) and not _SAYS_TOTAL.search(" ".join(row)):
                 sample.append(row)
         # Either end may be a row of totals with no label.
-        self._sample = sample[1:-1] if len(sample) > 3 else sample
-        columns = list(enumerate(zip(*self._sample, strict=True)))
+        sample = sample[1:-1] if len(sample) > 3 else sample
+        columns = list(enumerate(zip(*sample, strict=True)))
         self._filled = [at for at, cells in columns if all(map(str.strip, cells))]
         self._numeric = [at for at, cells in columns if all(map(STARTS_AS_NUMBER.match, cells))]
 
@@ -51,13 +53,16 @@ class RowShape:
         """A label that no other row has, or a gap beside a number as large as all the others together."""
         if label := next(filter(_IS_TOTAL.fullmatch, row), None):
             return sum(label in other for other in rows) == 1
-        if len(self._sample) < 2 or not self._has_gap(row):
-            return False
-        return any(
-            _size(row[at]) >= sum(_size(other[at]) for other in self._sample) > 0
-            for at in self._numeric
-            if at < len(row) and all(_size(other[at]) < _size(row[at]) for other in self._sample)
+        others = [other for other in rows[-_SAMPLED_ROWS:] if other is not row and len(other) == len(row)]
+        columns = list(zip(row, *others, strict=True)) if others else []
+        # A lost auction has a gap too, but not in its date, and seldom in the first column.
+        lacks_label = any(
+            not cell.strip() and (all(map(_DATE.search, rest)) or (at == 0 and len(rest) > 1 and all(rest)))
+            for at, (cell, *rest) in enumerate(columns)
         )
+        most = 1.01 if len(rows) <= _SAMPLED_ROWS else inf
+        sums = ((_size(cell), sum(map(_size, rest))) for cell, *rest in columns)
+        return lacks_label and any(0 < 0.99 * total <= size <= most * total for size, total in sums)
 
     def _has_gap(self, row: Row) -> bool:
         return any(at >= len(row) or not row[at].strip() for at in self._filled)
