@@ -8,7 +8,7 @@ import pytest
 from tests.harness import needs
 
 TIMED = (
-    *("throughput", "latency", "overload", "stages", "openrtb_stages", "policy", "ledger"),
+    *("throughput", "latency", "overload", "stages", "openrtb_stages", "policy", "ledger", "sizing"),
     *("solver", "discrete", "reading", "dashboard", "memory"),
 )
 

@@ -63,7 +63,13 @@ class Runtime:
         self.setup, self.clock = setup, clock
         self.store = setup.open_store(clock)
         monotonic = time.monotonic if clock is time.time else clock
-        self.ledger = Ledger(self.store, setup.state_dir, clock=clock, monotonic=monotonic)
+        self.ledger = Ledger(
+            self.store,
+            setup.state_dir,
+            clock=clock,
+            monotonic=monotonic,
+            retention_s=setup.config.service.retention_s,
+        )
         self.ledger.on_replay = self._count_replayed
         self.catalog = Catalog(self.store, clock)
         self._counters = Counters(setup.run_dir, worker)

@@ -197,7 +197,7 @@ class Account:
         self._asked, self._outdated = [], False
         for lease in self._leases.values():
             lease.waiters = [waiter for waiter in lease.waiters if not waiter.future.done()]
-            due = lease.is_due(now_s)
+            due = lease.is_due(now_s) or lease.is_nearly_due(now_s)
             ahead = due and not lease.waiters and lease.is_worth_renewing(now_s)
             if ahead or lease.waiters:
                 self._asked.append((lease, lease.ask(now_s, self._sender.period_s, self._reserve_nanos)))

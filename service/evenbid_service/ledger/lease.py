@@ -11,6 +11,7 @@ SHORTEST_PERIOD_S = 0.02
 TRAVEL_S = 1.0
 """How long a grant may take to reach its worker and still be of full use."""
 _HEADROOM = 4
+_SHARED_STEP_PERIOD_S = 1.0
 _FEW_BIDS = 16
 
 
@@ -60,6 +61,11 @@ class BudgetLease:
 
     def is_due(self, now_s: float) -> bool:
         return now_s >= self.renew_at_s or self.left_nanos < self.low_nanos
+
+    def is_nearly_due(self, now_s: float) -> bool:
+        """Whether a step that goes anyway should renew it, and so spare the store a step of its own."""
+        is_old = self._period_s >= _SHARED_STEP_PERIOD_S and now_s >= self.renew_at_s - self._period_s / 2
+        return is_old and self.is_worth_renewing(now_s)
 
     def is_worth_renewing(self, now_s: float) -> bool:
         return self._renews and self.left_nanos < self._size_nanos and now_s < self.usable_until_s

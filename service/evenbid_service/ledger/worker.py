@@ -17,9 +17,10 @@ from typing import TypeVar
 
 from evenbid_service.ledger.account import Account
 from evenbid_service.ledger.group_commit import NOTICES_PER_BATCH, GroupCommit
+from evenbid_service.ledger.lease import TRAVEL_S
 from evenbid_service.ledger.notices import Notice, Outcome, Result
 from evenbid_service.ledger.spool import Spool
-from evenbid_service.ledger.store import EXPIRY_INTERVAL_S, MoneyStore, StoreUnavailable
+from evenbid_service.ledger.store import DEFAULT_RETENTION_S, EXPIRY_INTERVAL_S, MoneyStore, StoreUnavailable
 from evenbid_service.ledger.upkeep import check_and_replay, transact_partly
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.model.money import format_nanos
@@ -30,11 +31,11 @@ Queued = tuple[Notice, asyncio.Future[Outcome]]
 
 MAX_QUEUED_NOTICES = 20_000
 _ACCOUNTS_PER_BATCH = 64
-_TICK_S = 0.05
+_TICK_S, _LONGEST_TICK_S = 0.05, 0.5
 _PULSE_S = 0.4
 _SPOOL_MARK_S = 5.0
 _OPEN_LOSSES_PER_S, _OPEN_LOSSES_AT_ONCE = 10, 2000
-_PERIOD_S, _LONGEST_PERIOD_S, _RENEWALS_PER_S = 0.25, 4.0, 400
+_PERIOD_S, _LONGEST_PERIOD_S, _RENEWALS_PER_S = 0.25, 10.0, 100
 
 
 class Ledger:
@@ -47,11 +48,14 @@ class Ledger:
         *,
         clock: Callable[[], float] = time.time,
         monotonic: Callable[[], float] = time.monotonic,
+        retention_s: float = DEFAULT_RETENTION_S,
     ) -> None:
         self.trouble: str | None = None
         """Why no grants can be had, while that is so."""
         self.period_s = _PERIOD_S
         """How often grants and figures are renewed: less often when many campaigns are active."""
+        # Retention counts from a bid's grant, which can be two periods and its travel older than the bid.
+        self._longest_period_s = min(max((retention_s - TRAVEL_S) / 2, 4.0), _LONGEST_PERIOD_S)
         self.store_calls = 0
         self.on_replay: Callable[[Notice, Outcome], None] | None = None
         """Told what became of each spooled notice that this worker replays."""
@@ -224,11 +228,11 @@ class Ledger:
     def _tick(self) -> None:
         now_s = self._monotonic()
         self._active = {account: None for account in self._active if not account.is_idle(now_s)}
-        self.period_s = min(max(len(self._active) / _RENEWALS_PER_S, _PERIOD_S), _LONGEST_PERIOD_S)
+        self.period_s = min(max(len(self._active) / _RENEWALS_PER_S, _PERIOD_S), self._longest_period_s)
 
     async def _tick_forever(self) -> None:
         while True:
-            await asyncio.sleep(_TICK_S * self.period_s / _PERIOD_S)
+            await asyncio.sleep(min(_TICK_S * self.period_s / _PERIOD_S, _LONGEST_TICK_S))
             self._tick()
 
     async def _check_forever(self) -> None:
