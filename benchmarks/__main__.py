@@ -8,7 +8,17 @@ import pytest
 from tests.harness import needs
 
 TIMED = (
-    *("throughput", "latency", "overload", "stages", "openrtb_stages", "policy", "ledger", "sizing"),
+    *(
+        "throughput",
+        "latency",
+        "overload",
+        "stages",
+        "openrtb_stages",
+        "policy",
+        "ledger",
+        "sizing",
+        "reports",
+    ),
     *("solver", "discrete", "reading", "dashboard", "memory"),
 )
 

@@ -1,9 +1,9 @@
 """How much of Redis a million requests a second would take.
 
 One worker's real ledger is given its share of that traffic, on a passed-in clock. Every win has report rows,
-a bill, and a user for a frequency cap. The scripts that it sends are recorded, and played to a second Redis as
-a busy primary gets them: one at a time from each of many connections, flushed to disk before their replies.
-That Redis's own CPU time is multiplied by the number of workers.
+a bill, and a user for a frequency cap. The scripts that it sends are recorded, and played to a second Redis
+as a primary at full load finds them: one waiting on each of many connections, to be flushed to disk before
+their replies. That Redis's own CPU time is multiplied by the number of workers.
 
 Run: python -m benchmarks.sizing
 """
@@ -11,6 +11,7 @@ Run: python -m benchmarks.sizing
 import asyncio
 import random
 import re
+import signal
 import socket
 import tempfile
 from collections import Counter, deque
@@ -27,7 +28,7 @@ from evenbid_service.ledger.steps import Ask, Return, Step
 from tests.ledger.books import DAY, LABELS, WINDOW_S, Clock, bid_on, grant, notice, put, worker
 from tests.redis_server import RedisServer
 
-WORKERS, BIDS_PER_S, WIN_RATE = 250, 1200, 0.1
+WORKERS, CAMPAIGNS, BIDS_PER_S, WIN_RATE = 250, 1000, 1200, 0.1
 """4,000 requests a second in each worker, with bids on 30%."""
 BATCH_S = 0.024
 """How long notices gather for one commit."""
@@ -68,8 +69,10 @@ class Replay:
             queues[places.setdefault(campaign, len(places) % CONNECTIONS)].append(command)
         self._recorded, meter = [], Meter(self._server)
         while busy := [place for place, queue in enumerate(queues) if queue]:
+            self._server.process.send_signal(signal.SIGSTOP)  # As if it were busy with the last lot.
             for place in busy:
                 self._sockets[place].sendall(queues[place].popleft())
+            self._server.process.send_signal(signal.SIGCONT)
             for place in busy:
                 line = self._replies[place].readline()
                 assert not line.startswith((b"-", b"$-1")), line
@@ -84,7 +87,7 @@ def won(grant_id, campaign, **fields):
     return bid_on(grant_id, HOLD_NANOS, campaign, cost_nanos=COST_NANOS, **terms, **fields)
 
 
-def time_steps(store, replay):
+def time_steps(store, replay, clock):
     names = [f"step-{index}" for index in range(CONNECTIONS)]
     for name in names:
         put(store, LIMIT_NANOS, name)
@@ -113,6 +116,7 @@ def time_steps(store, replay):
         replay.play()
         rounds = 100 // each
         for _ in range(rounds):
+            clock.now_s += 6 if make is renewal else 0.01
             for name, answer in zip(names, store.transact(list(map(make, names))), strict=True):
                 renewed[name] = answer.grants[0][0] if answer.grants else renewed[name]
         server_s, server_bytes = replay.play()
@@ -179,10 +183,9 @@ def main():
         )
         replay = Replay(store, stack.enter_context(RedisServer(folder / "measured")), stack)
         print("Redis's CPU time and memory for:")
-        time_steps(store, replay)
+        time_steps(store, replay, clock)
         print(f"For {WORKERS} workers:")
-        for campaigns in (1000, 10):
-            asyncio.run(fly(store, replay, folder, clock, campaigns))
+        asyncio.run(fly(store, replay, folder, clock, CAMPAIGNS))
 
 
 if __name__ == "__main__":

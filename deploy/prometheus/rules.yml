@@ -79,8 +79,8 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "Signed notices went uncharged: {{ $labels.outcome }}"
-          description: The books may fall short of the exchange's invoice.
+          summary: "Signed notices went uncharged or had no readable price: {{ $labels.outcome }}"
+          description: The books may differ from the exchange's invoice.
 
       - alert: EvenbidStoreDown
         expr: evenbid_ledger_up == 0

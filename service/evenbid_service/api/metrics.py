@@ -197,4 +197,15 @@ def _book_families(
     yield _counter(
         "campaign_late_wins", "Wins charged after their window.", each(lambda _, books: books.late)
     )
+    yield _gauge(
+        "campaign_estimated_wins",
+        "Wins charged at their bid, for want of a price.",
+        each(lambda _, books: books.estimated),
+    )
+    yield _gauge(
+        "campaign_adjusted",
+        "Spend booked from exchanges' reports.",
+        each(lambda _, books: to_amount(books.adjusted_nanos)),
+    )
+    yield _counter("campaign_clicks", "Clicks, once a bid.", each(lambda _, books: books.clicks))
     yield _counter("campaign_conversions", "Conversions recorded.", each(lambda _, books: books.conversions))
