@@ -147,7 +147,7 @@ async def fly(store, replay, folder, clock, campaigns):
             grant_id = await account.hold_soon(HOLD_NANOS, COST_NANOS // 10, WINDOW_S, DAY, 60)
         if draw.random() < WIN_RATE:
             placed = won(grant_id, name, bid_at_s=clock.now_s)
-            heappush(bills, (clock.now_s + draw.uniform(1, LONGEST_BILL_DELAY_S), placed))
+            heappush(bills, (clock.now_s + draw.uniform(1, LONGEST_BILL_DELAY_S), placed.bid_id, placed))
             await ledger.settle(placed)
 
     async with worker(store, folder, clock) as ledger:
@@ -158,7 +158,7 @@ async def fly(store, replay, folder, clock, campaigns):
                 clock.now_s += BATCH_S
                 tasks = [bid(ledger, draw.choice(names)) for _ in range(round(BIDS_PER_S * BATCH_S))]
                 while bills and bills[0][0] <= clock.now_s:
-                    tasks.append(ledger.settle(notice(heappop(bills)[1], "billing", COST_NANOS)))
+                    tasks.append(ledger.settle(notice(heappop(bills)[-1], "billing", COST_NANOS)))
                 batch = asyncio.gather(*tasks)
                 for _ in range(3):
                     await asyncio.sleep(0)

@@ -214,7 +214,7 @@ async def test_many_campaigns_share_batches_and_renew_less_often(store, tmp_path
     async with worker(store, tmp_path, clock) as ledger:
         assert all(await asyncio.gather(*(place(ledger, 10, name) for name in names)))
         await ledger.flush()
-        assert (ledger.store_calls, ledger.period_s) == (5, 0.75)
+        assert (ledger.store_calls, ledger.period_s) == (5, 3.0)
 
 
 async def test_notices_are_spooled_through_an_outage_and_a_crash_and_charged_once(store, tmp_path, clock):
@@ -260,3 +260,29 @@ async def test_the_queue_of_notices_is_bounded(empty_store, tmp_path, clock):
             outcomes = await asyncio.gather(*flood, return_exceptions=True)
         assert sum(isinstance(outcome, StoreUnavailable) for outcome in outcomes) == 3
         assert money(store) == (10, 0)
+
+
+async def test_with_a_long_period_a_notice_takes_the_renewal_along(store, tmp_path, clock):
+    put(store, 10**6)
+    async with worker(store, tmp_path, clock) as ledger:
+        ledger.period_s, ledger._tick = 4.0, lambda: None
+        first = await place(ledger, 10)
+        for renewed in (False, True):
+            clock.now_s += 1.1
+            await ledger.settle(notice(first, "billing" if renewed else "win", 5))
+            calls = ledger.store_calls
+            assert ((await place(ledger, 10)).grant != first.grant, ledger.store_calls) == (renewed, calls)
+
+
+async def test_losses_that_move_no_money_are_stored_at_a_limited_rate(store, tmp_path, clock, monkeypatch):
+    monkeypatch.setattr("evenbid_service.ledger.worker._OPEN_LOSSES_AT_ONCE", 3.5)
+    put(store, 100)
+    async with worker(store, tmp_path, clock) as ledger:
+        losses = [notice(await place(ledger, 1, loss_is_final=False), "loss") for _ in range(5)]
+        assert not (await ledger.settle(losses[0])).first_loss
+        told = [(await ledger.settle(loss, teaches=True)).first_loss for loss in losses]
+        clock.now_s += 0.1
+        assert (told, (await ledger.settle(losses[4], teaches=True)).first_loss) == (
+            [True] * 3 + [False] * 2,
+            True,
+        )
