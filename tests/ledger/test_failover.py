@@ -99,7 +99,10 @@ async def test_a_primary_that_is_down_stops_only_its_own_campaigns(tmp_path, has
             for _ in range(3):
                 assert (await ledger.settle(await place(ledger, 20, other))).result is Result.CHARGED
                 await asyncio.to_thread(store.pulse)
-            assert ledger.trouble is None
+            assert (ledger.trouble, store.read_feed("exposures", {stopped: None, other: None}, 1)) == (
+                None,
+                {},
+            )
             if not has_registry:
                 put(store, 100, stopped, active=False)
             nodes[failing].start()

@@ -78,7 +78,7 @@ class RedisConnection:
 
     def is_down(self, prefix: str) -> bool:
         """Whether these keys are on a cluster's primary that has been set aside."""
-        return bool(self._down) and self._topology.primary_of(prefix) in self._down
+        return bool(self._down and self._why_down(self._topology.primary_of(prefix)))
 
     def close(self) -> None:
         with self._reviving:
@@ -240,9 +240,7 @@ class RedisConnection:
 
     @contextmanager
     def _using(self, address: Address) -> Iterator[Redis]:
-        if cause := self._down.get(address):
-            if self._reviving.acquire(blocking=False):
-                threading.Thread(target=self._revive, name="ledger-reviver", daemon=True).start()
+        if cause := self._why_down(address):
             raise StoreUnavailable(cause)
         try:
             yield self._topology.client(address)
@@ -253,6 +251,11 @@ class RedisConnection:
                 log.error("the campaigns on %s stop bidding: %s", shown_address(address), failure)
                 self._down[address] = str(failure)
             raise failure from None
+
+    def _why_down(self, address: Address) -> str | None:
+        if (cause := self._down.get(address)) and self._reviving.acquire(blocking=False):
+            threading.Thread(target=self._revive, name="ledger-reviver", daemon=True).start()
+        return cause
 
     def _revive(self) -> None:
         try:

@@ -1,10 +1,11 @@
 """The store on Redis: steps, imports, and resuming after a rollback."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from math import inf
 from pathlib import Path
 from typing import Any
 
+from evenbid_service.ledger.feeds import Cursor, Feed, FeedPage
 from evenbid_service.ledger.records import Balance, BidRecords, CampaignRecord, Statement
 from evenbid_service.ledger.recovery import lost_win
 from evenbid_service.ledger.redis_store import wire
@@ -64,6 +65,13 @@ class RedisStore(RedisWatch):
         ids = list(campaign_ids)
         replies = self._step({campaign_id: {"peek": True, "seen": None} for campaign_id in ids})
         return {campaign_id: reply.book for campaign_id, reply in replies.items()}
+
+    def read_feed(
+        self, feed: Feed, cursors: Mapping[str, Cursor | None], limit: int
+    ) -> dict[str, FeedPage[Any]]:
+        """A campaign whose primary is down has no news until it is back, and must not hold up the others."""
+        reachable = {name: cursor for name, cursor in cursors.items() if self._is_reachable([name])}
+        return super().read_feed(feed, reachable, limit)
 
     def expire(self) -> None:
         wait_s = spool_wait_s(self._retention_s)
