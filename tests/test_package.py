@@ -35,7 +35,7 @@ def test_the_wheel_holds_every_file_and_its_demo_keeps_the_budget(unpacked, tmp_
     result = json.loads(run.stdout)
     assert 0 < result["billed_by_exchange"] == result["spent"] <= result["budget"]
     assert result["forecast_impressions"] == pytest.approx(493, rel=0.01)
-    assert [row["campaign"] for row in result["campaigns"]] == ["spring-sale", "trail-shoes", "coffee-club"]
+    assert [row["spent"] <= row["budget"] for row in result["campaigns"]] == [True] * 3
     assert "/dashboard#token=" in run.stderr
     assert list(tmp_path.iterdir()) == []
 

@@ -147,14 +147,15 @@ def test_from_an_empty_service_to_a_live_campaign_and_a_downloaded_report(page, 
 
 
 RICH = f"traffic = {[1.5] * 168}"
-RICH_CREATIVE = """
+RICH_CREATIVE = f"""
+match = {{ domains = {[f"site{n}.example" for n in range(2001)]} }}
 [[campaign.creative]]
 id = "box"
 width = 300
 height = 250
 markup = "<b>Spring</b>"
 adomain = "example.com"
-ext = { account = 9007199254740993, labels = ["a, b"] }
+ext = {{ account = 9007199254740993, labels = ["a, b"] }}
 """
 
 
@@ -164,6 +165,7 @@ def test_an_edit_keeps_what_it_did_not_touch_and_never_overwrites_anothers(page,
         without_charts(page)
         page.route("**/data/forecast*", lambda route: route.abort())
         open_page(page, scene, "spring", "edit")
+        expect(button(page, "Show all 2,001 entries")).to_be_visible()
         label(page, "Budget, USD").fill("40")
         label(page, "Daily cap, USD").fill("9")
         label(page, "Markup").fill("<b>Summer</b>")

@@ -96,7 +96,7 @@ class SideProcess:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 env={**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
-                start_new_session=True,  # A terminal's Ctrl-C is for the supervisor. This ends with its pipe.
+                process_group=0,  # A terminal's Ctrl-C is for the supervisor. This ends with its pipe.
             )
             os.setpriority(os.PRIO_PROCESS, self._process.pid, os.nice(0) + NICENESS)
         assert self._process.stdin and self._process.stdout

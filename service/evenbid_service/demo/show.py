@@ -39,6 +39,7 @@ from evenbid_solver.tables import publish
 _LINES_WITHOUT_A_TERMINAL = 10
 _MOST_AUCTIONS_LAST_WEEK = 5000
 _STAY_S = 30 * 86400
+_RESULT_KEYS = ("id", "budget", "spent", "impressions", "clicks", "conversions")
 _IDS = [advertiser.id for advertiser in RUNNING]
 
 Statuses = list[dict[str, Any]]
@@ -58,11 +59,9 @@ def show(state_dir: Path, duration_s: float, port: int, seed: int, *, stay: bool
         token = (state_dir / ADMIN_TOKEN_FILE).read_text()
         console.print(f"Serving. Dashboard: {url}/dashboard#token={token}", soft_wrap=True)
 
-        def get(path: str) -> Any:
-            return caller.call(path, headers={"authorization": f"Bearer {token}"})
-
         def statuses() -> Statuses:
-            by_id = {status["id"]: status for status in get("/v1/campaigns")}
+            listed = caller.call("/v1/campaigns", headers={"authorization": f"Bearer {token}"})
+            by_id = {status["id"]: status for status in listed}
             return [by_id[id_] for id_ in _IDS]
 
         start_s = datetime.fromisoformat(statuses()[0]["start"]).timestamp()
@@ -79,7 +78,6 @@ def show(state_dir: Path, duration_s: float, port: int, seed: int, *, stay: bool
                 exchange.stopping.set()
             meter.show(final := statuses())
 
-        report = {row["campaign"]: row for row in get("/v1/report?by=campaign")["rows"]}
         result = {
             "budget": round(sum(status["budget"] for status in final), 9),
             "spent": to_amount(sum(status["spent_nanos"] for status in final)),
@@ -88,9 +86,7 @@ def show(state_dir: Path, duration_s: float, port: int, seed: int, *, stay: bool
             "impressions": sum(status["wins"] for status in final),
             "forecast_impressions": forecast,
             "largest_gap_from_even": meter.largest_gap,
-            "campaigns": [
-                {"budget": each["budget"], **report[each["id"]]} for each in final if each["id"] in report
-            ],
+            "campaigns": [{key: status[key] for key in _RESULT_KEYS} for status in final],
         }
         if as_json:
             print_json(result)
@@ -112,8 +108,8 @@ def _prepare(console: Console, state_dir: Path, market: Campaign, duration_s: fl
     config_path = state_dir / "demo.toml"
     config_path.write_text(HEAD + running_campaigns(duration_s) + fly_last_week(state_dir, auctions, seed))
     console.print(
-        f"Solving: {len(_IDS)} campaigns with {market.budget:g} USD to spend over {duration_s:g} s, "
-        f"in one market of {AUCTIONS_A_SECOND} auctions a second."
+        f"Solving: {len(_IDS)} campaigns share {AUCTIONS_A_SECOND} auctions a second, "
+        f"with {market.budget:g} USD for {duration_s:g} s."
     )
     config = load_service_config(config_path)
     for id_ in _IDS:
@@ -148,15 +144,15 @@ class _Meter(Progress):
 
 
 def _summarise(result: dict[str, Any]) -> None:
-    headings = ("spent, USD", "of budget", "impressions", "CPM", "clicks", "conversions")
+    headings = ("spent, USD", "of budget", "impressions", "clicks", "conversions")
     table = Table(
         "campaign", *(Column(heading, justify="right") for heading in headings), box=None, pad_edge=False
     )
     for row in result["campaigns"]:
         table.add_row(
-            row["campaign"],
+            row["id"],
             *(f"{row['spent']:.4f}", f"{row['spent'] / row['budget']:.1%}", f"{row['impressions']:,.0f}"),
-            *(f"{row['cpm']:.2f}", f"{row['clicks']:,}", f"{row['conversions']:,}"),
+            *(f"{row['clicks']:,}", f"{row['conversions']:,}"),
         )
     stdout.print()
     stdout.print(table)

@@ -4,11 +4,12 @@
 import { parse } from "./api.js";
 import { setAt, valueAt } from "./draft.js";
 import { el } from "./dom.js";
-import { shortDuration } from "./format.js";
+import { count, shortDuration } from "./format.js";
 import { valueName, wordsFor } from "./labels.js";
 
 const NUMBER = /^-?(\d+\.?\d*|\.\d+)(e-?\d+)?$/i;
 const ONE_A_LINE = /^(title|data|.*_trackers)$/;
+const LONGEST_SHOWN = 2000;
 let serial = 0;
 
 export const slotKey = (path) => JSON.stringify(path);
@@ -107,6 +108,15 @@ function listBox(form, path, items) {
   });
 }
 
+/** A browser takes seconds to lay out a very long list, so that waits until it is wanted. */
+function folded(form, path, list) {
+  const onclick = () => {
+    form.opened.add(slotKey([...path, "list"]));
+    form.redraw(path);
+  };
+  return el("div", el("button", { type: "button", onclick }, `Show all ${count(list.length)} entries`));
+}
+
 function jsonBox(form, path) {
   function read(text) {
     try {
@@ -201,6 +211,8 @@ export function field(form, path, given, words = {}) {
     const items = resolved(form, schema.items);
     if (items.properties) return rows(form, path, items, label);
     if (items.enum || words.choices) return withLabel(tickBoxes(form, path, items.enum ?? words.choices));
+    if (value?.length > LONGEST_SHOWN && !form.opened.has(slotKey([...path, "list"])))
+      return withLabel(folded(form, path, value));
     return withLabel(items.type ? listBox(form, path, items) : jsonBox(form, path), { wide: true });
   }
   if (schema.enum || (schema.type === "boolean" && schema.isNullable)) {
