@@ -1,7 +1,9 @@
 """A week of two finished campaigns, flown on a fast clock, so that the reports have days to show."""
 
 import math
-import time
+import os
+import shutil
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +15,11 @@ from evenbid_service.testing import Sandbox
 from evenbid_solver.evaluation.simulation.auctions import AuctionGenerator
 from evenbid_solver.model.schedule import Schedule
 
+_MEMORY = "/dev/shm"
 _DAY_S = 86400
 _WEEK_S = 7 * _DAY_S
-_UPKEEP_EVERY_S = 4 * 3600
-_BUDGET_AN_AUCTION = 0.002
+_UPKEEP_EVERY_S = 6 * 3600
+_BUDGET_AN_AUCTION = 0.003
 _TRAFFIC = [
     round(day * (1 + 0.5 * math.sin((hour - 9) * math.pi / 12)), 2)
     for day in (0.9, 1.0, 1.0, 1.1, 1.4, 0.8, 0.6)
@@ -24,9 +27,16 @@ _TRAFFIC = [
 ]
 
 
-def fly_last_week(state_dir: Path, auctions: int, seed: int) -> str:
+def fly_last_week(state_dir: Path, auctions: int, seed: int, now_s: float) -> str:
     """Leaves their books in the state folder's ledger, and gives their configuration."""
-    end_s = time.time() // _DAY_S * _DAY_S
+    # Each auction takes several commits, and a disk would sync them one by one.
+    with tempfile.TemporaryDirectory(dir=_MEMORY if os.access(_MEMORY, os.W_OK) else None) as scratch:
+        campaigns = _fly(Path(scratch), auctions, seed, now_s // _DAY_S * _DAY_S)
+        shutil.copytree(scratch, state_dir, dirs_exist_ok=True)
+    return campaigns
+
+
+def _fly(state_dir: Path, auctions: int, seed: int, end_s: float) -> str:
     start_s, budget, rate = end_s - _WEEK_S, auctions * _BUDGET_AN_AUCTION, auctions / _WEEK_S
     campaigns = finished_campaigns(budget, rate, start_s, end_s, _TRAFFIC)
     config_path = state_dir / "last-week.toml"

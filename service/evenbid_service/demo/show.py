@@ -37,7 +37,7 @@ from evenbid_solver.policy import Position, solve_policy
 from evenbid_solver.tables import publish
 
 _LINES_WITHOUT_A_TERMINAL = 10
-_MOST_AUCTIONS_LAST_WEEK = 5000
+_MOST_AUCTIONS_LAST_WEEK = 2500
 _STAY_S = 30 * 86400
 _RESULT_KEYS = ("id", "budget", "spent", "impressions", "clicks", "conversions")
 _IDS = [advertiser.id for advertiser in RUNNING]
@@ -104,9 +104,10 @@ def show(state_dir: Path, duration_s: float, port: int, seed: int, *, stay: bool
 
 def _prepare(console: Console, state_dir: Path, market: Campaign, duration_s: float, seed: int) -> Path:
     console.print("Flying two campaigns through last week on a fast clock, to fill the reports.")
-    auctions = int(min(duration_s * AUCTIONS_A_SECOND / 2, _MOST_AUCTIONS_LAST_WEEK))
+    auctions = int(min(duration_s * AUCTIONS_A_SECOND / 3, _MOST_AUCTIONS_LAST_WEEK))
     config_path = state_dir / "demo.toml"
-    config_path.write_text(HEAD + running_campaigns(duration_s) + fly_last_week(state_dir, auctions, seed))
+    finished = fly_last_week(state_dir, auctions, seed, time.time())
+    config_path.write_text(HEAD + running_campaigns(duration_s) + finished)
     console.print(
         f"Solving: {len(_IDS)} campaigns share {AUCTIONS_A_SECOND} auctions a second, "
         f"with {market.budget:g} USD for {duration_s:g} s."
