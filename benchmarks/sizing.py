@@ -62,6 +62,12 @@ class Replay:
 
         store._redis.run = recording
 
+    def baseline_s(self):
+        """The CPU time of a plain SET, sent in the same way."""
+        keys = [f"plain-{index % CONNECTIONS}" for index in range(200 * CONNECTIONS)]
+        self._recorded = [(key, b"".join(Connection().pack_command("SET", key, "value"))) for key in keys]
+        return self.play()[0] / len(keys)
+
     def play(self):
         """The CPU time and memory that what has been recorded since the last play takes."""
         queues, places = [deque() for _ in self._sockets], {}
@@ -121,7 +127,9 @@ def time_steps(store, replay, clock):
                 renewed[name] = answer.grants[0][0] if answer.grants else renewed[name]
         server_s, server_bytes = replay.play()
         count = rounds * len(names) * each
-        print(f"  {what:38}{server_s / count * 1e6:5.0f} µs {server_bytes / count:5.0f} bytes")
+        each_s, each_bytes = server_s / count, server_bytes / count
+        sets = each_s / replay.baseline_s()
+        print(f"  {what:38}{each_s * 1e6:5.0f} µs, {sets:4.1f} SETs, {each_bytes:4.0f} bytes")
 
 
 async def fly(store, replay, folder, clock, campaigns):

@@ -7,7 +7,7 @@ from math import exp, inf
 from typing import Protocol
 
 from evenbid_service.ledger.arithmetic import in_flight_nanos
-from evenbid_service.ledger.lease import BudgetLease, Spent, Waiter
+from evenbid_service.ledger.lease import LONG_PERIOD_S, BudgetLease, Spent, Waiter
 from evenbid_service.ledger.notices import MAX_NANOS, MICROS, Notice
 from evenbid_service.ledger.open_bids import OpenBids
 from evenbid_service.ledger.records import Book
@@ -52,7 +52,7 @@ class Account:
         self._sender = sender
         self._monotonic = monotonic
         self._book = Book()
-        self._refresh_at_s = self._stale_at_s = -inf
+        self._refresh_at_s = self._stale_at_s = self._reported_at_s = -inf
         self._readers: list[asyncio.Future[int]] = []
         self._leases: dict[float | tuple[float, float], BudgetLease] = {}
         self._reserve_nanos, self._longest_reserve_s = MAX_NANOS, 0.0
@@ -210,6 +210,10 @@ class Account:
         ]
         self._decay_to(now_s)
         asks = [ask for _, ask in self._asked]
+        period_s = self._sender.period_s
+        if period_s >= LONG_PERIOD_S and not (returns or asks) and now_s < self._reported_at_s + period_s:
+            return Step(self.campaign_id)  # It only carries notices, and the store has work enough.
+        self._reported_at_s = now_s
         step = Step(
             self.campaign_id, returns, [], asks, self._unreported_nanos, self._delay_s, self._delay_observed
         )

@@ -8,10 +8,11 @@ from evenbid_service.ledger.notices import MAX_NANOS
 from evenbid_service.ledger.steps import Ask
 
 SHORTEST_PERIOD_S = 0.02
+LONG_PERIOD_S = 1.0
+"""From this period on, a worker has so many campaigns that it spares the store what work it can."""
 TRAVEL_S = 1.0
 """How long a grant may take to reach its worker and still be of full use."""
 _HEADROOM = 4
-_SHARED_STEP_PERIOD_S = 1.0
 _FEW_BIDS = 16
 
 
@@ -64,7 +65,7 @@ class BudgetLease:
 
     def is_nearly_due(self, now_s: float) -> bool:
         """Whether a step that goes anyway should renew it, and so spare the store a step of its own."""
-        is_old = self._period_s >= _SHARED_STEP_PERIOD_S and now_s >= self.renew_at_s - self._period_s / 2
+        is_old = self._period_s >= LONG_PERIOD_S and now_s >= self.renew_at_s - self._period_s / 2
         return is_old and self.is_worth_renewing(now_s)
 
     def is_worth_renewing(self, now_s: float) -> bool:

@@ -9,7 +9,7 @@ function actions.adopt_terms()
   for _, name in ipairs({'change', 'revision', 'active', 'limit_nanos', 'daily_limit_nanos'}) do
     book[name] = request[name]
   end
-  book.highest_limit_nanos = decimal(most(amount(book.highest_limit_nanos), amount(book.limit_nanos)))
+  book.highest_limit_nanos = larger(book.highest_limit_nanos, book.limit_nanos)
   redis.call('SET', prefix .. 'book', cjson.encode(book))
   return 1
 end

@@ -10,7 +10,8 @@ end
 local now_s = request.now_s or server_time_s()
 
 -- Lua and cjson write only 14 digits of a number.
-local function whole(number) return string.format('%.0f', number) end
+local WHOLE = string.format('%d', 2 ^ 32) == '4294967296' and '%d' or '%.0f' -- The quicker needs a 64-bit server.
+local function whole(number) return string.format(WHOLE, number) end
 local function seconds(number) return string.format('%.6f', number) end
 
 -- Each change takes the next sequence number, recorded under the id of the server's present run. Changes

@@ -80,8 +80,7 @@ function actions.halt()
   if number('resumed') > tonumber(request.resumed) then return 0 end
   redis.call('HSETNX', meta, 'halted', request.reason)
   for id, spent in pairs(request.seen_spent) do
-    local known = amount(redis.call('HGET', prefix .. 'seen_spent', id) or nil)
-    redis.call('HSET', prefix .. 'seen_spent', id, decimal(most(known, amount(spent))))
+    redis.call('HSET', prefix .. 'seen_spent', id, larger(redis.call('HGET', prefix .. 'seen_spent', id), spent))
   end
   return redis.call('HEXISTS', meta, 'importing')
 end

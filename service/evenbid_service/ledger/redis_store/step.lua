@@ -1,16 +1,26 @@
 -- One step on one campaign: the twin of arithmetic.Sheet, except that the client has already read the table
 -- of notices. A notice comes with a posting for each state that its bid is likely to be in.
+-- The less likely ones are JSON text, which is read only if it is needed.
 -- Nothing is written until all is worked out, and nothing at all for `request.peek`.
 local call, decode, encode = redis.call, cjson.decode, cjson.encode
+local BOOK, GRANTS, LAPSES, DAYS, MINUTES = unpack(KEYS, 2, 6)
 
-local stored_book = call('GET', prefix .. 'book')
+local stored_book = call('GET', BOOK)
 if is_behind() or (not (stored_book or request.peek) and has_lost_book()) then return false end
 
 local book = decode(stored_book or '{}')
 book.held_by_day = book.held_by_day or {}
 local horizon_minute = book.horizon_minute or 0
+
+-- What an ask or a return names may be larger than these, but only ever sets a bound on them.
+local is_any_large = request.is_large or is_large(book.highest_limit_nanos) or is_large(book.daily_limit_nanos)
+  or is_large(book.spent_nanos) or is_large(book.held_nanos) or is_large(book.reserved_nanos)
+local ZERO, add, subtract, less, quarter, amount, decimal = (is_any_large and large_amounts or small_amounts)()
+local function least(a, b) return less(a, b) and a or b end
+local function most(a, b) return less(a, b) and b or a end
 local held = amount(book.held_nanos)
 
+local NONE = {}
 local changed = false
 local grants, lapsed, days, bids, rows, row_counts, entries = {}, {}, {}, {}, {}, {}, {}
 
@@ -23,7 +33,7 @@ end
 local function find_grant(id)
   local grant = grants[id]
   if grant == nil then
-    local stored = call('HGET', prefix .. 'grants', id)
+    local stored = call('HGET', GRANTS, id)
     grant = stored and decode(stored)
     if grant then grant.open = amount(grant.open) end
     grants[id] = grant
@@ -34,7 +44,7 @@ end
 local function set_lapse(grant, at_s) grant.lapses_at_s, grant.moved = seconds(at_s), true end
 
 local function find_day(day)
-  days[day] = days[day] or {sources = decode(call('HGET', prefix .. 'days', day) or '{}')}
+  days[day] = days[day] or {sources = decode(call('HGET', DAYS, day) or '{}')}
   return days[day]
 end
 
@@ -65,7 +75,7 @@ local function take_back(id, unused, lapses_in_s)
 end
 
 local function lapse(due_at_s)
-  for _, id in ipairs(call('ZRANGEBYSCORE', prefix .. 'lapses', '-inf', due_at_s)) do find_grant(id) end
+  for _, id in ipairs(call('ZRANGEBYSCORE', LAPSES, '-inf', due_at_s)) do find_grant(id) end
   for id, grant in pairs(grants) do
     if grant and tonumber(grant.lapses_at_s) <= tonumber(due_at_s) then
       local open, ends_at_s = grant.open, tonumber(grant.lapses_at_s) + (grant.reserved_for_s or 0)
@@ -117,15 +127,15 @@ local function find_row(key, names)
   end
 end
 
-local function add_to_day(notice, measures)
+local function add_to_day(notice, measures, row_keys)
   local day = find_day(notice.day)
   local row = day.sources[notice.source] or {'0', 0, 0}
   day.sources[notice.source], day.changed = row, true
   add_measures(row, measures)
-  if notice.rows then
+  if row_keys then
     row[4] = row[4] or {'0', 0, 0, 0, '0'}
     add_measures(row[4], measures)
-    for level, names in pairs(notice.rows) do
+    for level, names in pairs(row_keys) do
       add_measures(find_row(prefix .. level .. ':' .. notice.day, names), measures)
     end
   end
@@ -135,7 +145,7 @@ local function feed(name, entry)
   book.fed = book.fed or {}
   book.fed[name] = (book.fed[name] or 0) + 1
   book.fed_at_ms = math.max(book.fed_at_ms or 0, math.floor(now_s * 1000))
-  entries[#entries + 1] = {prefix .. name, string.format('%d-%d', book.fed_at_ms, book.fed[name]), entry}
+  entries[#entries + 1] = {prefix .. name, whole(book.fed_at_ms) .. '-' .. whole(book.fed[name]), entry}
 end
 
 -- Gives 'expired'; or else 'done', 'late' or 'other', then the state that the bid was found in.
@@ -149,6 +159,7 @@ local function settle(notice)
   local state = states and states[bid] or call('HGET', prefix .. 'bids:' .. minute, bid) or ''
   local posting = notice.postings[state]
   if not posting then return 'other ' .. state end
+  if type(posting) == 'string' then posting = decode(posting) end
   bids[minute] = states or {}
   bids[minute][bid], changed = posting.state, true
 
@@ -160,7 +171,7 @@ local function settle(notice)
   for name, change in pairs(posting.changes) do add_to_book(name, change) end
   local uncovered = add(amount(posting.changes.spent_nanos), subtract(held, held_before))
   if less(ZERO, uncovered) then add_to_book('uncovered_nanos', decimal(uncovered)) end
-  if posting.measures then add_to_day(notice, posting.measures) end
+  if posting.measures then add_to_day(notice, posting.measures, posting.rows) end
   if posting.entries then
     for name, entry in pairs(posting.entries) do feed(name, entry) end
     if posting.entries.exposures then book.user_keep_s = notice.user_keep_s or 0 end
@@ -177,7 +188,7 @@ local function grant_for(day, smallest, needed, wanted, reserve, lapses_in_s, re
   end
   free = most(subtract(free, least(amount(book.reserved_nanos), amount(reserve))), ZERO)
   local nanos = least(least(free, amount(wanted)), most(amount(needed), quarter(free)))
-  if less(nanos, most(amount(smallest), {0, 1})) then return {'0', '0'} end
+  if less(nanos, most(amount(smallest), amount('1'))) then return {'0', '0'} end
   local issued_at_s = math.max(now_s, horizon_minute * 60)
   local id = whole(math.max(tonumber(book.last_grant or 0) + 1, math.floor(issued_at_s * 1e6)))
   book.last_grant = id
@@ -188,7 +199,7 @@ local function grant_for(day, smallest, needed, wanted, reserve, lapses_in_s, re
 end
 
 local function note_in_flight()
-  for key, more in pairs(request.sums or {}) do
+  for key, more in pairs(request.sums or NONE) do
     book.sums = book.sums or {}
     book.sums[key], changed = (book.sums[key] or 0) + more, true
   end
@@ -214,23 +225,23 @@ end
 
 local function write()
   for _, id in ipairs(lapsed) do
-    call('HDEL', prefix .. 'grants', id)
-    call('ZREM', prefix .. 'lapses', id)
+    call('HDEL', GRANTS, id)
+    call('ZREM', LAPSES, id)
   end
   for id, grant in pairs(grants) do
     if grant then
-      if grant.moved then call('ZADD', prefix .. 'lapses', grant.lapses_at_s, id) end
+      if grant.moved then call('ZADD', LAPSES, grant.lapses_at_s, id) end
       grant.open, grant.moved = decimal(grant.open), nil
-      call('HSET', prefix .. 'grants', id, encode(grant))
+      call('HSET', GRANTS, id, encode(grant))
     end
   end
   for minute, states in pairs(bids) do
-    call('ZADD', prefix .. 'minutes', minute, minute)
+    call('ZADD', MINUTES, minute, minute)
     for bid, state in pairs(states) do call('HSET', prefix .. 'bids:' .. minute, bid, state) end
   end
   for name, day in pairs(days) do
     if day.changed then
-      call('HSET', prefix .. 'days', name, encode(day.sources))
+      call('HSET', DAYS, name, encode(day.sources))
       note_recent_day(name)
     end
   end
@@ -242,16 +253,16 @@ local function write()
 end
 
 local results, granted, now_text = {}, {}, seconds(now_s)
-for _, returned in ipairs(request.returns or {}) do take_back(unpack(returned)) end
+for _, returned in ipairs(request.returns or NONE) do take_back(unpack(returned)) end
 if not request.recovering then lapse(now_text) end
-for place, notice in ipairs(request.notices or {}) do results[place] = settle(notice) end
-for place, ask in ipairs(request.asks or {}) do granted[place] = grant_for(unpack(ask)) end
+for place, notice in ipairs(request.notices or NONE) do results[place] = settle(notice) end
+for place, ask in ipairs(request.asks or NONE) do granted[place] = grant_for(unpack(ask)) end
 note_in_flight()
 if changed then
   if not request.peek then write() end
   book.held_nanos = decimal(held)
   stored_book = encode(book)
-  if not request.peek then call('SET', prefix .. 'book', stored_book) end
+  if not request.peek then call('SET', BOOK, stored_book) end
 end
 
 local rest = {now_s = now_text, position = position(), results = results[1] and results, grants = granted[1] and granted}

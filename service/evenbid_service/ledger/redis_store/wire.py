@@ -15,7 +15,8 @@ from evenbid_service.ledger.rows import ROOM, Level, Measures, row_keys
 from evenbid_service.ledger.steps import Answer, Step
 
 STEP_KEYS = ("book", "grants", "lapses", "days", "minutes")
-"""What any step may touch. Its notices add the keys of their minutes, rows and feeds."""
+"""What any step may touch, in step.lua's order. Its notices add the keys of their minutes, rows and feeds."""
+_LARGE_NANOS = 10**15
 _AMOUNT_UNITS = ("_nanos", "_micros")
 
 _WireMeasures = tuple[str, int, int, int, str]
@@ -25,6 +26,7 @@ class _WirePosting(Struct, omit_defaults=True, gc=False):
     state: str
     changes: dict[str, int | str]
     measures: _WireMeasures | None = None
+    rows: dict[Level, list[str]] | None = None
     released: str | None = None
     awaiting: str | None = None
     needs_grant: str | None = None
@@ -38,9 +40,8 @@ class _WireNotice(Struct, omit_defaults=True, gc=False):
     day: str
     source: str
     expires_at_s: float
-    postings: dict[str, _WirePosting]
+    postings: dict[str, _WirePosting | str]
     expired_count: str | None = None
-    rows: dict[Level, list[str]] | None = None
     won_grant: str | None = None
     won_hold_s: float | None = None
     user_keep_s: int = 0
@@ -74,7 +75,7 @@ class Passage:
         self._first_round = True
         self._open: list[tuple[int, dict[str, Posting]]] = []
         for place, notice in enumerate(step.notices):
-            self._post(place, [UNHEARD, state_after_win(notice)] if notice.kind == "billing" else [UNHEARD])
+            self._post(place, [state_after_win(notice), UNHEARD] if notice.kind == "billing" else [UNHEARD])
 
     @property
     def finished(self) -> bool:
@@ -85,6 +86,8 @@ class Passage:
         request: dict[str, Any] = {"keys": keys}
         if notices := [self._wire(step.notices[place], postings, keys) for place, postings in self._open]:
             request |= {"notices": notices, "room": ROOM}
+            if sum([_most_nanos(notice) for notice in step.notices]) >= _LARGE_NANOS:
+                request["is_large"] = True
         if not self._first_round:
             return request
         if step.returns:
@@ -102,12 +105,11 @@ class Passage:
                 )
                 for ask in step.asks
             ]
-        return request | {
-            "in_flight_nanos": step.in_flight_nanos,
-            "delay_s": step.delay_s,
-            "delay_observed": step.delay_observed,
-            "sums": step.sums,
-        }
+        if step.in_flight_nanos or step.delay_observed:
+            request |= {
+                name: getattr(step, name) for name in ("in_flight_nanos", "delay_s", "delay_observed")
+            }
+        return request | {"sums": step.sums or None}
 
     def receive(self, reply: StepReply) -> None:
         self.answer.book, self.answer.now_s = reply.book, reply.now_s
@@ -138,19 +140,26 @@ class Passage:
             str(notice.day),
             notice.source,
             notice.expires_at_s(self._retention_s),
-            {state: _wire_posting(posting) for state, posting in postings.items()},
+            {},
             notice.expired_count,
             user_keep_s=notice.user_keep_s,
         )
         keys.add(f"bids:{minute}")
-        for posting in postings.values():
+        for state, posting in postings.items():
+            sent = _wire_posting(posting)
             keys.update(posting.entries)
-            if posting.measures and notice.labels and not wire.rows:
-                wire.rows = row_keys(notice.labels, notice.source)
-                keys.update([f"{level}:{notice.day}" for level in wire.rows])
+            if posting.measures and notice.labels:
+                sent.rows = row_keys(notice.labels, notice.source)
+                keys.update([f"{level}:{notice.day}" for level in sent.rows])
+            wire.postings[state] = msgspec.json.encode(sent).decode() if wire.postings else sent
             if posting.awaiting_nanos:
                 wire.won_grant, wire.won_hold_s = str(notice.won_grant), notice.won_hold_s
         return wire
+
+
+def _most_nanos(notice: Notice) -> int:
+    """How far a notice can move any amount."""
+    return abs(notice.cost_nanos or 0) if notice.kind == "adjustment" else notice.hold_nanos
 
 
 def _wire_posting(posting: Posting) -> _WirePosting:
