@@ -1,6 +1,6 @@
 """How much of a budget is delivered through the ledger's gate, and what more workers cost.
 
-Workers are the service's own, each with its own ledger, called at their HTTP handlers. They share one
+Workers are the service's own, each with its own ledger, in a `Sandbox`. They share one
 passed-in clock, so the figures don't depend on the machine's speed. No loss is ever reported, and the
 window is 0.1% of the flight.
 
@@ -8,29 +8,21 @@ Run: python -m benchmarks.delivery [--store redis]
 """
 
 import argparse
-import asyncio
-import math
 import os
 import random
 import tempfile
 from collections import deque
-from contextlib import AsyncExitStack, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from urllib.parse import urlsplit
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-import orjson
 
-from evenbid_service.http.messages import Request
-from evenbid_service.runtime import Runtime
-from evenbid_solver.tables import publish
-from tests.harness import Clock, InProcess
+from evenbid_service.testing import Sandbox
 from tests.redis_server import RedisServer
 
 MEAN_PRICE_CPM = 0.5
-TIMER_S = 0.05
 
 
 @dataclass(frozen=True)
@@ -78,53 +70,26 @@ class Delivery:
     off_line_share: float = 0.0
 
 
-async def call(runtime, url, body=b""):
-    parts = urlsplit(url)
-    request = Request("POST", parts.query.encode(), {b"host": b"127.0.0.1"}, body, parts.path)
-    reply = runtime.router.answer(request)
-    reply = reply if hasattr(reply, "status") else await reply
-    assert reply.status in (200, 204), reply
-    return orjson.loads(reply.body) if reply.body else None
+def fly(market, workers, seed, folder, ledger_url=None):
+    """One flight. Requests and notices go round the workers; a notice takes a fifth of the window."""
+    auctions, delivery, notices, billed_nanos = random.Random(seed), Delivery(), deque(), 0
+    (path := Path(folder, "evenbid.toml")).write_text(market.config)
 
+    def advance_to(time_s):
+        while notices and notices[0][0] <= time_s:
+            service.advance_to(notices[0][0])
+            assert service.request("POST", notices.popleft()[1]).status == 204
+        service.advance_to(time_s)
 
-async def fly(market, workers, seed, folder, ledger_url=None):
-    """One flight. Each request and notice goes to a random worker; a notice takes a fifth of the window."""
-    auctions, routing = random.Random(seed), random.Random(-seed)
-    clock, delivery, notices, billed_nanos = Clock(), Delivery(), deque(), 0
-    service = InProcess(folder, market.config, clock, ledger_url)
-    publish(service.config.campaigns[0], service.state)
-    runtimes = [Runtime(service.setup, index, clock) for index in range(workers)]
-    start_s = timer_s = clock.now_s
-
-    async def advance_to(time_s):
-        nonlocal timer_s
-        # A worker's timers run in real time. They have work only in the second after its last request.
-        quiet_s = clock.now_s + 1
-        while True:
-            next_timer_s = timer_s if timer_s < quiet_s else math.inf
-            next_s = min(next_timer_s, notices[0][0] if notices else math.inf)
-            if next_s > time_s:
-                break
-            clock.now_s = max(next_s, clock.now_s)
-            if next_s == next_timer_s:
-                timer_s = clock.now_s + TIMER_S
-                for runtime in runtimes:
-                    await runtime.ledger.flush()
-            else:
-                await call(routing.choice(runtimes), notices.popleft()[1])
-        clock.now_s = time_s
-
-    async with AsyncExitStack() as running:
-        for runtime in runtimes:
-            await running.enter_async_context(runtime.running())
-        while (time_s := clock.now_s + auctions.expovariate(market.rate)) < start_s + market.flight_s:
-            await advance_to(time_s)
+    with Sandbox(path, folder, seed=seed, solve_tables=True, workers=workers, ledger=ledger_url) as service:
+        start_s = service.now_s
+        while (time_s := service.now_s + auctions.expovariate(market.rate)) < start_s + market.flight_s:
+            advance_to(time_s)
             price_nanos = round(auctions.expovariate(1 / MEAN_PRICE_CPM) * 10**6)
-            runtime = routing.choice(runtimes)
-            bid = await call(runtime, "/v1/bid", b'{"campaign": "c"}')
-            await runtime.ledger.flush()
+            reply = service.request("POST", "/v1/bid", {"campaign": "c"})
+            assert reply.status in (200, 204), reply
             delivery.auctions += 1
-            if bid and round(bid["price"] * 10**6) >= price_nanos:
+            if reply.body and round((bid := reply.json())["price"] * 10**6) >= price_nanos:
                 delivery.wins += 1
                 billed_nanos += price_nanos
                 url = bid["win_url"].replace("${AUCTION_PRICE}", f"{price_nanos / 10**6:.6f}")
@@ -132,9 +97,11 @@ async def fly(market, workers, seed, folder, ledger_url=None):
             delivery.spent_share = billed_nanos / 10**9 / market.budget
             off_line_share = abs(delivery.spent_share - (time_s - start_s) / market.flight_s)
             delivery.off_line_share = max(delivery.off_line_share, off_line_share)
-        await advance_to(start_s + 2 * market.flight_s)
-        books = runtimes[0].store.balances(["c"])["c"]
-    assert (books.spent_nanos, books.wins, books.late) == (billed_nanos, delivery.wins, 0), books
+        advance_to(start_s + 2 * market.flight_s)
+        books = service.request("GET", "/v1/campaigns/c", headers=service.admin_headers).json()
+    assert (books["spent_nanos"], books["wins"], books["late_wins"]) == (billed_nanos, delivery.wins, 0), (
+        books
+    )
     assert billed_nanos <= market.budget * (1 + market.max_overspend) * 10**9
     return delivery
 
@@ -144,7 +111,7 @@ def deliver(market, workers, seed, store="sqlite"):
         tempfile.TemporaryDirectory() as folder,
         RedisServer(Path(folder, "redis")) if store == "redis" else nullcontext() as redis,
     ):
-        return asyncio.run(fly(market, workers, seed, folder, redis and redis.url))
+        return fly(market, workers, seed, folder, redis and redis.url)
 
 
 def main():

@@ -185,6 +185,36 @@ class Clock:
         return self.now_s
 
 
+class Sandboxed(Client):
+    """The public `Sandbox` behind the same client. `with Sandboxed(tmp_path, toml, workers=2) as service:`"""
+
+    def __init__(self, folder, config, **options):
+        from evenbid_service.testing import Sandbox
+
+        self.state, self.config_path = Path(folder) / "state", Path(folder) / "evenbid.toml"
+        self.state.mkdir(parents=True, exist_ok=True)
+        self.config_path.write_text(config)
+        (self.state / "admin-token").write_text(ADMIN_TOKEN)
+        (self.state / "secret").write_text(SECRET)
+        self.sandbox, self.url = Sandbox(self.config_path, self.state, **options), "http://127.0.0.1"
+
+    def wait(self, seconds):
+        self.sandbox.advance_to(self.sandbox.now_s + seconds)
+
+    def _answer(self, request):
+        reply = self.sandbox.request(request.method, str(request.url), request.read(), request.headers)
+        return httpx.Response(reply.status, headers=reply.headers, content=reply.body)
+
+    def __enter__(self):
+        self.sandbox.__enter__()
+        self.http = httpx.Client(base_url=self.url, transport=httpx.MockTransport(self._answer))
+        return self
+
+    def __exit__(self, *_):
+        self.http.close()
+        self.sandbox.__exit__()
+
+
 class InProcess(Client):
     """One worker on a real socket, in a thread: quick to start, and it takes a clock.
 

@@ -173,6 +173,8 @@ def test_python_and_lua_keep_the_same_books(empty_store, clock, scale):
             clock.now_s += draw.choice([0, 0.25, 2, 16])
             least, needed, wanted = sorted(draw.randrange(1, 4 * scale) for _ in range(3))
             ask = Ask(DAY + index // 50 - draw.randrange(2), least // 8 + 1, needed, wanted, 40.0)
+            if index % 3 == 0:
+                ask.lapses_in_s, ask.reserved_for_s, ask.reserve_nanos = 5.0, 35.0, needed
             work = Step("c", asks=[ask], returns=draw.sample(grants[-5:], min(len(grants), 1)))
             for placed in draw.sample(bids[-20:], min(len(bids), 3)):
                 kind = draw.choice(

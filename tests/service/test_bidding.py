@@ -3,6 +3,7 @@
 import json
 import math
 from collections import Counter
+from contextlib import closing
 from datetime import datetime
 from itertools import chain
 
@@ -10,8 +11,9 @@ import pytest
 from scipy.optimize import brentq
 
 from evenbid_service.config.service import load_service_config
+from evenbid_service.ledger import open_store
 from evenbid_solver.tables import publish
-from tests.harness import Clock, InProcess, evenbid
+from tests.harness import Clock, InProcess, Sandboxed, evenbid
 from tests.service.configs import EXPONENTIAL, banner_request, campaign, first_bid, flat, openrtb, reason
 
 THIN = {"budget": 0.01, "flight": 'duration = "20s"'}
@@ -158,12 +160,12 @@ def test_an_outbid_quote_stands_only_on_the_same_terms_and_only_for_a_moment(tmp
 
 def test_an_outbid_campaign_still_learns_its_traffic(tmp_path):
     config = (flat("low", price=1) + flat("high", price=2)).replace("learn = false", "")
-    with InProcess(tmp_path, config, Clock()) as service:
+    with Sandboxed(tmp_path, config) as service:
         for _ in range(800):
-            service.clock.now_s += 0.01
+            service.wait(0.01)
             openrtb(service)
-        service.call(service.runtime.report())
-        batches = service.runtime.store.read_reports(None, 1000)[1]
+    with closing(open_store(None, service.state)) as store:
+        batches = store.read_reports(None, 1000)[1]
     seen = Counter()
     for campaign_id, report in chain.from_iterable(map(json.loads, batches)):
         seen[campaign_id] += sum(auctions for _, auctions, _ in report["sources"]["web"]["values"])

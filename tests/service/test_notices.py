@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.harness import Clock, InProcess
+from tests.harness import Sandboxed
 from tests.service.configs import banner_request, first_bid, flat, openrtb
 
 EXCHANGES = """
@@ -23,14 +23,13 @@ losses_are_final = true
 
 @pytest.fixture
 def service(tmp_path):
-    with InProcess(tmp_path, EXCHANGES + flat(price=2), Clock()) as service:
+    with Sandboxed(tmp_path, EXCHANGES + flat(price=2)) as service:
         yield service
 
 
 def books(service, *keys):
     """After the grant in hand has been returned, so that `held` is the bids' own."""
-    service.clock.now_s += 1
-    service.call(service.runtime.ledger.flush())
+    service.wait(1)
     status = service.campaign("spring")
     return tuple(status[key] for key in keys)
 
@@ -76,7 +75,7 @@ def test_an_exchange_that_charges_on_billing(service):
     bid = first_bid(openrtb(service, exchange="billed"))
     assert bid["exp"] == 600
     service.notify(bid["nurl"], 1)
-    service.clock.now_s += 500
+    service.wait(500)
     assert books(service, "spent", "held") == (0, 0.002)
     service.notify(bid["burl"], 1)
     assert books(service, "spent", "held", "late_wins") == (0.001, 0, 0)
@@ -84,7 +83,7 @@ def test_an_exchange_that_charges_on_billing(service):
 
 def test_an_impression_that_expires_late_is_held_that_long(service):
     bid = first_bid(openrtb(service, banner_request({"exp": 1800})))
-    service.clock.now_s += 1790
+    service.wait(1790)
     service.notify(bid["burl"], 1)
     assert bid["exp"] >= 1800
     assert books(service, "wins", "late_wins") == (1, 0)
@@ -148,10 +147,10 @@ def test_forgeries_are_counted_and_change_nothing(service):
 
 def test_a_late_win_is_charged_and_one_past_retention_is_logged(service, caplog):
     late, lost = service.get_bid("spring"), service.get_bid("spring")
-    service.clock.now_s += 120
+    service.wait(120)
     assert books(service, "held") == (0,)
     assert outcome(service.notify(late["win_url"], 1)) == "charged"
-    service.clock.now_s += 3600
+    service.wait(3600)
     assert outcome(service.notify(lost["win_url"], 1)) == "expired"
     assert books(service, "spent", "late_wins", "expired_wins") == (0.001, 1, 1)
     assert lost["id"] in caplog.text
