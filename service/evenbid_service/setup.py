@@ -22,6 +22,8 @@ class Setup:
     ledger_url: str | None = field(default=None, repr=False)
     accept_unsafe_ledger: bool = False
     allow_unauthenticated: bool = False
+    durable: bool = True
+    """Whether a SQLite ledger waits for the disk at each commit. Only a sandbox does without."""
 
     def open_store(self, clock: Callable[[], float] = time.time, *, patient: bool = True) -> GuardedStore:
         """A patient store opens while it is down, so that a restarted worker can spool notices."""
@@ -30,6 +32,7 @@ class Setup:
             self.state_dir,
             clock=clock,
             patient=patient,
+            durable=self.durable,
             accept_unsafe=self.accept_unsafe_ledger,
             retention_s=self.config.service.retention_s,
         )

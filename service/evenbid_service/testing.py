@@ -88,7 +88,9 @@ class Sandbox:
             run_dir = Path(tempfile.mkdtemp(prefix="sandbox-", dir=self._state_dir / "run"))
             stack.callback(shutil.rmtree, run_dir, ignore_errors=True)
             credentials = _credentials(self._state_dir)
-            setup = Setup(config, credentials, self._state_dir, run_dir, self._ledger_url, True)
+            setup = Setup(
+                config, credentials, self._state_dir, run_dir, self._ledger_url, True, durable=False
+            )
             self._setup = setup = admit(config, str(self._config_path), setup, self._clock)
             store = stack.enter_context(closing(setup.open_store(self._clock)))
             # A restart or a second node with the same seed must not repeat a bid's id.

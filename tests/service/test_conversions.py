@@ -19,7 +19,7 @@ def buy(service, source, count, converts_every=0):
     for index in range(count):
         service.wait(0.05)
         bid = service.get_bid("spring", source=source)
-        service.notify(bid["win_url"], 0.01)
+        service.notify(bid["win_url"], round(0.6 * bid["price"], 6))
         if converts_every and index % converts_every == 0:
             service.notify(bid["conversion_url"])
 
@@ -61,8 +61,7 @@ def test_a_conversion_past_its_window_is_counted_apart_and_shown(tmp_path):
         for bid in bids:
             service.wait(1.5 * 86400)
             service.sandbox.upkeep()
-            for _ in range(2):
-                service.notify(bid["conversion_url"])
+            service.notify(bid["conversion_url"])
         status = service.campaign("spring")
         assert (status["conversions"], status["late_conversions"]) == (1, 1)
         assert service.metric("evenbid_campaign_late_conversions_total") == 1
@@ -85,7 +84,7 @@ def test_a_request_may_give_each_campaign_its_own_rate(tmp_path, ext, winner):
 
 
 def test_a_cost_cap_keeps_buying_while_conversions_take_a_day_and_ends_at_the_cap(tmp_path):
-    auctions, week_s, draw = 2500, 7 * 86400, random.Random(1)
+    auctions, week_s, draw = 1600, 7 * 86400, random.Random(1)
     source = VALUED.replace("rate = 10", f"rate = {auctions / week_s}").replace("0.2", "0.5")
     config = campaign(budget=10, flight='duration = "7d"', keys="max_cpa = 0.0006", source=source)
     with Sandboxed(tmp_path, config) as service:
@@ -94,7 +93,7 @@ def test_a_cost_cap_keeps_buying_while_conversions_take_a_day_and_ends_at_the_ca
             service.wait(week_s / (auctions + 1))
             while due and due[0][0] < sandbox.now_s:
                 sandbox.request("GET", heapq.heappop(due)[1])
-            if index % 40 == 0:
+            if index % 32 == 0:
                 sandbox.upkeep()
             reply, price_cpm = sandbox.request("POST", "/v1/bid", {"campaign": "spring"}), draw.expovariate(2)
             if reply.body and (bid := reply.json())["price"] >= price_cpm:

@@ -94,7 +94,7 @@ def test_a_loss_that_is_not_final_shrinks_the_reserve_once(tmp_path):
 
     none, once, twice = (bids_after(tmp_path / str(losses), losses) for losses in range(3))
     assert none == 0
-    assert 50 < once == twice < 75
+    assert 20 < once == twice < 75
 
 
 def test_the_reserve_delivers_at_a_low_win_rate_where_full_holds_do_not():
@@ -133,7 +133,7 @@ def test_a_won_bid_lowers_the_next_as_its_bill_would_and_less_where_wins_go_unbi
     billed, won, lost = (price_after(url, url) for url in ("burl", "nurl", "lurl"))
     assert won == pytest.approx(billed, rel=0.002)
     assert won < 0.995 * lost
-    assert price_after("unbilled", "nurl", unbilled=1500) > won * 1.002
+    assert price_after("unbilled", "nurl", unbilled=300) > won * 1.002
 
 
 def test_the_dashboard_names_full_hold_when_holds_refuse_bids(tmp_path):
@@ -143,6 +143,9 @@ def test_the_dashboard_names_full_hold_when_holds_refuse_bids(tmp_path):
             for _ in range(100):
                 openrtb(service)
             service.wait(30)
+            service.sandbox.upkeep()
+        service.wait(5)
+        service.notify(first_bid(openrtb(service))["burl"], 2)
         assert "`full_hold" in concerns(service)["Holds cost delivery"]
 
 

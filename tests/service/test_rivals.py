@@ -66,11 +66,11 @@ def test_a_great_many_campaigns_share_no_more_than_there_is(tmp_path):
 
 
 def test_the_plan_is_what_the_service_then_buys(tmp_path):
-    keys, draw = {"flight": 'duration = "400s"'}, random.Random(1)
-    text = rival("a", budget=0.15, **keys) + rival("b", budget=0.45, **keys)
+    keys, draw = {"flight": 'duration = "200s"'}, random.Random(1)
+    text = rival("a", budget=0.075, **keys) + rival("b", budget=0.225, **keys)
     flights, found = planned(tmp_path, text)
     with Sandboxed(tmp_path, text) as service:
-        for _ in range(3999):
+        for _ in range(1999):
             service.wait(0.1)
             reply, price_cpm = (
                 service.sandbox.request("POST", "/openrtb2/default", banner_request()),

@@ -40,6 +40,7 @@ def open_store(
     accept_unsafe: bool = False,
     retention_s: float = DEFAULT_RETENTION_S,
     patient: bool = False,
+    durable: bool = True,
 ) -> GuardedStore:
     """Open the ledger at a URL, or the embedded one. Redis keeps its own time, unless given a clock.
 
@@ -47,7 +48,7 @@ def open_store(
     """
     retention_s = max(retention_s, _SHORTEST_RETENTION_S)
     if path := embedded_path(url, state_dir):
-        return GuardedSqliteStore(path, state_dir, clock, retention_s)
+        return GuardedSqliteStore(path, state_dir, clock, retention_s, durable)
     from evenbid_service.ledger.redis_store.store import RedisStore  # redis-py is slow to import
 
     store = RedisStore(str(url), state_dir, None if clock is time.time else clock, retention_s, accept_unsafe)

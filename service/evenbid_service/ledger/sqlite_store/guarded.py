@@ -18,9 +18,16 @@ class GuardedSqliteStore(SqliteStore):
 
     halts_in_place = False
 
-    def __init__(self, path: Path, state_dir: Path, clock: Callable[[], float], retention_s: float) -> None:
+    def __init__(
+        self,
+        path: Path,
+        state_dir: Path,
+        clock: Callable[[], float],
+        retention_s: float,
+        durable: bool = True,
+    ) -> None:
         self._path = path = path.resolve()
-        super().__init__(path, clock, retention_s)
+        super().__init__(path, clock, retention_s, durable)
         self._inode = path.stat().st_ino
         self._is_checked = False
         self.guard = RollbackGuard(state_dir)

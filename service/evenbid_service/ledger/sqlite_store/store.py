@@ -59,11 +59,13 @@ FROM books ORDER BY campaign
 class SqliteStore(SqliteHistory, SqliteReports):
     """A `Store` in two SQLite files: the books, flushed at each commit, and the history beside them."""
 
-    def __init__(self, path: Path, clock: Callable[[], float], retention_s: float) -> None:
+    def __init__(
+        self, path: Path, clock: Callable[[], float], retention_s: float, durable: bool = True
+    ) -> None:
         self.name = str(path)
         self._clock = clock
         self._retention_s = retention_s
-        self._books = Database(path, batch.SCHEMA, durable=True, on_connect=batch.WRITE_TRIGGER)
+        self._books = Database(path, batch.SCHEMA, durable=durable, on_connect=batch.WRITE_TRIGGER)
         super().__init__(path.with_stem(f"{path.stem}-history"))
 
     def close(self) -> None:
