@@ -91,7 +91,6 @@ class RedisWatch(RedisBooks):
             halted, is_behind = None, False
             if request.get("recovering"):
                 self._recovering_until_s = self._monotonic() + RECOVERY_S
-        self._was_well = False
         self._adopt_waiting_terms()
         audit = (runs, self._redis.upsets)
         if halted or is_behind or self._missing_books or self._audited != audit:
@@ -100,6 +99,7 @@ class RedisWatch(RedisBooks):
                 self._halt(is_behind)
                 return f"the ledger at {self.name} {_ROLLED_BACK}"
             if halted:
+                self._was_well = False
                 return f"the ledger at {self.name} {halted}"
             if not self._redis.is_down(REGISTRY):
                 self._restore_records(is_behind=False)
@@ -169,13 +169,13 @@ class RedisWatch(RedisBooks):
                     self._put(record, replaces=standing.revision)
 
     def _stop_for_rollback(self) -> NoReturn:
-        self._trusted_until_s, self._audited, self._was_well = -inf, None, False
+        self._trusted_until_s, self._audited = -inf, None
         self._halt(is_behind=False)
         raise StoreUnavailable(f"the ledger at {self.name} {_ROLLED_BACK}")
 
     def _halt(self, is_behind: bool) -> None:
         """Records go back at once, so that no service bids on older ones when the operator resumes."""
-        sightings = dict(self.guard.sightings)
+        self._was_well, sightings = False, dict(self.guard.sightings)
         spent = {
             campaign_id: str(seen.spent_nanos) for campaign_id, seen in sightings.items() if seen.spent_nanos
         }

@@ -76,7 +76,8 @@ class GuardedSqliteStore(SqliteStore):
                 "an older copy. Put back the latest file or import the latest export, if you have one; then "
                 "run `evenbid ledger resume`, which charges what is still missing"
             )
-        self._is_checked = True
+        if not self._is_checked:  # Those that it opened with may date from before a resume.
+            self._is_checked, self.guard.sightings = True, {}
         return None
 
     def lost_spend(self) -> dict[str, int]:
