@@ -2,6 +2,7 @@
 
 import json
 import logging
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -11,6 +12,7 @@ from evenbid_service.config.service import load_service_config
 from evenbid_service.testing import Sandbox
 from tests.audience.consent import VENDOR, tc_string
 from tests.audience.serving import ask, campaign_text, notify, request_body, write_config
+from tests.harness import Service
 
 HOUR_S = 3600
 THREE_A_DAY = 'frequency_cap = { impressions = 3, per = "24h" }\n'
@@ -218,3 +220,26 @@ def test_explain_sees_a_running_services_counts_and_changes_none(tmp_path, monke
         assert explained("ann")[0] == "frequency_cap"
         assert explained("ann", device={"lmt": 1}) == ("no_user_id", "device.lmt is 1")
         assert explained("bob") == (None, None) and wins(service, "bob", gap_s=0) == 1
+
+
+def test_real_workers_keep_a_cap_through_a_burst_and_kill_9(tmp_path):
+    keys = THREE_A_DAY + 'frequency_hold = "10m"'
+
+    def asked(user):
+        """A busy machine may keep a worker from the ledger for a moment."""
+        while True:
+            reply = service.bid("spring", user_id=user)
+            if reply.headers.get("x-no-bid-reason") in (None, "frequency_cap"):
+                return reply
+
+    with Service(tmp_path, campaign_text(keys=keys), "--workers", 2) as service:
+        with ThreadPoolExecutor(12) as threads:
+            bids = [reply.json() for reply in threads.map(asked, ["ann"] * 24) if reply.status_code == 200]
+        assert len(bids) <= 5  # Workers that check in the same instant may both bid.
+        while len(bids) < 3:
+            bids.append(asked("ann").json())
+        for bid in bids:
+            service.notify(bid["win_url"], 2).raise_for_status()
+        service.kill()
+        service.start()
+        assert [asked(user).status_code for user in ("ann", "bob")] == [204, 200]

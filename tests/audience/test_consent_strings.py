@@ -25,7 +25,7 @@ quick = settings(max_examples=150, derandomize=True, deadline=None, database=Non
 
 
 def numbers(flags):
-    return [number for number, flag in enumerate(flags, 1) if flag == "1"]
+    return [number for number, flag in enumerate(f"{flags:024b}", 1) if flag == "1"]
 
 
 def vendors(text, test):
@@ -141,7 +141,7 @@ def test_damage_raises_nothing_but_unreadable(text, edits):
     for at, dropped, added in edits:
         text = text[:at] + added + text[at + dropped :]
         with suppress(UnreadableSignal):
-            assert len(decode_tc_string(text, 28).purpose_consents) == 24
+            assert decode_tc_string(text, 28).purpose_consents < 2**24
         with suppress(UnreadableSignal):
             for section, body in split_sections(text).items():
                 assert body in text

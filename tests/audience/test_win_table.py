@@ -3,7 +3,6 @@
 import random
 from collections import defaultdict
 
-from evenbid_service.frequency.keys import split_key
 from evenbid_service.frequency.wins import WinTable, keep_code
 
 START_S = 1_800_000_000
@@ -17,12 +16,12 @@ def two_views(folder):
 
 
 def add(table, key, now_s, keep_s):
-    return table.add(*split_key(key)[:2], now_s, keep_code(keep_s), now_s)
+    return table.add(key, now_s, keep_code(keep_s), now_s)
 
 
 def ages(table, key, now_s):
     found = []
-    return sorted(found) if table.add_ages(found, *split_key(key), now_s) else None
+    return sorted(found) if table.add_ages(found, key, now_s) else None
 
 
 def test_it_grows_under_a_reader_and_reuses_expired_slots(tmp_path):

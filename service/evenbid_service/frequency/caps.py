@@ -5,7 +5,7 @@ from math import ceil, inf
 from pathlib import Path
 
 from evenbid_service.frequency.counts import FOLDER, Counts, FeedProgress, Header
-from evenbid_service.frequency.keys import UserHasher, campaign_salt, split_key
+from evenbid_service.frequency.keys import campaign_salt, user_hasher
 from evenbid_service.frequency.open_bids import MOST_PER_KEY
 from evenbid_service.reasons import Reason
 from evenbid_solver.model.campaign import Campaign
@@ -37,7 +37,7 @@ class CapChecker:
     """
 
     def __init__(self, secrets: Sequence[str]) -> None:
-        self.hash, *self.earlier_hashes = map(UserHasher, secrets)
+        self.hash, *self.earlier_hashes = map(user_hasher, secrets)
         self._counts: Counts | None = None
         self._loaded: frozenset[str] = frozenset()
         self._trusted_until_s = -inf
@@ -54,12 +54,12 @@ class CapChecker:
             return Reason.FREQUENCY_UNKNOWN
         ages: list[float] = []
         for user in users:
-            home, tag, needle = split_key(user ^ cap.salt)
+            key = user ^ cap.salt
             # In this order, as a win enters its table before its bid leaves the other.
-            counts.open_bids.add_ages(ages, home, needle, now_s, cap.hold_s)
-            if len(ages) >= MOST_PER_KEY and user == users[0]:
+            counts.open_bids.add_ages(ages, key, now_s, cap.hold_s)
+            if ages and len(ages) >= MOST_PER_KEY and user == users[0]:
                 return Reason.FREQUENCY_CAP
-            if not counts.wins.add_ages(ages, home, tag, needle, now_s):
+            if not counts.wins.add_ages(ages, key, now_s):
                 return Reason.FREQUENCY_UNKNOWN
         if len(ages) >= cap.fewest:
             ages.sort()
@@ -71,13 +71,11 @@ class CapChecker:
     def hold(self, user: int, cap: CampaignCap, now_s: float) -> None:
         """Count a bid against the user until it is won or lost, or for the cap's `hold_s`."""
         if self._counts is not None:
-            home, tag, _ = split_key(user ^ cap.salt)
-            self._counts.open_bids.add(home, tag, now_s)
+            self._counts.open_bids.add(user ^ cap.salt, now_s)
 
     def release(self, user: int, campaign_id: str, bid_at_s: float) -> None:
         if self._counts is not None:
-            home, _, needle = split_key(user ^ campaign_salt(campaign_id))
-            self._counts.open_bids.remove(home, needle, bid_at_s)
+            self._counts.open_bids.remove(user ^ campaign_salt(campaign_id), bid_at_s)
 
 
 class CapViewer(CapChecker):

@@ -16,7 +16,6 @@ from typing import IO
 
 from evenbid_service.frequency.caps import TRUSTED_FOR_S, CampaignCap, CapChecker
 from evenbid_service.frequency.counts import FOLDER, Counts, FeedProgress, Header
-from evenbid_service.frequency.keys import split_key
 from evenbid_service.frequency.wins import keep_code
 from evenbid_service.ledger import Store, StoreUnavailable
 from evenbid_service.ledger.feeds import Cursor, Exposure
@@ -127,11 +126,11 @@ class CapFollower:
     def _add(self, counts: Counts, cap: CampaignCap, wins: list[Exposure]) -> None:
         now_s, keep, has_room = self._clock(), keep_code(cap.keep_s), True
         for win in wins:
-            home, tag, needle = split_key(win.user ^ cap.salt)
+            key = win.user ^ cap.salt
             if (age_s := now_s - win.bid_at_s) < cap.keep_s:
-                has_room &= counts.wins.add(home, tag, win.bid_at_s, keep, now_s)
+                has_room &= counts.wins.add(key, win.bid_at_s, keep, now_s)
             if age_s < cap.hold_s:
-                counts.open_bids.remove(home, needle, win.bid_at_s)
+                counts.open_bids.remove(key, win.bid_at_s)
         if not has_room:
             self._warn(
                 "the frequency counts are full, so some users get no bid from capped campaigns; "

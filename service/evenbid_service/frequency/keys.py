@@ -1,33 +1,32 @@
-"""From a user's id to the keys that the tables, the tokens and the ledger hold in its place."""
+"""From a user's id to the keys that the tables, the tokens and the ledger hold in its place.
 
+A key has 64 bits. The top 32 choose a table's bucket. The next 8 give the mark, one byte that a bucket is
+searched for in C. The last 24 are the tag, which is compared wherever the mark is found.
+"""
+
+from collections.abc import Callable
 from hashlib import blake2b
 from struct import Struct
 
+MARKS = [bytes([max(byte, 1)]) for byte in range(256)]
+"""By a key's 8 bits. A mark of 0 is a free slot."""
+TAG_MASK = 0xFFFFFF
+
 _unpack = Struct("<Q").unpack
-_pack_tag = Struct("=I").pack
-_TAG_MARK = 1 << 31
 
 
-class UserHasher:
-    """A keyed hash: without the service's secret, nobody can tell whose it is, even by trying ids."""
+def user_hasher(secret: str) -> Callable[[str], int]:
+    """A keyed hash, never 0. Without the service's secret nobody can tell whose it is, even by trying ids."""
+    fresh = blake2b(key=blake2b(secret.encode(), person=b"user id").digest(), digest_size=8).copy
 
-    def __init__(self, secret: str) -> None:
-        key = blake2b(secret.encode(), person=b"user id").digest()
-        self._fresh = blake2b(key=key, digest_size=8).copy
-
-    def __call__(self, user_id: str) -> int:
-        """64 bits, and never 0."""
-        digest = self._fresh()
+    def hashed(user_id: str) -> int:
+        digest = fresh()
         digest.update(user_id.encode())
         return _unpack(digest.digest())[0] or 1
+
+    return hashed
 
 
 def campaign_salt(campaign_id: str) -> int:
     """XOR it with a user's hash for the key of that user in that campaign."""
     return int.from_bytes(blake2b(campaign_id.encode(), digest_size=8).digest())
-
-
-def split_key(key: int) -> tuple[int, int, bytes]:
-    """The half that chooses a bucket; the tag that stands for the key in it, never 0; and the tag's bytes."""
-    tag = key & 0xFFFFFFFF | _TAG_MARK
-    return key >> 32, tag, _pack_tag(tag)

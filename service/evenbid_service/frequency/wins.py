@@ -1,12 +1,11 @@
 """Recent wins by key, in a hash table that one process writes while all of a machine's workers read it.
 
-A bucket has 255 slots, and a win takes one: a tag, a time in seconds, and a code for how long it is kept.
-A look-up is one search of the bucket's tags, in C. The table starts at 1/256 of its limit and doubles when
-a bucket is full. At the limit, a full bucket marks itself as having lost a win, until that win would have
-expired, and its keys have no count until then.
+A bucket has 255 slots, and a win takes one, of nine bytes: its key's mark and tag, its time in seconds, and
+a code for how long it is kept. The table starts at 1/256 of its limit, and doubles when a bucket is full. At
+the limit, a full bucket notes that it has lost a win, and its keys have no count until that win has expired.
 
-A key's bucket is `home % base + base * (tag % copies)`. So to double the table is to append a copy of it:
-every key is then in its new bucket, and what is left in the wrong half is swept out with the expired wins.
+A key's bucket is `(key >> 32) % base + base * (tag % copies)`. So to double the table is to append a copy of
+it: every key is then in its new bucket, and what is left in the wrong half is swept out with the expired.
 """
 
 import math
@@ -15,16 +14,23 @@ from pathlib import Path
 
 import numpy as np
 
-_SLOTS = 256
-_TAGS_BYTES = 4 * (_SLOTS - 1)
+from evenbid_service.frequency.keys import MARKS, TAG_MASK
+
+_SLOTS = 255
 _BUCKET = np.dtype(
-    [("tags", "u4", _SLOTS - 1), ("lost_until_s", "u4"), ("at_s", "u4", _SLOTS), ("keep", "u1", _SLOTS)]
+    [
+        ("marks", "u1", _SLOTS),
+        ("unused", "u1"),
+        ("tags", "u4", _SLOTS),  # With the code for how long to keep it in the top byte.
+        ("lost_until_s", "u4"),
+        ("at_s", "u4", _SLOTS + 1),
+    ]
 )
 _BUCKET_BYTES = _BUCKET.itemsize
+# Where the fields start in a bucket, in words of four bytes.
+_TAGS, _LOST_UNTIL, _TIMES = 64, 319, 320
 _MOST_COPIES = 256
-_FREE = bytes(4)
-_KEEP_RATIO = 1.065
-_KEEP_S = np.ceil(_KEEP_RATIO ** np.arange(256)).astype(np.int64)
+_KEEP_S = np.ceil(1.065 ** np.arange(256)).astype(np.int64)
 """By code, up to 109 days."""
 
 
@@ -44,10 +50,6 @@ class WinTable:
         self._copies = 0
         self.remap()
 
-    @property
-    def size_bytes(self) -> int:
-        return self._shared_copies[0] * self._base * _BUCKET_BYTES
-
     def remap(self) -> None:
         """Take in a doubling, which may be another process's. A writer calls it on taking the lock."""
         if self._copies != (copies := self._shared_copies[0]):
@@ -57,43 +59,45 @@ class WinTable:
             self._memory, self._words = memory, memoryview(memory).cast("I")
             self._buckets, self._copies = np.frombuffer(memory, _BUCKET), copies
 
-    def add_ages(self, ages: list[float], home: int, tag: int, needle: bytes, now_s: float) -> bool:
+    def add_ages(self, ages: list[float], key: int, now_s: float) -> bool:
         """Append the seconds since each of the key's wins. False if one of them may have been lost."""
         if self._copies != self._shared_copies[0]:
             self.remap()
-        start = (home % self._base + self._base * (tag % self._copies)) * _BUCKET_BYTES
-        end, words = start + _TAGS_BYTES, self._words
-        while (start := self._memory.find(needle, start, end) + 1) > 0:
-            if start & 3 == 1:
-                ages.append(now_s - words[(start >> 2) + _SLOTS])
-        return words[end >> 2] <= now_s
+        tag, mark, words = key & TAG_MASK, MARKS[key >> 24 & 255], self._words
+        start = ((key >> 32) % self._base + self._base * (tag % self._copies)) * _BUCKET_BYTES
+        at, first_word = start - 1, start >> 2
+        while (at := self._memory.find(mark, at + 1, start + _SLOTS)) >= 0:
+            if words[first_word + _TAGS + at - start] & TAG_MASK == tag:
+                ages.append(now_s - words[first_word + _TIMES + at - start])
+        return not (until_s := words[first_word + _LOST_UNTIL]) or until_s <= now_s
 
-    def add(self, home: int, tag: int, at_s: float, keep: int, now_s: float) -> bool:
+    def add(self, key: int, at_s: float, keep: int, now_s: float) -> bool:
         """Whether there was room. Times are rounded up, so a win is never forgotten early."""
+        tag = key & TAG_MASK
         while True:
-            bucket = home % self._base + self._base * (tag % self._copies)
-            start = bucket * _BUCKET_BYTES
-            # A tag's last byte is not 0, so four zeros in a row start at a slot.
-            free = self._memory.find(_FREE, start, start + _TAGS_BYTES)
-            if free >= 0:
+            bucket = (key >> 32) % self._base + self._base * (tag % self._copies)
+            start, words = bucket * _BUCKET_BYTES, self._words
+            if (free := self._memory.find(b"\0", start, start + _SLOTS)) >= 0:
                 break
             if not (self.sweep(bucket, bucket + 1, now_s) or self._grow()):
-                marker = (start + _TAGS_BYTES) >> 2
-                self._words[marker] = max(self._words[marker], math.ceil(at_s) + int(_KEEP_S[keep]))
+                note = (start >> 2) + _LOST_UNTIL
+                words[note] = max(words[note], math.ceil(at_s) + int(_KEEP_S[keep]))
                 return False
-        self._words[(free >> 2) + _SLOTS] = math.ceil(at_s)
-        self._memory[start + 8 * _SLOTS + (free - start >> 2)] = keep
-        self._words[free >> 2] = tag  # Last, as it is what readers look for.
+        slot_word = (start >> 2) + free - start
+        words[slot_word + _TAGS], words[slot_word + _TIMES] = keep << 24 | tag, math.ceil(at_s)
+        self._memory[free] = MARKS[key >> 24 & 255][0]  # Last, as it is what readers look for.
         return True
 
     def sweep(self, first: int, end: int, now_s: float) -> int:
         """Erase the expired and the misplaced wins of these buckets, and say how many there were."""
         buckets = self._buckets[first:end]
-        tags = buckets["tags"]
-        copy = np.arange(first, first + len(buckets))[:, None] // self._base
-        expired = (buckets["at_s"] + _KEEP_S[buckets["keep"]])[:, :-1] <= now_s
-        stale = (tags != 0) & (expired | (tags % self._copies != copy))
-        tags[stale] = 0
+        marks, tags = buckets["marks"], buckets["tags"]
+        rows, slots = np.nonzero(marks != 0)
+        found = tags[rows, slots]
+        stale = buckets["at_s"][rows, slots] + _KEEP_S[found >> 24] <= now_s
+        stale |= found % self._copies != (first + rows) // self._base
+        marks[rows[stale], slots[stale]] = 0
+        tags[rows[stale], slots[stale]] = 0
         return int(stale.sum())
 
     def _grow(self) -> bool:

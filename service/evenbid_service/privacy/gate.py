@@ -204,13 +204,12 @@ def _consents(request: BidRequest) -> list[AsSent]:
 
 def _seems_under_gdpr(request: BidRequest) -> bool:
     """By the device's or the user's country. With neither, a consent string is the sign."""
-    country = ""
-    for holder in (request.device, request.user):
-        if holder and (geo := holder.geo) and geo.country:
-            country = geo.country.strip().upper()
-            if country in _GDPR_COUNTRIES:
-                return True
-    return not country and bool(_consents(request))
+    device, user = request.device, request.user
+    here = device.geo.country if device and device.geo else ""
+    home = user.geo.country if user and user.geo else ""
+    if here or home:
+        return here.strip().upper() in _GDPR_COUNTRIES or home.strip().upper() in _GDPR_COUNTRIES
+    return bool(_consents(request))
 
 
 # A page's slots come as separate requests with the same strings, and US strings are few.

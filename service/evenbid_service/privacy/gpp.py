@@ -75,10 +75,10 @@ def us_section_refusal(section_id: int, text: str) -> str | None:
         raise UnreadableSignal("has a section, or a version of one, that evenbid cannot read")
     bits.at = layout.opt_outs_at
     # 0 is "does not apply", 1 "opted out" and 2 "did not", so the low bit also catches an invalid 3.
-    if "1" in bits.flags(2 * layout.opt_outs)[1::2]:
+    if bits.number(2 * layout.opt_outs) & 0b010101:
         return "opts out of sale, sharing or targeted advertising"
     bits.at = layout.child_consents_at
-    if "1" in bits.flags(2 * layout.child_consents):
+    if bits.number(2 * layout.child_consents):
         return "is of a known child"
     for subsection in subsections:
         bits = BitReader(subsection)

@@ -20,9 +20,9 @@ class TCString(NamedTuple):
 
     policy: int
     is_service_specific: bool
-    purpose_consents: str
-    """A "0" or a "1" for each purpose, from purpose 1."""
-    purpose_interests: str
+    purpose_consents: int
+    """A bit for each of 24 purposes. Purpose 1 has the highest."""
+    purpose_interests: int
     vendor_has_consent: bool
     vendor_has_interest: bool
     vendor_is_disclosed: bool
@@ -45,7 +45,7 @@ class TCString(NamedTuple):
             else:
                 basis, name = _NEEDS_CONSENT, "consent"
                 granted, to_vendor = self.purpose_consents, self.vendor_has_consent
-            if granted[purpose - 1] != "1":
+            if not granted >> (_PURPOSES - purpose) & 1:
                 return f"gives no {name} for purpose {purpose}"
             if not to_vendor:
                 return f"gives the vendor no {name}"
@@ -64,9 +64,9 @@ def decode_tc_string(text: str, vendor_id: int) -> TCString:
     if bits.number(6) != 2:
         raise UnreadableSignal("is not of version 2")
     bits.at = _POLICY_AT
-    policy, is_service_specific = bits.number(6), bits.flags(1) == "1"
+    policy, is_service_specific = divmod(bits.number(7), 2)
     bits.at = _PURPOSES_AT
-    consents, interests = bits.flags(_PURPOSES), bits.flags(_PURPOSES)
+    consents, interests = divmod(bits.number(2 * _PURPOSES), 1 << _PURPOSES)
     bits.at = _VENDORS_AT
     has_consent, has_interest = _is_in_set(bits, vendor_id), _is_in_set(bits, vendor_id)
     restrictions = []
@@ -82,14 +82,15 @@ def decode_tc_string(text: str, vendor_id: int) -> TCString:
         elif not 0 < kind <= _LAST_SEGMENT_TYPE:
             raise UnreadableSignal("has a segment of an unknown type")
     vendor = has_consent, has_interest, is_disclosed
-    return TCString(policy, is_service_specific, consents, interests, *vendor, frozenset(restrictions))
+    return TCString(policy, bool(is_service_specific), consents, interests, *vendor, frozenset(restrictions))
 
 
 def _is_in_set(bits: BitReader, vendor_id: int) -> bool:
     highest_id, is_ranges = divmod(bits.number(17), 2)
     if is_ranges:
         return _is_in_ranges(bits, vendor_id) and vendor_id <= highest_id
-    return bits.flags(highest_id)[vendor_id - 1 : vendor_id] == "1"
+    members = bits.number(highest_id)
+    return vendor_id <= highest_id and bool(members >> (highest_id - vendor_id) & 1)
 
 
 def _is_in_ranges(bits: BitReader, vendor_id: int) -> bool:
