@@ -107,6 +107,10 @@ class LiveCampaign:
         position.spent = (account.spent_nanos + account.won_nanos) / NANOS_PER_UNIT
         position.impressions = account.impressions + account.won_impressions
         position.conversions = account.conversions
+        if account.books_lag:  # A search for wins, or a correction, would spend money unseen.
+            draw = 1.0
+            if pacer.correction:
+                pacer.correction.restart()
         pacer.update(now_s, self.schedule.time_left_s(now_s), budget_left, day_left)
         if (conversions := self.conversions).tally is not None:
             position.conversions_to_come = conversions.outlook.to_come

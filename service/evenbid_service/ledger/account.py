@@ -23,6 +23,7 @@ _SHORTEST_DELAY_S = 1e-4
 _DELAYS_REMEMBERED = 50
 _FIRST_REFUSAL_S = 0.001
 _BILLED_PRIOR_WINS = 5
+_LAGGING_SHARE = 0.25
 
 
 class StepSender(Protocol):
@@ -47,6 +48,8 @@ class Account:
         self.won_nanos = self.won_impressions = 0
         """What the won bids that wait for their bills are expected to add."""
         self.open_bids = OpenBids()
+        self.books_lag = False
+        """Whether many wins are heard of only after their window."""
         self.refusal = Reason.GRANT_PENDING
         """Why the `hold_soon` that has just returned gave 0."""
         self._sender = sender
@@ -259,6 +262,7 @@ class Account:
         elif book.delay_s is not None and not self._delay_observed:
             self._delay_s, self._delays_seen = book.delay_s, min(book.wins, _DELAYS_REMEMBERED)
         self.open_bids.see(book.sums, now_s)
+        self.books_lag = self.open_bids.late_share > _LAGGING_SHARE
         if now_s >= self._estimate_at_s and not self._estimate_slow_notices(book, now_s):
             unwon_nanos = book.held_nanos + book.reserved_nanos - book.awaiting_bill_nanos
             reported_nanos = min(in_flight_nanos(book, answer.now_s, self._delay_s), unwon_nanos)

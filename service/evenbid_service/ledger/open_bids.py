@@ -95,8 +95,12 @@ class OpenBids:
         self._history.add(now_s, sums)
 
     @property
+    def late_share(self) -> float:
+        return self._recent(_LATE) / (self._recent(_WINS) or 1.0)
+
+    @property
     def notices_are_late(self) -> bool:
-        return self._recent(_LATE) > LATE_SHARE * self._recent(_WINS)
+        return self.late_share > LATE_SHARE
 
     def pending_nanos(self, now_s: float) -> float | None:
         """The expected cost of the open bids, or None if the delays or the bids' ages are not known yet."""

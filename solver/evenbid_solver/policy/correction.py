@@ -80,6 +80,10 @@ class SpendCorrection:
         low, high = sorted((1.0, self.factor))
         self._set(min(max(self.factor / model_moved_by, low), high))
 
+    def restart(self) -> None:
+        """Forget all. For books that lag so far that a correction would answer spend long past."""
+        self.factor, self._first_s, self._planned = 1.0, inf, 0.0
+
     def hold_at(self, factor: float) -> None:
         """Take another worker's factor, and keep it."""
         self.factor, self.next_s = factor, -inf
