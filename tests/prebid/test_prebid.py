@@ -9,9 +9,9 @@ import pytest
 
 from evenbid_service.exchanges.settings import Exchange
 from evenbid_service.exchanges.tracking import with_click_macro
-from tests.harness import InProcess, needs
-from tests.openrtb.pipeline import creative
-from tests.openrtb.served import config_text, rich_campaign
+from tests.harness import InProcess, eventually, needs
+from tests.openrtb.pipeline import banner_request, creative
+from tests.openrtb.served import config_text, post, rich_campaign
 
 HERE = Path(__file__).parent
 INSTALL = "cd tests/prebid && npm install --no-package-lock --ignore-scripts"
@@ -110,3 +110,20 @@ def test_a_page_puts_an_encoded_click_macro_in_front_of_the_click_url(node):
     markup, macro = html.replace("${EVENBID_CLICK_URL}", ours) + script, "${CLICK_URL:URLENCODE}"
     filled = [markup.replace(macro, value) for value in (quote(theirs, safe=""), "", macro)]
     assert node("links.cjs", *filled) == [theirs + quote(ours, safe=""), ours, ours]
+
+
+def test_a_capped_user_gets_no_more_bids_and_another_does(tmp_path, node):
+    def visit_as(user_id):
+        return visit(node, service, ortb2={"user": {"id": user_id}})
+
+    def is_capped():
+        request = banner_request(test=1, user={"id": "first"})
+        return post(service, request, "prebid").headers.get("x-no-bid-reason") == "frequency_cap"
+
+    with serving(tmp_path, frequency_cap={"impressions": 1, "per": "24h"}) as service:
+        assert "bid" in visit_as("first")
+        eventually(is_capped)
+        again = visit_as("first")
+        assert (again["reason"], "bid" in again) == ("frequency_cap", False)
+        assert "bid" in visit_as("second")
+        assert service.campaign("spring")["wins"] == 2
