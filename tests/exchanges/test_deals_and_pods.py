@@ -108,3 +108,12 @@ def test_another_creative_takes_a_slot_only_at_its_own_floor(tmp_path):
             "short",
             "long",
         ]
+
+
+def test_a_guarantee_does_not_overrule_a_frequency_cap(tmp_path):
+    request = on_deals(GUARANTEED) | {"user": {"id": "u"}}
+    with open_market(tmp_path, frugal(frequency_cap={"impressions": 1, "per": "1d"})) as market:
+        market.notify(market.auction(request)[0]["burl"])
+        market.service.advance_to(market.service.now_s + 2)
+        market.service.upkeep()
+        assert (market.auction(request), market.reason) == ([], "frequency_cap")
