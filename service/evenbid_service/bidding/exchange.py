@@ -117,6 +117,8 @@ class ExchangeChannel(Channel):
     def _fits_in_bytes(self, auction: Auction, quote: Quote, sent: list[Quote]) -> bool:
         rivals = next(len(candidates) - 1 for imp, candidates, _ in auction.matched if imp is quote.imp)
         trial = replace(quote, witnesses=bytes(min(rivals, MOST_WITNESSES) * _EACH_WITNESS_BYTES), **_LARGEST)
+        if auction.users:
+            trial.user, trial.user_keep_s = 2**63, 2**31
         sign(auction, self, trial, self._signer)
         return len(self._response(auction, [*auction.bids, *sent, trial])) <= self._max_bytes
 
