@@ -143,6 +143,13 @@ def test_bills_charged_as_estimates_are_told(estimated, urgency):
     assert flight.run(1).said == [(urgency, "Bills charged as estimates")]
 
 
+@pytest.mark.parametrize(("held", "said"), [(5, []), (15, [("WARNING", "Holds cost delivery")])])
+def test_a_few_seconds_of_grants_are_not_taken_for_costly_holds(held, said):
+    flight = Flight()
+    flight.balance.held_nanos = held * 10**9
+    assert flight.run(10, bids=30_000).said == said  # It bids 1 a second.
+
+
 def test_late_wins_and_overspend_are_told():
     assert Flight().run(10, late=5).said == [("WARNING", "Wins arrive late")]
     assert Flight().run(10).change(budget=9.0).said[0] == ("WARNING", "Spent more than its limit")

@@ -10,13 +10,15 @@ from evenbid_service.ledger import Balance
 from evenbid_service.reasons import Reason
 from evenbid_solver.estimation.conversions.outlook import ConversionOutlook
 from evenbid_solver.model.campaign import Campaign
-from evenbid_solver.model.money import to_amount
+from evenbid_solver.model.money import IMPRESSIONS_PER_CPM, to_amount
 from evenbid_solver.wording import duration, number, share
 
 _REFUSED_SHARE = 0.02
 """Higher bids make up for part of the refusals, so this many cost about 1% of the delivery."""
 _HELD_SHARE = 0.04
 """So do holds of this share of the budget, once it has run down to them."""
+_GRANTED_AHEAD_S = 5.0
+"""What is held includes workers' grants for about this much bidding, which no bid has tied up yet."""
 _FEWEST_BIDS = 20
 _LATE_CONVERSIONS_SHARE = 0.05
 _MISSING_CONVERSIONS = 10
@@ -29,7 +31,9 @@ def costly_holds(campaign: Campaign, balance: Balance, activity: Activity) -> Ex
     latest, earlier = activity.latest, activity.pace_from or activity.recent_from
     refused, bids = (latest.get(n, 0) - earlier.get(n, 0) for n in (NO_BIDS_FOR + Reason.BUDGET_HELD, "bids"))
     held = to_amount(balance.held_nanos - balance.awaiting_bill_nanos)
-    held_share = max(held / campaign.budget - campaign.max_overspend / 2, held / (campaign.daily_cap or inf))
+    bid_sum = (latest.get("bid_cpm_sum", 0) - earlier.get("bid_cpm_sum", 0)) / IMPRESSIONS_PER_CPM
+    tied = held - _GRANTED_AHEAD_S * bid_sum / max(latest["time_s"] - earlier["time_s"], 1.0)
+    held_share = max(tied / campaign.budget - campaign.max_overspend / 2, tied / (campaign.daily_cap or inf))
     budget_left = campaign.budget - to_amount(balance.spent_nanos + balance.awaiting_bill_nanos)
     if budget_left < _REFUSED_SHARE * campaign.budget or not (held or balance.reserved_nanos):
         return None

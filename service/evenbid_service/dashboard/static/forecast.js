@@ -60,7 +60,7 @@ function figures(forecast, currency) {
       ];
   return [
     ...headline,
-    forecast.is_rest && el("p.hint", `For the rest of the flight, with the ${amount(budget)} that is left`),
+    forecast.is_rest && el("p.hint", `From now on, with the ${amount(budget)} that is left`),
     el(
       "dl.lines",
       line(
