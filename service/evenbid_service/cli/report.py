@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _BY = "With commas between: campaign, day, source, exchange, creative, deal, site, country."
 _DAY = "YYYY-MM-DD, in each campaign's time zone."
 _COLUMNS = {
-    "impressions": ("impressions", ",.10g"),
+    "impressions": ("impressions", ",.15g"),
     "clicks": ("clicks", ","),
     "conversions": ("conversions", ","),
     "spent": ("spent", ",.6f"),

@@ -198,7 +198,12 @@ class RollbackGuard:
             if resumed > served.resumed:
                 connection.execute("DELETE FROM sightings")
             if resumed >= served.resumed:
-                connection.executemany(_SAVE_SIGHTING, [(id_, *seen) for id_, seen in sightings.items()])
+                # Late wins can take spend past any budget, and past SQLite's 64 bits.
+                rows = [
+                    (id_, *seen._replace(spent_nanos=min(seen.spent_nanos, 2**63 - 1)))
+                    for id_, seen in sightings.items()
+                ]
+                connection.executemany(_SAVE_SIGHTING, rows)
                 served = ServedLedger(self._id, self._name, resumed, served.moved)
                 connection.execute("REPLACE INTO served VALUES (1, ?)", (_json(served),))
             connection.executemany(_SAVE_RECORD, [(each.id, each.revision, _json(each)) for each in records])
