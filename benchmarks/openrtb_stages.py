@@ -24,12 +24,13 @@ URL_STARTS, TOKENS = ("https://bidder.example.com/v1/notice/win?t=",) * 5, ("t" 
 ROUNDS, CALLS = 40, 500
 
 
-def matcher(eligible, elsewhere=0, wrong_size=0):
-    kinds = [({}, 300)] * eligible + [({}, 160)] * wrong_size
+def matcher(eligible, elsewhere=0, wrong_size=0, **rules):
+    kinds = [(rules, 300)] * eligible + [({}, 160)] * wrong_size
     kinds += [({"countries": "USA", "domains": f"site{n}.example"}, 300) for n in range(elsewhere)]
     built = Matcher("USD", {}, lambda campaign, reason, count: None)
     for number, (match, width) in enumerate(kinds):
         creative = {"id": "ad", "width": width, "height": 250, "markup": "<a>ad</a>", "adomain": "a.example"}
+        creative["cat"] = "IAB22"
         campaign = {"id": f"c{number}", "budget": 1, "duration": "1d", "max_bid": 5, "creative": [creative]}
         built.put(ServedCampaign(**campaign, source=[{"id": "all", "match": match}]), number)
     return built
@@ -68,6 +69,16 @@ def main():
     request, one, nowhere = parse_request(body), matcher(1), matcher(0, elsewhere=1000)
     ((imp, (candidate,), _),) = one.candidates(request, EXCHANGE, True)
     assert answer(bent, one) == answer(body, one) and answer(body, nowhere) is None
+    sites = [f"site{number}.example" for number in range(100_000)]
+
+    def ever_new(campaigns, change):
+        """More requests than any memory holds, each with something that has not been seen."""
+        requests = itertools.cycle([parse_request(orjson.dumps(clean | change(n))) for n in range(20_000)])
+        return (lambda: campaigns.candidates(next(requests), EXCHANGE, True),)
+
+    def new_site(number):
+        return {"site": {"domain": f"new{number}.example"}}
+
     stages = {
         f"orjson.loads, {len(body)} bytes": (orjson.loads, body),
         "parse": (parse_request, body),
@@ -76,6 +87,12 @@ def main():
         "match, 10 campaigns": (matcher(10).candidates, request, EXCHANGE, True),
         "match, 10 of 1,000 by rules": (matcher(10, elsewhere=990).candidates, request, EXCHANGE, True),
         "match, 10 of 1,000 by size": (matcher(10, wrong_size=990).candidates, request, EXCHANGE, True),
+        "match, 1, new block lists": ever_new(one, lambda n: {"badv": [f"rival{n}.example"]}),
+        "match, 1, new user agent": ever_new(one, lambda n: {"device": {"ua": f"{request.device.ua} {n}"}}),
+        "match, 10 domains": (matcher(1, blocked_domains=sites[:10]).candidates, request, EXCHANGE, True),
+        "match, 100,000 domains": (matcher(1, blocked_domains=sites).candidates, request, EXCHANGE, True),
+        "match, 10 domains, new site": ever_new(matcher(1, blocked_domains=sites[:10]), new_site),
+        "match, 100,000 domains, new site": ever_new(matcher(1, blocked_domains=sites), new_site),
         "render": (render, request, imp, candidate),
         "all three, 1 campaign": (answer, body, one),
         "no match among 1,000": (answer, body, nowhere),

@@ -118,3 +118,19 @@ def test_a_bid_at_the_converted_floor_is_the_least_price_that_keeps_it():
             (bid,) = bids_of(bidder.answer(request, candidate.floor_cpm)[0])
             excess = exact(bid["price"]) - exact(floor) * exact(rates[named]) / exact(rates[reply])
             assert 0 <= excess < exact("0.000001")
+
+
+def test_a_remembered_verdict_is_never_that_of_a_request_that_differs_in_one_field(bidder):
+    def keys_in(value):
+        inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+        return set(value if isinstance(value, dict) else ()).union(*map(keys_in, inner))
+
+    rng = random.Random(5)
+    for _ in range(40):
+        request = random_request(rng)
+        for key in sorted(keys_in(request) - {"id", "imp"}):
+            bidder.matcher._verdicts.forget()
+            afresh = bidder.answer(request)
+            bidder.matcher._verdicts.forget()
+            bidder.answer(without(request, key))
+            assert bidder.answer(request) == afresh, (key, request)

@@ -10,6 +10,7 @@ from evenbid_service.exchanges.settings import Exchange
 from evenbid_service.matching.ad import Ad, Slot
 from evenbid_service.matching.candidate import CampaignT, Candidate
 from evenbid_service.matching.crawlers import Crawlers
+from evenbid_service.matching.restrictions import Verdicts
 from evenbid_service.matching.slots import slots_of
 from evenbid_service.matching.targeting import Rule, Targeting
 from evenbid_service.matching.terms import AuctionTerms, Line, Rejection
@@ -52,7 +53,7 @@ class Matcher(Generic[CampaignT]):
         self._stopped = stopped
         self._targeting = Targeting()
         self._slots, self._formats, self._sizes, self._deals = Rule(), Rule(), Rule(), Rule()
-        self._open_only = 0
+        self._open_only, self._verdicts = 0, Verdicts()
         self._by_id: dict[str, Entry[CampaignT]] = {}
         self._by_bit_length: dict[int, Entry[CampaignT]] = {}
         self._turn = 0
@@ -98,6 +99,7 @@ class Matcher(Generic[CampaignT]):
 
     def remove(self, campaign_id: str) -> None:
         if entry := self._by_id.pop(campaign_id, None):
+            self._verdicts.forget()
             for line, match in zip(entry.lines, entry.matches, strict=True):
                 del self._by_bit_length[line.bit.bit_length()]
                 self._toggle(line, match)
@@ -131,7 +133,11 @@ class Matcher(Generic[CampaignT]):
             lines, unmatched = 0, Reason.CRAWLER
         if targeting.on_segments and lines & targeting.on_segments:
             lines, unmatched = self._apply_segments(request, lines)
-        auction_terms = AuctionTerms(request, exchange, https_notices, self._currencies) if lines else None
+        auction_terms = (
+            AuctionTerms(request, exchange, https_notices, self._currencies, self._verdicts)
+            if lines
+            else None
+        )
         results = []
         for imp in request.imp:
             candidates: list[Candidate[CampaignT]] = []

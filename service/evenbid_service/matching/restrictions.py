@@ -3,6 +3,7 @@
 What a creative does not declare passes a block list and fails an allow list.
 """
 
+from collections.abc import Hashable
 from functools import lru_cache
 
 from evenbid_service.matching.ad import Ad, Rendition
@@ -12,6 +13,7 @@ from evenbid_service.openrtb.request import Banner, BidRequest, Deal, Imp, Mediu
 
 _SCRIPT = "application/javascript"
 _REMEMBERED_CHARS = 500
+_MOST_PLACEMENTS, _MOST_PLACEMENT_CHARS = 2048, 1_000_000
 
 
 def _spell(entries: tuple[str, ...], spell: names.Speller) -> frozenset[str]:
@@ -22,13 +24,31 @@ def _spell(entries: tuple[str, ...], spell: names.Speller) -> frozenset[str]:
 _remembered = lru_cache(maxsize=1024)(_spell)
 
 
+class Verdicts:
+    """By a placement's restrictions, the field that each ad breaks, or "". Placements come many times."""
+
+    def __init__(self) -> None:
+        self.by_placement: dict[Hashable, dict[Rendition, str]] = {}
+        self._chars = 0
+
+    def begin(self, placement: Hashable, texts: tuple[str, ...]) -> dict[Rendition, str]:
+        if len(self.by_placement) >= _MOST_PLACEMENTS or self._chars > _MOST_PLACEMENT_CHARS:
+            self.forget()
+        self._chars += len(",".join(texts))
+        return self.by_placement.setdefault(placement, {})
+
+    def forget(self) -> None:
+        self.by_placement, self._chars = {}, 0
+
+
 class Restrictions:
     """A request's lists. Each is put in one spelling at most once, and only if an ad needs it."""
 
-    __slots__ = ("_https_notices", "_read", "_request")
+    __slots__ = ("_https_notices", "_known", "_medium", "_read", "_request", "_verdicts")
 
-    def __init__(self, request: BidRequest, https_notices: bool) -> None:
-        self._request = request
+    def __init__(self, request: BidRequest, https_notices: bool, verdicts: Verdicts) -> None:
+        self._request, self._verdicts = request, verdicts
+        self._medium: Medium | None = None
         self._https_notices = https_notices
         self._read: dict[tuple[int, names.Speller], tuple[tuple[str, ...], frozenset[str]]] = {}
 
@@ -58,6 +78,24 @@ class Restrictions:
         return None
 
     def broken_by_ad(self, rendition: Rendition, imp: Imp, medium: Medium, deal: Deal | None) -> str | None:
+        if medium is not self._medium:
+            # Every field that `_broken_in_placement` reads must be here.
+            request, self._medium = self._request, medium
+            texts = request.badv, request.bcat, request.acat, request.bapp, request.wlang, request.wlangb
+            own = imp.badv, imp.bcat, imp.battr, imp.secure, medium.battr, medium.api
+            placement = texts, own, request.cattax, self._https_notices
+            if (known := self._verdicts.by_placement.get(placement)) is None:
+                known = self._verdicts.begin(placement, sum(texts, imp.badv + imp.bcat))
+            self._known = known
+        if (field := self._known.get(rendition)) is None:
+            field = self._known[rendition] = self._broken_in_placement(rendition, imp, medium) or ""
+        if not field and deal is not None and deal.wadomain and self.spelt(deal.wadomain):
+            allowed, lines = self.spelt(deal.wadomain, names.hosts), rendition.ad.domain_lines
+            if not lines or any(map(allowed.isdisjoint, lines)):
+                return "deal.wadomain"
+        return field or None
+
+    def _broken_in_placement(self, rendition: Rendition, imp: Imp, medium: Medium) -> str | None:
         request, ad = self._request, rendition.ad
         if imp.secure and (not ad.secure or (rendition.loads_notice_url and not self._https_notices)):
             return "secure"
@@ -81,10 +119,6 @@ class Restrictions:
             return "wlang"
         if request.wlangb and not self._allows_one_of(request.wlangb, ad.languages):
             return "wlangb"
-        if deal is not None and deal.wadomain and self.spelt(deal.wadomain):
-            allowed = self.spelt(deal.wadomain, names.hosts)
-            if not ad.domain_lines or any(map(allowed.isdisjoint, ad.domain_lines)):
-                return "deal.wadomain"
         return None
 
     def _broken_by_categories(self, ad: Ad, imp: Imp) -> str | None:

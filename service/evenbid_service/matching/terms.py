@@ -11,7 +11,7 @@ from evenbid_service.matching import native
 from evenbid_service.matching.ad import Ad, Slot
 from evenbid_service.matching.candidate import CampaignT, Candidate
 from evenbid_service.matching.players import broken_in_player
-from evenbid_service.matching.restrictions import Restrictions
+from evenbid_service.matching.restrictions import Restrictions, Verdicts
 from evenbid_service.openrtb import dsa, names
 from evenbid_service.openrtb.floors import Currencies, applicable_floor, deal_floor
 from evenbid_service.openrtb.quantity import multiplier_of
@@ -72,9 +72,14 @@ class AuctionTerms(Restrictions):
     )
 
     def __init__(
-        self, request: BidRequest, exchange: Exchange, https_notices: bool, currencies: Currencies
+        self,
+        request: BidRequest,
+        exchange: Exchange,
+        https_notices: bool,
+        currencies: Currencies,
+        verdicts: Verdicts,
     ) -> None:
-        Restrictions.__init__(self, request, https_notices)
+        Restrictions.__init__(self, request, https_notices, verdicts)
         self._currencies = currencies
         self._currency = currencies.for_reply(request.cur)
         self._exchange = exchange
