@@ -94,6 +94,12 @@ def test_the_library_example(monkeypatch, capsys):
     assert re.fullmatch(r"bid 0\.1568 CPM\nexpect 13,45\d impressions\n", capsys.readouterr().out)
 
 
+def test_the_sandbox_example(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    exec(block("docs/library.md", "python", "Sandbox("), {})
+    assert capsys.readouterr().out == "charged 0.0001\n"
+
+
 def test_the_public_names_exist_and_are_listed():
     listed = (ROOT / "docs/library.md").read_text()
     for name in evenbid_solver.__all__:
