@@ -12,6 +12,7 @@ TIMED = (
         "throughput",
         "latency",
         "overload",
+        "frequency",
         "stages",
         "openrtb_stages",
         "policy",

@@ -187,9 +187,11 @@ creative = [{{ id = "ad", width = 300, height = 250, markup = "ad", adomain = "e
 
 def delivery(folder):
     """21,600 second-price auctions from 2,000 users, whose rates are spread exponentially."""
-    for number, (per, budget, learn) in enumerate(itertools.product(("1h", "1d"), (3, 8), ("true", "false"))):
+    for number, (per, budget, learn) in enumerate(
+        [("1d", 3, "true"), ("1d", 8, "true"), ("1h", 8, "true"), ("1d", 8, "false")]
+    ):
         (path := folder / "flight.toml").write_text(FLIGHT.format(budget=budget, per=per, learn=learn))
-        campaign, draw = load_service_config(path).campaign(), np.random.default_rng(number // 2)
+        campaign, draw = load_service_config(path).campaign(), np.random.default_rng(0)
         rates, auctions = draw.exponential(size=2000), 6 * 3600
         users, prices = draw.choice(2000, auctions, p=rates / rates.sum()), draw.uniform(0, 10, auctions)
         with Sandbox(path, folder / f"state-{number}", NOW_S) as service:

@@ -91,6 +91,14 @@ groups:
           summary: "{{ $labels.instance }} cannot use its ledger"
           description: It makes no bids, and keeps notices on disk. Its /readyz gives the cause.
 
+      - alert: EvenbidEventLogStopped
+        expr: evenbid_event_log_overdue_seconds > 600
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} has stopped writing its event log"
+          description: Its log gives the cause. After six hours the files will lack events.
+
       - alert: EvenbidServiceDown
         expr: up{job=~"evenbid.*"} == 0
         for: 1m

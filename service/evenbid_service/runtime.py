@@ -161,22 +161,20 @@ class Runtime:
 
     def _open_event_log(self) -> None:
         config = self.setup.config
-        self._event_log: EventLog | None = None
+        self.event_log: EventLog | None = None
         if settings := config.service.event_log:
-            self._event_log = EventLog(
-                settings, config.currency, self.store, self.setup.state_dir, self.clock
-            )
+            self.event_log = EventLog(settings, config.currency, self.store, self.setup.state_dir, self.clock)
             self.ledger.feeds_events = True
 
     async def _keep_event_log(self) -> None:
-        if self._event_log is None:
+        if self.event_log is None:
             self.ledger.feeds_events = await asyncio.to_thread(is_wanted, self.store, self.clock())
         elif self._is_first_worker:
-            await asyncio.to_thread(self._event_log.step, list(self.campaigns.by_id))
+            await asyncio.to_thread(self.event_log.step, list(self.campaigns.by_id))
 
     async def write_events(self) -> None:
-        if self._event_log is not None:
-            await asyncio.to_thread(self._event_log.write, list(self.campaigns.by_id))
+        if self.event_log is not None:
+            await asyncio.to_thread(self.event_log.write, list(self.campaigns.by_id))
 
     def _count_replayed(self, notice: Notice, outcome: Outcome) -> None:
         """A spooled notice is counted a second time, under what the ledger made of it."""

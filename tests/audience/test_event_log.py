@@ -149,8 +149,10 @@ def test_a_folder_that_cannot_be_written_is_refused_or_reported_and_caught_up(tm
         trade(service, service)
         pass_time(60, service)
         assert "the event log has stopped" in caplog.text
+        assert b"event_log_overdue_seconds 30" in service.request("GET", "/metrics").body
         staging.unlink()
         pass_time(60, service)
+        assert b"event_log_overdue_seconds 0" in service.request("GET", "/metrics").body
         assert logged(tmp_path / "one/events") == reported(service)
 
 

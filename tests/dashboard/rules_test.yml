@@ -204,6 +204,20 @@ tests:
         expr: *firing
         exp_samples: []
 
+  - name: the event log is not written
+    interval: 1m
+    input_series:
+      - series: 'evenbid_event_log_overdue_seconds{job="evenbid", instance="a"}'
+        values: 0+60x12
+    promql_expr_test:
+      - eval_time: 10m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 12m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="EvenbidEventLogStopped", instance="a"}', value: 1}
+
   - name: long fluid fallback
     interval: 1m
     input_series:

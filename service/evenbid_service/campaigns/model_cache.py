@@ -23,7 +23,7 @@ def _digest(content: bytes) -> str:
 
 
 def _basis(campaign: ServedCampaign) -> str:
-    return _digest(_SOURCES.dump_json(campaign.sources))
+    return _digest(_SOURCES.dump_json(campaign.sources, exclude={"__all__": {"match"}}))
 
 
 class ModelCache:
@@ -36,7 +36,8 @@ class ModelCache:
         self._stamps: dict[str, object] = {}
 
     def post_model(self, configured: ServedCampaign, learned: Campaign, exploration: list[float]) -> None:
-        sources = [source.model_dump(mode="json") for source in learned.sources]
+        # Matching rules are not learned, and their lists may take megabytes.
+        sources = [source.model_dump(mode="json", exclude={"match"}) for source in learned.sources]
         posted = {"basis": _basis(configured), "sources": sources, "exploration": exploration}
         write_atomically(self._path(configured.id), orjson.dumps(posted))
 
@@ -54,6 +55,8 @@ class ModelCache:
             exploration = _EXPLORATION.validate_python(posted.get("exploration"))
         except ValidationError:
             return configured, []
+        pairs = zip(sources, configured.sources, strict=False)
+        sources = tuple(learned.model_copy(update={"match": given.match}) for learned, given in pairs)
         return configured.model_copy(update={"sources": sources}), exploration
 
     def news(self) -> set[str]:

@@ -72,6 +72,7 @@ def simulate(
 ) -> None:
     """Run a campaign on seeded auctions, and compare its policies with a constant bid and hindsight."""
     from evenbid_solver.evaluation.forecast.advice import rivalry_advice
+    from evenbid_solver.evaluation.forecast.frequency import under_caps
     from evenbid_solver.evaluation.simulation.compare import compare
     from evenbid_solver.evaluation.simulation.rivals import Rivalry
     from evenbid_solver.evaluation.simulation.setting import in_market
@@ -96,6 +97,8 @@ def simulate(
     if not alone:
         rivalry = rivalries_in(loaded, start, [campaign.id]).get(campaign.id, rivalry)
         campaign, truth = rivalry.thinned(campaign), truth and rivalry.thinned(truth)
+    schedule = schedule_from(campaign, start)
+    campaign, truth = under_caps(campaign, schedule), truth and under_caps(truth, schedule)
 
     done = 0.0
     with progress_bar("Simulating") as show:
@@ -107,7 +110,7 @@ def simulate(
 
         comparison = compare(
             campaign,
-            schedule_from(campaign, start),
+            schedule,
             market=truth,
             names=[name.strip().lower() for names in policy or () for name in names.split(",")],
             runs=runs,

@@ -121,6 +121,14 @@ class EventLog:
             except OSError as error:
                 raise _Unwritable(f"{self._folder}: {error.strerror}") from None
 
+    def overdue_s(self) -> float:
+        """How late the next write is, whichever process makes it."""
+        try:
+            written_s = (self._folder / ".lock").stat().st_mtime
+        except OSError:
+            return inf
+        return max(self._clock() - written_s - self._settings.every_s, 0.0)
+
     def _write(self, campaign_ids: Collection[str]) -> None:
         self._staging.mkdir(parents=True, exist_ok=True)
         with (self._folder / ".lock").open("ab") as lock:
@@ -135,6 +143,7 @@ class EventLog:
                     self._publish(progress.batch)
                 campaign_ids = [id_ for id_, page in pages.items() if len(page.entries) == limit]
             self._remove_old_days()
+            os.utime(lock.fileno(), (now_s := self._clock(), now_s))
 
     def _read_progress(self) -> _LogProgress:
         try:
