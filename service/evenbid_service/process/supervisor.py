@@ -69,7 +69,7 @@ def admit(
         store.guard.adopt(store.ledger_id(), store.name)
         log.info("using the ledger at %s", store.name, extra={"ledger": store.name})
         if settings := config.service.event_log:
-            EventLog(settings, config.currency, store, setup.state_dir, clock, reloading=reloading).start()
+            EventLog(settings, config.currency, store, setup.state_dir, clock).start()
         sync_file(config, where, store, setup.state_dir, clock, reloading=reloading)
     return dataclasses.replace(setup, config=config.model_copy(update={"campaigns": ()}))
 
