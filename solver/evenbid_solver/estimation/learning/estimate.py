@@ -24,6 +24,7 @@ def _bell(width_bins: float) -> Floats:
 # Prior belief in each shift: an even chance of none, and otherwise about a factor of two.
 _SHIFTS = np.exp(-np.abs(np.arange(-MAX_SHIFT, MAX_SHIFT + 1)) / BINS_PER_OCTAVE)
 _SHIFTS[MAX_SHIFT] = _SHIFTS.sum()
+_NO_SHIFT = np.where(np.arange(len(_SHIFTS)) == MAX_SHIFT, 1.0, 1e-300)
 # By what factor the spread of log price may be smaller than the prior says, and the belief in each.
 _NARROWINGS = ((1.0, 0.8), (0.6, 0.05), (1.7, 0.06), (3.0, 0.04), (6.0, 0.03), (12.0, 0.02))
 # The share of auctions that a bid at the floor wins outright, and the belief in each.
@@ -38,7 +39,9 @@ def _soften(masses: Floats) -> Floats:
     return np.asarray(soft / soft.sum())
 
 
-def rescale(prior_below: Floats, seen: Observed, may_go_unchallenged: bool = False) -> Floats:
+def rescale(
+    prior_below: Floats, seen: Observed, may_go_unchallenged: bool = False, *, may_shift: bool = True
+) -> Floats:
     """The prior's masses, averaged over the posterior of a shift of up to `MAX_SHIFT` bins either way.
 
     `prior_below` is F, with `MAX_SHIFT` more bins at each end than `seen`. The result has those of `seen`.
@@ -53,14 +56,17 @@ def rescale(prior_below: Floats, seen: Observed, may_go_unchallenged: bool = Fal
         shapes = [
             (np.interp(median + (places - median) * narrowing, places, prior_below), belief)
             for narrowing, belief in (
-                _NARROWINGS if seen.at_most.sum() > seen.exact.sum() else _NARROWINGS[:1]
+                _NARROWINGS if may_shift and seen.at_most.sum() > seen.exact.sum() else _NARROWINGS[:1]
             )
         ]
     belows, log_posteriors = [], []
     for shape, belief in shapes:
         masses = _soften(_masses(shape))
         belows.append(masses.cumsum())
-        log_posteriors.append(np.log(belief * _SHIFTS) + _log_likelihoods(masses, belows[-1], seen))
+        log_posteriors.append(
+            np.log(belief * (_SHIFTS if may_shift else _NO_SHIFT))
+            + _log_likelihoods(masses, belows[-1], seen)
+        )
     posteriors = np.exp(np.maximum(np.array(log_posteriors) - np.max(log_posteriors), -60))
     shifted = sum(np.correlate(*pair) for pair in zip(belows, posteriors, strict=True)) / posteriors.sum()
     return np.maximum(_masses(shifted), _TINY)
@@ -83,9 +89,9 @@ def _log_likelihoods(masses: Floats, below: Floats, seen: Observed) -> Floats:
     return total
 
 
-def reshape(prior: Floats, seen: Observed) -> Floats:
-    """The masses that maximise the log-likelihood plus `PRIOR_AUCTIONS`·Σ prior_k·log p_k."""
-    return np.maximum(likeliest_masses(seen._replace(exact=seen.exact + PRIOR_AUCTIONS * prior)), _TINY)
+def reshape(prior: Floats, seen: Observed, prior_auctions: float = PRIOR_AUCTIONS) -> Floats:
+    """The likeliest masses, where the prior's count as this many exact prices."""
+    return np.maximum(likeliest_masses(seen._replace(exact=seen.exact + prior_auctions * prior)), _TINY)
 
 
 def outline(cumulative: Floats, prices: Floats, tolerance: float = 0.01, most: int = 64) -> list[int]:

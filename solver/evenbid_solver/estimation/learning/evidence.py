@@ -18,7 +18,7 @@ from evenbid_solver.model.laws import Floats
 REPORT_LAG_S = 2.0
 """How long a notice takes from a worker to the learner."""
 
-NEUTRAL_SIGMA = 0.8
+NEUTRAL_SIGMA = 1.0
 """The spread of log price that a source with no law is first taken to have."""
 
 BLOCK_BIDS = 100

@@ -4,6 +4,7 @@ from math import inf
 from typing import Any, Generic, TypeVar
 
 from evenbid_solver.errors import EvenbidError
+from evenbid_solver.estimation.learning.exploration import TO_BIN_EDGES, Exploration
 from evenbid_solver.estimation.learning.source import SourceLearner
 from evenbid_solver.estimation.learning.tally import REPORT_FORMAT, Report, TrafficClock
 from evenbid_solver.estimation.learning.traffic import LEAST_AUCTIONS
@@ -55,7 +56,7 @@ class Learner(Generic[C]):
             for source in self._sources.values():
                 source.revise()
         self.exploration = self._exploration()
-        """For `Tally`: two numbers a source, how far to explore and whether to round bids to the bins."""
+        """For `Explorer`, source by source."""
 
     @property
     def model(self) -> C:
@@ -140,15 +141,15 @@ class Learner(Generic[C]):
             source.begin(rate or 0.0, informed.prices.evidence.typical_price_cpm)
         return True
 
-    def _exploration(self) -> list[float]:
+    def _exploration(self) -> list[Exploration]:
         # A nonlinear objective is for a flight so short that no bid can be spared.
         explores = self._campaign.objective.kind == "value"
         # Feedback pacing moves its bids enough as it is.
         explores &= all(source.model.price for source in self._sources.values())
-        pairs = (
-            (source.prices.reach * explores, source.has_learned_prices) for source in self._sources.values()
+        found = [source.exploration for source in self._sources.values()]
+        return (
+            found if explores else [Exploration(rounding=min(each.rounding, TO_BIN_EDGES)) for each in found]
         )
-        return [float(number) for pair in pairs for number in pair]
 
     def state(self) -> dict[str, Any]:
         """All that has been learned, as JSON."""

@@ -8,6 +8,7 @@ from typing import Any
 from evenbid_solver.estimation.learning.bins import UNANSWERED, WON_AT_MOST, kind_of
 from evenbid_solver.estimation.learning.curves import Curves, expected_wins
 from evenbid_solver.estimation.learning.evidence import BLOCK_BIDS, BidCounts, Pending, last_change, thin_out
+from evenbid_solver.estimation.learning.refitting import fit_curves
 from evenbid_solver.model.campaign import Source
 
 MEMORY_WINS = 10_000
@@ -17,6 +18,7 @@ _REFIT_SHARE = 0.15
 _SUSPECTED_Z, _CERTAIN_Z = 4.0, 4.5
 _MISSING_WINS = 10.0
 _LEAST_GAP = 0.05
+_EARLIER_KEPT = 0.7
 _MOST_CLUMPING = 64.0
 # How far up a search goes, in octaves, and for how many bids. After the last stage it is given up.
 _SEARCH = ((2.0, 500), (4.0, 500), (8.0, 1000), (16.0, 3000))
@@ -41,6 +43,7 @@ class Prices:
         self._open_wins = _wins(self._open)
         self._blocks = [BidCounts.restore(block) for block in state.get("blocks", ())]
         self._silent = BidCounts.restore(state["silent"]) if state.get("silent") else None
+        self._earlier = BidCounts.restore(state["earlier"]) if state.get("earlier") else None
         self._closed_s: float = state.get("closed_s", 0.0)
         self._kept_from_s: float = state.get("kept_from_s", 0.0)
         self._stage, self._stage_from_s, self._stage_bids = state.get("search", (-1, 0.0, 0.0))
@@ -52,6 +55,9 @@ class Prices:
     def _count(self) -> None:
         self.bids = sum(block.bids for block in self._blocks)
         self.wins = sum(block.wins for block in self._blocks)
+        hidden = sum(block.counts[kind_of(block.keys) == WON_AT_MOST].sum() for block in self._blocks)
+        self.hidden_share = float(hidden) / max(self.wins, 1.0)
+        """Of the wins, those that did not show their price."""
 
     @property
     def evidence(self) -> BidCounts:
@@ -128,6 +134,7 @@ class Prices:
         oldest = self._blocks[0]
         if self.wins - oldest.wins >= MEMORY_WINS and oldest.end_s < now_s - self._least_memory_s:
             self._forget(1)
+            self._earlier = None
 
     def _forget(self, blocks: int) -> None:
         self._kept_from_s = max(self._kept_from_s, self._blocks[blocks - 1].end_s)
@@ -147,12 +154,17 @@ class Prices:
         """`grouping` says which bands share a law, given the number of wins. Each floor may get its own."""
         self._unfitted_bids = self._unfitted_wins = 0.0
         while self._blocks:
-            self.curves = Curves.fitted(self.prior, self.evidence, grouping(self.wins), floors_cpm)
+            self.curves = fit_curves(
+                self.prior, self.evidence, self._earlier, grouping(self.wins), floors_cpm
+            )
             for block in self._blocks:
                 block.score = self.curves.score(block)
             split, z = last_change(self._blocks, self._clumping)
             if z < _CERTAIN_Z:
                 return
+            if self._earlier:
+                self._earlier.counts *= _EARLIER_KEPT
+            self._earlier = BidCounts.join([*filter(None, [self._earlier]), *self._blocks[:split]])
             self._forget(split)
             # A market that seems to change again and again is only noisy, and needs more proof each time.
             self._clumping = min(2 * self._clumping, _MOST_CLUMPING)
@@ -161,7 +173,9 @@ class Prices:
         """How far the model's laws are from the fitted ones; 0 if that is little, or could be chance."""
         if self.curves is None:
             return 0.0
-        chance = sqrt(len(self.curves.below) / (self.wins + 16)) * (3.0 if is_trusted else 1.0)
+        # Wins that should have come and did not are evidence too.
+        wins = max(self.wins, expected_wins(model, self.evidence, every_bid=True))
+        chance = sqrt(self.curves.size / (wins + 16)) * (3.0 if is_trusted else 1.0)
         gap = self.curves.gap(model, BidCounts.join(self._blocks[-3:]))
         if gap <= max(_LEAST_GAP, chance):
             return 0.0
@@ -173,6 +187,7 @@ class Prices:
             "open": [list(pair) for pair in self._open.items()],
             "blocks": [block.state() for block in self._blocks],
             "silent": self._silent.state() if self._silent else None,
+            "earlier": self._earlier.state() if self._earlier else None,
             "closed_s": self._closed_s,
             "kept_from_s": self._kept_from_s,
             "clumping": self._clumping,

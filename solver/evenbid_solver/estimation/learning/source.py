@@ -1,13 +1,19 @@
 """One source's learned model, and the decision that it has moved enough to matter."""
 
 from hashlib import blake2b
-from math import sqrt
+from math import log2, sqrt
 from typing import Any
 
 import numpy as np
 import orjson
 
 from evenbid_solver.estimation.learning.evidence import NEUTRAL_SIGMA
+from evenbid_solver.estimation.learning.exploration import (
+    MOST_SLOPE_SHARE,
+    TO_BIN_EDGES,
+    TO_TWO_DIGITS,
+    Exploration,
+)
 from evenbid_solver.estimation.learning.prices import Prices
 from evenbid_solver.estimation.learning.traffic import (
     LEAST_AUCTIONS,
@@ -27,6 +33,8 @@ _MOST_BANDS = 16
 _MOST_GROUPS = 6
 _MOST_FLOORS = 8
 _WINS_PER_GROUP = 150
+_HIDDEN_SHARE = 0.9
+_SLOPE_BIDS, _SLOPE_BIDS_IF_GUESSED, _LEAST_SLOPE_SHARE = 0.5, 2.0, 0.03
 _COST_OF_A_SOLVE = 60.0
 
 
@@ -62,6 +70,24 @@ class SourceLearner:
             self.model = source.model_copy(update={key: getattr(learned, key) for key in state["learned"]})
             self._values, self._floors = ({bin_: sums for bin_, *sums in rows} for rows in state["shown"])
             self.has_learned_prices = "price" in state["learned"] and self.model.price != self._prior.price
+
+    @property
+    def exploration(self) -> Exploration:
+        """Long steps fade as wins gather. A law that was only guessed needs more of them."""
+        prices = self.prices
+        if not self.has_learned_prices:
+            return Exploration(prices.reach)
+        share = 0.0
+        if prices.curves is not None and prices.hidden_share > _HIDDEN_SHARE and self._has_unlike_auctions:
+            scale = _SLOPE_BIDS if self._guess is None else _SLOPE_BIDS_IF_GUESSED
+            share = scale * sqrt(prices.curves.size / (prices.wins + 1))
+            share = min(2.0 ** round(log2(share)), MOST_SLOPE_SHARE) if share > _LEAST_SLOPE_SHARE else 0.0
+        return Exploration(prices.reach, share, TO_TWO_DIGITS if share and self._guess else TO_BIN_EDGES)
+
+    @property
+    def _has_unlike_auctions(self) -> bool:
+        """Where all are alike, the budget alone sets the bid, and the slope of the law hardly matters."""
+        return len(self.model.conversion_rates) > 1 or len(self.model.floors) > 1
 
     def begin(self, rate: float, median_cpm: float) -> None:
         """Give a source with no law a first guess, which then stands for the configured model."""
@@ -133,6 +159,9 @@ class SourceLearner:
         if not self.model.conversion_value:
             return [[0]]
         runs = pool(self.traffic.conversion_rates(), _MOST_BANDS)
+        if self.prices.hidden_share > _HIDDEN_SHARE:
+            # A group's bids rise with its conversion rates. In a wide one, that would pass for a law's slope.
+            return [bands for bands, _, _ in runs]
         count = min(int(wins // _WINS_PER_GROUP) + 1, _MOST_GROUPS)
         if any(band.price for band in self._configured.conversion_rates):
             count = _MOST_GROUPS

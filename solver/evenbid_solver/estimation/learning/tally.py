@@ -4,9 +4,8 @@ A bid is counted as unanswered, and its notice moves that count to what it tells
 so the bid and the notice may reach different workers, and reports may be pooled in any order.
 """
 
-from collections.abc import Sequence
-from math import exp2, inf, log2
-from typing import TYPE_CHECKING, Any, Protocol
+from math import inf
+from typing import Any, Protocol
 
 from evenbid_solver.estimation.learning.bins import (
     FLOOR_BAND_BITS,
@@ -22,22 +21,13 @@ from evenbid_solver.estimation.learning.bins import (
     WON_JUST_ABOVE,
     covered_bin,
     price_bin,
-    round_to_edge,
     value_band,
 )
 from evenbid_solver.model.campaign import Campaign, Source
-from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
-
-if TYPE_CHECKING:
-    from evenbid_solver.policy import Bid
 
 Report = dict[str, Any]
 REPORT_FORMAT = 2
 
-FIRST_PRICE_SHARE = 0.04
-SECOND_PRICE_SHARE = 0.02
-SEARCH_SHARE = 0.06
-_LEAST_STEP_OCTAVES = 1 / 60
 _MAX_SLOTS = 1024
 # A cell is the bid's key, then the bin of its floor, then whether a win pays the bid.
 _BID_MASK = (1 << KIND_SHIFT) - 1
@@ -100,7 +90,6 @@ class _Counts:
     __slots__ = (
         "conversion_value",
         "first_price",
-        "floor_cpm",
         "floors",
         "id",
         "slots",
@@ -112,7 +101,7 @@ class _Counts:
 
     def __init__(self, source: Source) -> None:
         self.id, self.conversion_value = source.id, source.conversion_value
-        self.floor_cpm, self.source = source.floor, source
+        self.source = source
         self.usual_rate = source.mean_conversion_rate
         self.clear()
 
@@ -140,55 +129,15 @@ class _Counts:
 
 
 class Tally:
-    """Counts a campaign's auctions, bids and notices until they are drained into a report.
-
-    `exploration` is the learner's attribute of that name. Until it is set, no bid is altered.
-    """
+    """Counts a campaign's auctions, bids and notices until they are drained into a report."""
 
     def __init__(self, campaign: Campaign, schedule: TrafficClock) -> None:
-        self.exploration: Sequence[float] = ()
         self._counts = [_Counts(source) for source in campaign.sources]
         self._max_bid = campaign.max_bid
-        self._has_cost_cap = campaign.max_cpm is not None or campaign.max_cpa is not None
         self._slot_s = max(1, int(min(campaign.notice_window_s / 8, schedule.flight_s / 1000, 60)))
         self._first_s = inf
         self._last_s = 0.0
         self._has_news = False
-
-    def explore(
-        self, bid: "Bid", draw: float, source: int, floor_cpm: float, first_price: bool, budget_left: float
-    ) -> float:
-        """The price to send: nearly always the policy's, or within 1% of it. `draw` is uniform on [0, 1)."""
-        price_cpm = bid.price_cpm
-        if 2 * source >= len(self.exploration):
-            return price_cpm
-        reach = self.exploration[2 * source]
-        moved_cpm = price_cpm
-        if draw < SEARCH_SHARE and reach:
-            moved_cpm = self._probe(bid, draw, reach, first_price, budget_left)
-        if moved_cpm and self.exploration[2 * source + 1]:
-            moved_cpm = round_to_edge(moved_cpm, draw * 4096 % 1)
-        if moved_cpm > self._max_bid or moved_cpm > budget_left * IMPRESSIONS_PER_CPM:
-            return price_cpm
-        return price_cpm if moved_cpm < floor_cpm or moved_cpm < self._counts[source].floor_cpm else moved_cpm
-
-    def _probe(self, bid: "Bid", draw: float, reach: float, first_price: bool, budget_left: float) -> float:
-        share = SEARCH_SHARE if reach > 1 else FIRST_PRICE_SHARE if first_price else SECOND_PRICE_SHARE
-        most_cpm = min(self._max_bid, budget_left * IMPRESSIONS_PER_CPM)
-        if self._has_cost_cap:
-            most_cpm = min(most_cpm, bid.willingness_cpm)
-        if draw >= share or not 0 < bid.price_cpm <= most_cpm:
-            return bid.price_cpm
-        step = draw / share
-        if reach > 1:
-            octaves = (1 - step) * min(reach, log2(most_cpm / bid.price_cpm))
-        elif first_price:
-            # Steps of every size, from one bin up: small ones find an atom, large ones a better region.
-            octaves = _LEAST_STEP_OCTAVES ** (2 * step % 1) * (reach if step < 0.5 else -reach)
-        else:
-            # A second-price win shows every price below the bid, so a lower bid has nothing to add.
-            octaves = reach * (1 - step) ** 2
-        return min(bid.price_cpm * exp2(octaves), most_cpm)
 
     def auction(
         self,
