@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from benchmarks.learning import run_case
 from evenbid_solver.errors import EvenbidError
+from evenbid_solver.estimation.learning.exploration import Exploration, Explorer
 from evenbid_solver.estimation.learning.learner import Learner
 from evenbid_solver.estimation.learning.tally import Tally
 from evenbid_solver.model.campaign import Campaign
@@ -74,7 +75,7 @@ class Market:
 
     @property
     def reach(self):
-        return self.learner.exploration[0]
+        return self.learner.exploration[0].reach
 
 
 def chance(spec, bid_cpm=1.0):
@@ -228,27 +229,29 @@ def test_newer_formats_are_refused():
 
 def test_no_bid_is_altered_before_there_is_evidence():
     market = Market().run(WINDOW_S)
-    (tally,) = market.tallies
-    tally.exploration = market.learner.exploration
+    explorer = Explorer(market.campaign)
+    explorer.sources = market.learner.exploration
     bid = Bid(1.0, 2.0, 0.5, "fluid")
-    assert {tally.explore(bid, draw / 500, 0, 0.0, True, 50.0) for draw in range(500)} == {1.0}
+    assert {explorer.price(bid, draw / 500, 0, 0.0, True, 20.0) for draw in range(500)} == {1.0}
 
 
 prices = st.floats(1e-6, 1e6)
 
 
 @settings(derandomize=True, deadline=None, max_examples=300)
-@given(st.lists(prices, min_size=4, max_size=4), st.floats(0, 0.08), st.sampled_from([1, 16]), st.booleans())
-def test_exploration_keeps_the_floor_the_cap_and_the_budget(amounts, draw, reach, first_price):
-    floor_cpm, price_cpm, *limits_cpm = sorted(amounts)
-    max_bid, budget_cpm = limits_cpm if first_price else limits_cpm[::-1]
-    (tally,) = Market(configure(max_bid=max_bid)).tallies
-    tally.exploration = [reach, 1.0]
-    sent_cpm = tally.explore(
-        Bid(price_cpm, price_cpm, 0, "fluid"), draw, 0, floor_cpm, first_price, budget_cpm / 1000
-    )
-    assert floor_cpm <= sent_cpm <= min(limits_cpm) * (1 + 1e-15)
-    assert tally.explore(Bid(0, price_cpm, 0, "fluid", "cost_cap"), draw, 0, 0.0, first_price, 1.0) == 0
+@given(
+    st.lists(prices, min_size=3, max_size=3),
+    st.floats(0, 0.08) | st.floats(0, 0.5),
+    st.builds(Exploration, st.sampled_from([1, 16]), st.sampled_from([0, 0.4]), st.sampled_from([0, 1, 2])),
+    st.booleans(),
+)
+def test_exploration_keeps_the_floor_the_cap_and_the_budget(amounts, draw, exploration, first_price):
+    floor_cpm, price_cpm, most_cpm = sorted(amounts)
+    explorer = Explorer(configure())
+    explorer.sources = [exploration]
+    terms = (draw, 0, floor_cpm, first_price, most_cpm)
+    assert floor_cpm <= explorer.price(Bid(price_cpm, 3 * price_cpm, 0, "fluid"), *terms) <= most_cpm
+    assert explorer.price(Bid(0, price_cpm, 0, "fluid", "cost_cap"), *terms) == 0
 
 
 @settings(derandomize=True, deadline=None, max_examples=15)

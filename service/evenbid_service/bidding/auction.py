@@ -13,7 +13,8 @@ from evenbid_solver.policy.competition import Offer
 MAX_WAIT_S = 0.25
 """The longest that a request waits for the ledger, where it sets no earlier deadline."""
 
-Matched = tuple[Imp, list[Candidate[LiveCampaign]], Reason]
+Candidates = list[Candidate[LiveCampaign]]
+Matched = tuple[Imp, Candidates, Reason]
 """An impression, its candidates, and the reason in case there are none."""
 
 
@@ -51,6 +52,16 @@ class Quote(Struct, gc=False):
     """One for each kind of notice, in the order of `tokens.KINDS`."""
 
 
+class Contest(Struct, gc=False):
+    """An impression that several campaigns want."""
+
+    outranked: Candidates
+    """Those that were not priced, since another's standing offer was better."""
+    weight: int = 0
+    """For how many auctions they count in learning and pacing. A busy worker needs only a sample."""
+    winner: LiveCampaign | None = None
+
+
 class Auction(Struct, gc=False):
     """One request on its way to a reply."""
 
@@ -64,6 +75,8 @@ class Auction(Struct, gc=False):
     """Why the request as a whole gets no bid."""
     url_starts: tuple[str, ...] = ()
     matched: list[Matched] = field(default_factory=list)
+    contest: Contest | None = None
+    """For the impression in hand."""
     quotes: list[Quote] = field(default_factory=list)
     bids: list[Quote] = field(default_factory=list)
     """The quotes that are sent."""

@@ -6,8 +6,7 @@ traffic, and has no bearing on prices.
 
 from collections.abc import Mapping
 
-from evenbid_service.bidding.auction import Auction, Quote
-from evenbid_service.bidding.selection import Candidates
+from evenbid_service.bidding.auction import Auction, Candidates, Quote
 from evenbid_service.campaigns.live import REFUSED, closed_reason
 from evenbid_service.frequency.caps import CampaignCap, CapChecker
 from evenbid_service.openrtb.request import Imp

@@ -13,13 +13,12 @@ from evenbid_service.bidding.channel import Channel
 from evenbid_service.bidding.holding import hold, hold_soon, refresh_books
 from evenbid_service.bidding.pricing import price
 from evenbid_service.bidding.recording import Recorder
-from evenbid_service.bidding.selection import Candidates, Selector
+from evenbid_service.bidding.selection import Selector
 from evenbid_service.bidding.signing import sign
 from evenbid_service.http.messages import Reply, Request
 from evenbid_service.openrtb.request import BidRequest
 from evenbid_service.tokens import Signer
 
-_NONE: Candidates = []
 _UNPARSED = BidRequest(id="", imp=())
 
 
@@ -35,7 +34,7 @@ class Pipeline:
         draw: Callable[[], float],
     ) -> None:
         self._signer, self._recorder, self._clock, self._draw = signer, recorder, clock, draw
-        self._capper, self._selector = capper, Selector()
+        self._capper, self._selector = capper, Selector(draw)
 
     def begin(self, request: Request) -> Auction:
         return Auction(request, self._clock(), monotonic() + MAX_WAIT_S, _UNPARSED)
@@ -51,35 +50,25 @@ class Pipeline:
                 auction.now_s = self._clock()
             if self._capper.caps:
                 candidates = self._capper.admit(auction, channel.exchange_id, imp, candidates)
+            quotes = price(auction, imp, self._selector.shortlist(auction, candidates), self._draw)
             sent: list[Quote] = []
-            is_contested, outranked, weight = len(candidates) > 1, _NONE, 0
-            # A second round is for when no leader's bid could be held.
-            while candidates and not sent:
-                if is_contested:
-                    candidates, outranked = self._selector.shortlist(auction.now_s, candidates)
-                    weight = self._recorder.sample_weight() if outranked else 0
-                quotes = price(auction, imp, candidates, is_contested, self._draw)
-                for quote in self._selector.rank(auction, quotes):
-                    if (
-                        self._selector.admits(quote, sent)
-                        and channel.admits(auction, quote, sent)
-                        and (not auction.users or self._capper.hold(auction, quote))
-                        and (hold(auction, channel, quote) or await hold_soon(auction, quote))
-                    ):
-                        self._recorder.bid(auction, quote)
-                        if is_contested:
-                            self._recorder.witness(auction, quote, quotes, outranked if weight else [])
-                        sign(auction, channel, quote, self._signer)
-                        sent.append(quote)
-                    else:
-                        if quote.user:
-                            self._capper.release(auction, quote)
-                        self._recorder.no_bid(auction, quote)
-                if sent and outranked:
-                    self._recorder.outranked(auction, outranked, sent[0].candidate.campaign, weight)
-                if is_contested or quotes[0].offer:
-                    self._selector.settle(auction, quotes, outranked, weight if sent else 0)
-                auction.quotes += quotes
-                candidates = outranked
+            for quote in self._selector.rank(auction, quotes):
+                if (
+                    self._selector.admits(quote, sent)
+                    and channel.admits(auction, quote, sent)
+                    and (not auction.users or self._capper.hold(auction, quote))
+                    and (hold(auction, channel, quote) or await hold_soon(auction, quote))
+                ):
+                    self._recorder.bid(auction, quote, quotes)
+                    sign(auction, channel, quote, self._signer)
+                    sent.append(quote)
+                else:
+                    if quote.user:
+                        self._capper.release(auction, quote)
+                    self._recorder.no_bid(auction, quote)
+            if auction.contest:
+                self._selector.settle(auction, auction.contest, quotes)
+                self._recorder.outranked(auction, auction.contest)
+            auction.quotes += quotes
             auction.bids += sent
         return channel.render(auction) if auction.bids else self._recorder.no_bid_reply(auction)

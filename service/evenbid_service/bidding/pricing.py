@@ -17,10 +17,9 @@ def price(
     auction: Auction,
     imp: Imp,
     candidates: list[Candidate[LiveCampaign]],
-    is_contested: bool,
     draw: Callable[[], float],
 ) -> list[Quote]:
-    quotes, now_s = [], auction.now_s
+    quotes, now_s, is_contested = [], auction.now_s, auction.contest is not None
     for candidate in candidates:
         live, floor_cpm = candidate.campaign, candidate.floor_cpm
         source, rate = candidate.source, candidate.conversion_rate

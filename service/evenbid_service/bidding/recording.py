@@ -3,8 +3,7 @@
 import itertools
 from collections.abc import Callable
 
-from evenbid_service.bidding.auction import Auction, Quote
-from evenbid_service.bidding.selection import Candidates
+from evenbid_service.bidding.auction import Auction, Contest, Quote
 from evenbid_service.campaigns.live import LiveCampaign
 from evenbid_service.http.messages import NO_BID, Reply
 from evenbid_service.matching.candidate import Candidate
@@ -14,7 +13,6 @@ from evenbid_service.telemetry.layout import BID_COLUMN, NO_BID_COLUMN
 from evenbid_service.telemetry.rivals import RivalCounts
 from evenbid_solver.estimation.learning.tally import bid_cell
 
-_OUTRANKED_SAMPLE = 32
 MOST_WITNESSES = 8
 _OUTBID_COLUMN = NO_BID_COLUMN[Reason.OUTBID_INTERNALLY]
 _CLOSED = frozenset({Reason.PAUSED, Reason.ARCHIVED, Reason.NOT_STARTED, Reason.ENDED, Reason.OUTSIDE_HOURS})
@@ -34,7 +32,8 @@ class Recorder:
         self._log, self._no_bid_counts, self._draw, self._rivals = log, no_bid_counts, draw, rivals
         self._bid_ids = itertools.count(first_bid_id)
 
-    def bid(self, auction: Auction, quote: Quote) -> None:
+    def bid(self, auction: Auction, quote: Quote, quotes: list[Quote]) -> None:
+        """`quotes` are all those for the impression."""
         candidate = quote.candidate
         live, price_cpm = candidate.campaign, quote.price * candidate.rate
         live.counts[BID_COLUMN[quote.bid.policy]] += 1
@@ -44,15 +43,15 @@ class Recorder:
             # A fixed price says nothing of other bids.
             told_cpm = price_cpm if candidate.fixed_price_cpm is None else 0.0
             quote.cell = _tally(auction, candidate, told_cpm, quote.window_s, 1)
+            if (contest := auction.contest) and told_cpm and (contest.weight or len(quotes) > 1):
+                self._witness(auction, quote, quotes, contest)
             if self._log.sample and self._draw() < self._log.sample:
                 quote.is_logged = True
                 self._write(auction, candidate, quote.bid_id, price_cpm)
 
-    def witness(self, auction: Auction, quote: Quote, quotes: list[Quote], outranked: Candidates) -> None:
+    def _witness(self, auction: Auction, quote: Quote, quotes: list[Quote], contest: Contest) -> None:
         """Have the other campaigns in this auction learn from the bid, since they meet the same price."""
-        sender = quote.candidate
-        if auction.request.test or sender.fixed_price_cpm is not None:
-            return
+        sender, outranked = quote.candidate, contest.outranked if contest.weight else []
         others = [each.candidate for each in quotes if each is not quote and each.reason not in _CLOSED]
         others = [
             each for each in others + outranked if each.deal_id == sender.deal_id and each.campaign.tally
@@ -78,18 +77,15 @@ class Recorder:
             if self._log.sample and self._draw() < self._log.sample:
                 self._write(auction, candidate, None, None)
 
-    def sample_weight(self) -> int:
-        """For how many auctions this one's outranked candidates count. A busy worker needs only a sample."""
-        return _OUTRANKED_SAMPLE if self._draw() * _OUTRANKED_SAMPLE < 1 else 0
-
-    def outranked(self, auction: Auction, candidates: Candidates, winner: LiveCampaign, weight: int) -> None:
-        """Count candidates that lost to `winner` on their standing offers."""
+    def outranked(self, auction: Auction, contest: Contest) -> None:
+        """Count the candidates that lost on their standing offers."""
+        candidates, weight = contest.outranked, contest.weight
         for each in candidates:
             each.campaign.counts[_OUTBID_COLUMN] += 1
         if (weight or self._log.sample) and not auction.request.test:
             for each in candidates:
                 if weight:
-                    self._pass(auction, each, winner, weight)
+                    self._pass(auction, each, contest.winner, weight)
                 if self._log.sample and self._draw() < self._log.sample:
                     self._write(auction, each, None, None)
 

@@ -3,16 +3,16 @@
 The rule is `evenbid_solver.policy.competition`'s. This module applies it to quotes, and makes it cheap.
 """
 
+from collections.abc import Callable
 from math import frexp, inf
 from zlib import crc32
 
-from evenbid_service.bidding.auction import Auction, Quote
+from evenbid_service.bidding.auction import Auction, Candidates, Contest, Quote
 from evenbid_service.campaigns.live import LiveCampaign
 from evenbid_service.matching.candidate import Candidate
 from evenbid_service.reasons import Reason
 from evenbid_solver.policy.competition import Offer, settle
 
-Candidates = list[Candidate[LiveCampaign]]
 _Standing = dict[LiveCampaign, tuple[int, Offer]]
 """Each campaign's latest offer on one kind of auction, with its source."""
 
@@ -20,6 +20,7 @@ _OFFERS_STAND_S = 1 / 8
 _MOST_AUCTIONS_STOOD = 8192
 _BUSY_AUCTIONS = 64
 """Offers stand only where this many contested auctions come within their lifetime."""
+_OUTRANKED_SAMPLE = 32
 _KINDS_PER_OCTAVE = 4
 
 
@@ -30,13 +31,22 @@ class Selector:
     ranks by those, and prices only the leader afresh.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, draw: Callable[[], float]) -> None:
+        self._draw = draw
         self._last_lot, self._repeats = -1, 0
         self._standing: dict[tuple[bool, int, int], _Standing] = {}
         self._until_s, self._auctions, self._is_busy = -inf, 0, False
 
-    def shortlist(self, now_s: float, candidates: Candidates) -> tuple[Candidates, Candidates]:
-        """The candidates to price, and those whose standing offers another's outranks."""
+    def shortlist(self, auction: Auction, candidates: Candidates) -> Candidates:
+        """The candidates to price. It opens the auction's contest, if there is one."""
+        if len(candidates) < 2:
+            # A campaign that has lost auctions makes up for them where it is alone, too.
+            auction.contest = (
+                Contest([]) if candidates and candidates[0].campaign.contender.lift > 1 else None
+            )
+            return candidates
+        contest = auction.contest = Contest([])
+        now_s, outranked = auction.now_s, contest.outranked
         if (
             not self._until_s - _OFFERS_STAND_S <= now_s < self._until_s
             or self._auctions > _MOST_AUCTIONS_STOOD
@@ -46,9 +56,8 @@ class Selector:
         self._auctions += 1
         if not self._is_busy:
             self._is_busy = self._auctions > _BUSY_AUCTIONS
-            return candidates, []
+            return candidates
         to_price: Candidates = []
-        outranked: Candidates = []
         best_cpm, leader, like = -inf, 0, candidates[0]
         standing = self._offers_on(like)
         for each in candidates:
@@ -69,7 +78,8 @@ class Selector:
             outranked.append(each)
         if outranked:
             to_price.append(outranked.pop(leader))
-        return to_price, outranked
+            contest.weight = _OUTRANKED_SAMPLE if self._draw() * _OUTRANKED_SAMPLE < 1 else 0
+        return to_price
 
     def rank(self, auction: Auction, quotes: list[Quote]) -> list[Quote]:
         if len(quotes) > 1:
@@ -90,27 +100,32 @@ class Selector:
                 return False
         return True
 
-    def settle(self, auction: Auction, quotes: list[Quote], outranked: Candidates, weight: int) -> None:
-        """Move the lifts of the campaigns that were given the impression, and of those that lost it.
-
-        Each of `outranked` counts `weight` times, since they are settled in a sample of the auctions.
-        """
+    def settle(self, auction: Auction, contest: Contest, quotes: list[Quote]) -> None:
+        """Move the lifts of the campaigns that were given the impression, and of those that lost it."""
         entries = []
         for quote in quotes:
             candidate = quote.candidate
             offer = quote.offer if not quote.reason or quote.outbid_by is not None else None
             if offer is not None:
                 entries.append((candidate.campaign.contender, offer, not quote.reason, 1))
-            if self._is_busy and candidate.deal_id is None:
+            if candidate.deal_id is not None:
+                continue
+            if not quote.reason:
+                contest.winner = candidate.campaign
+            if self._is_busy:
                 if offer is None:
                     self._offers_on(candidate).pop(candidate.campaign, None)
                 else:
                     self._offers_on(candidate)[candidate.campaign] = candidate.source, offer
-        contenders = len(entries) + len(outranked)
-        if weight:
-            for each in outranked:
+        if contest.outranked and contest.winner is None:
+            # The leader could not bid after all, so the impression goes round again among the rest.
+            auction.matched.append((quotes[0].imp, contest.outranked, Reason.OUTBID_INTERNALLY))
+            contest.outranked = []
+        contenders = len(entries) + len(contest.outranked)
+        if contest.weight:
+            for each in contest.outranked:
                 if stood := self._offers_on(each).get(each.campaign):
-                    entries.append((each.campaign.contender, stood[1], False, weight))
+                    entries.append((each.campaign.contender, stood[1], False, contest.weight))
         if not auction.request.test:
             settle(entries, contenders, len(entries) == contenders)
 

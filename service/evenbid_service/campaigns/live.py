@@ -10,8 +10,9 @@ from evenbid_service.config.service import ServedCampaign
 from evenbid_service.ledger import Account
 from evenbid_service.reasons import Reason
 from evenbid_service.telemetry.layout import bid_cpm_sum
+from evenbid_solver.estimation.learning.exploration import Exploration, Explorer
 from evenbid_solver.estimation.learning.tally import Tally, learns
-from evenbid_solver.model.money import IMPRESSIONS_PER_CPM, NANOS_PER_UNIT, to_nanos
+from evenbid_solver.model.money import NANOS_PER_UNIT, to_nanos
 from evenbid_solver.model.schedule import Schedule
 from evenbid_solver.policy import Bid, Policy
 from evenbid_solver.policy.competition import Contender, Offer
@@ -27,7 +28,7 @@ class BiddingPlan:
     """How to bid: the policy of the latest model, and how far to explore each source."""
 
     policy: Policy
-    exploration: list[float]
+    exploration: list[Exploration]
 
 
 def closed_reason(stored: StoredCampaign, schedule: Schedule, now_s: float) -> Reason | None:
@@ -52,7 +53,7 @@ class LiveCampaign:
     __slots__ = (
         *("account", "conversions", "counts", "definition", "policy", "schedule", "source_index", "stored"),
         *("bid_cpm_sum", "pacer", "tally", "window_s", "_budget_nanos", "_daily_cap_nanos"),
-        *("contender", "full_hold_s", "witness_names"),
+        *("contender", "full_hold_s", "witness_names", "_explorer"),
     )
 
     def __init__(
@@ -68,6 +69,7 @@ class LiveCampaign:
         self.window_s, self.full_hold_s = campaign.notice_window_s, campaign.full_hold_s
         self.source_index = {source.id: index for index, source in enumerate(campaign.sources)}
         self.tally = Tally(campaign, self.schedule) if learns(campaign) else None
+        self._explorer = Explorer(campaign)
         self.conversions = LiveConversions(campaign)
         self._budget_nanos = to_nanos(campaign.budget)
         self._daily_cap_nanos = to_nanos(campaign.daily_cap or 0)
@@ -80,8 +82,7 @@ class LiveCampaign:
     def follow(self, plan: BiddingPlan) -> None:
         self.pacer.change_model(self.policy, plan.policy, self.definition)
         self.policy = plan.policy
-        if self.tally is not None:
-            self.tally.exploration = plan.exploration
+        self._explorer.sources = plan.exploration
 
     def quote(
         self,
@@ -115,14 +116,13 @@ class LiveCampaign:
         if (conversions := self.conversions).tally is not None:
             position.conversions_to_come = conversions.outlook.to_come
             conversion_rate = conversions.corrected(source, conversion_rate)
-        if is_contested or self.contender.lift > 1:
+        if is_contested:
             offer = self.contender.offer(self.policy, source, conversion_rate, floor_cpm, first_price)
             bid = offer.bid
         else:
             bid, offer = pacer.bid(self.policy, source, conversion_rate, floor_cpm, first_price), None
-        if self.tally is not None:
-            affordable = pacer.most_cpm / IMPRESSIONS_PER_CPM
-            price_cpm = self.tally.explore(bid, draw, source, floor_cpm, first_price, affordable)
+        if self._explorer.sources:
+            price_cpm = self._explorer.price(bid, draw, source, floor_cpm, first_price, pacer.most_cpm)
             if price_cpm != bid.price_cpm:
                 bid = bid._replace(price_cpm=price_cpm, reason="")
         if bid.reason == "budget_spent" and pending_nanos and account.spent_nanos < self._budget_nanos:

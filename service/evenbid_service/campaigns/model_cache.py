@@ -11,11 +11,12 @@ from pydantic import TypeAdapter, ValidationError
 
 from evenbid_service.config.service import ServedCampaign, ServedSource
 from evenbid_service.files import read_cache, write_atomically
+from evenbid_solver.estimation.learning.exploration import Exploration
 from evenbid_solver.estimation.learning.tally import learns
 from evenbid_solver.model.campaign import Campaign
 
 _SOURCES = TypeAdapter(tuple[ServedSource, ...])
-_EXPLORATION = TypeAdapter(list[float])
+_EXPLORATION = TypeAdapter(list[Exploration])
 
 
 def _digest(content: bytes) -> str:
@@ -35,17 +36,19 @@ class ModelCache:
         self._index_version: tuple[int, int] | None = None
         self._stamps: dict[str, object] = {}
 
-    def post_model(self, configured: ServedCampaign, learned: Campaign, exploration: list[float]) -> None:
+    def post_model(
+        self, configured: ServedCampaign, learned: Campaign, exploration: list[Exploration]
+    ) -> None:
         # Matching rules are not learned, and their lists may take megabytes.
         sources = [source.model_dump(mode="json", exclude={"match"}) for source in learned.sources]
-        posted = {"basis": _basis(configured), "sources": sources, "exploration": exploration}
+        posted = {"basis": _basis(configured), "sources": sources, "exploration": [*map(list, exploration)]}
         write_atomically(self._path(configured.id), orjson.dumps(posted))
 
     def announce(self, stamps: dict[str, str]) -> None:
         """Have every worker open these campaigns' policies again, where the stamp is new."""
         write_atomically(self._index_path, orjson.dumps({**read_cache(self._index_path), **stamps}))
 
-    def model(self, configured: ServedCampaign) -> tuple[ServedCampaign, list[float]]:
+    def model(self, configured: ServedCampaign) -> tuple[ServedCampaign, list[Exploration]]:
         """The campaign with its learned sources, if they grew from its own; and their exploration."""
         posted = read_cache(self._path(configured.id)) if learns(configured) else {}
         if not posted or posted.get("basis") != _basis(configured):

@@ -84,7 +84,7 @@ class Keeper:
             return
         model = self._model(campaign_id)
         learner = self.learners.by_id.get(campaign_id)
-        exploration = learner.exploration if learner and any(learner.exploration) else []
+        exploration = learner.exploration if learner and any(map(any, learner.exploration)) else []
         if self._model_cache.model(stored.definition) != (model, exploration):
             try:
                 publish(model, self._state_dir, fluid_only=True)

@@ -28,10 +28,10 @@ def learn(
     min_to_win_cpm: float | None,
 ) -> None:
     """Prices are in the account's currency, and None where the notice does not tell them."""
-    is_first_loss = outcome.first_loss or outcome.result == "released"
     for tally, cell, source in tallies_of(campaigns, token):
         if outcome.first_win:
-            was_lost = outcome.lost_before or outcome.reversed
-            tally.win(cell, source, token.bid_at_s, price_cpm, min_to_win_cpm, was_lost)
-        elif is_first_loss:
+            tally.win(cell, source, token.bid_at_s, price_cpm, min_to_win_cpm, outcome.lost_before)
+        elif outcome.first_told:
+            tally.told(cell, source, token.bid_at_s, price_cpm, min_to_win_cpm)
+        elif outcome.first_loss:
             tally.loss(cell, source, token.bid_at_s, min_to_win_cpm)

@@ -19,6 +19,7 @@ from evenbid_service.reasons import LossReason
 from evenbid_service.telemetry.auction_log import AuctionLogWriter
 from evenbid_service.telemetry.layout import OUTCOME_COLUMN
 from evenbid_service.tokens import BOOK_BID, FEEDBACK, LOGGED, TEST, BidToken, Kind, Signer
+from evenbid_solver.estimation.learning.tally import told_price
 from evenbid_solver.model.money import NANOS_PER_CPM
 
 log = logging.getLogger("evenbid.notices")
@@ -80,6 +81,9 @@ class NoticeHandler:
             confirmed = read_multiplier(parameters[b"qty"].decode("latin-1"), token.multiplier)
 
         notice = notice_of(self._kind, token, price, confirmed, self._clock())
+        min_to_win = self._min_to_win(token, form, parameters.get(b"min", b"").decode("latin-1"), price_text)
+        if is_bill and (token.cell or token.witnesses):
+            notice.tells_price = told_price(token.cell, notice.cost_nanos, min_to_win) is not None
         try:
             outcome = await self._ledger.settle(notice, teaches=bool(token.cell or token.witnesses))
         except StoreUnavailable:
@@ -88,14 +92,6 @@ class NoticeHandler:
         if is_news and self._kind == "loss":
             is_news = self._is_lost_on_price(token, parameters.get(b"reason", b""))
         if is_news and (token.cell or token.witnesses or token.flags & LOGGED):
-            min_text = "" if token.flags & FEEDBACK else parameters.get(b"min", b"").decode("latin-1")
-            if self._kind == "loss" and not token.exchange:
-                min_text = min_text or price_text
-            min_to_win = (
-                self._prices.min_to_win(min_text, form, token.exchange) if min_text and form else None
-            )
-            if self._kind == "loss" and not min_to_win:
-                min_to_win = None  # Exchanges write 0 for a minimum that they withhold.
             self._learn(token, notice, outcome, min_to_win)
         if live := self._campaigns.by_id.get(token.campaign):
             live.conversions.count(token, outcome, self._clock())
@@ -117,6 +113,17 @@ class NoticeHandler:
             notice = notice_of("click", token, Unpriced.UNKNOWN, None, self._clock())
             result = (await self._ledger.settle(notice)).result
         self._count(result)
+
+    def _min_to_win(
+        self, token: BidToken, form: PriceFormat | None, text: str, price_text: str
+    ) -> float | None:
+        if self._kind == "loss" and not token.exchange:
+            text = text or price_text
+        if not text or form is None or token.flags & FEEDBACK:
+            return None
+        min_to_win = self._prices.min_to_win(text, form, token.exchange)
+        # Exchanges write 0 for a minimum that they withhold from a loser.
+        return min_to_win if min_to_win or self._kind != "loss" else None
 
     def _is_lost_on_price(self, token: BidToken, reason_text: bytes) -> bool:
         """Record the reason, and say whether the notice has a price to teach."""

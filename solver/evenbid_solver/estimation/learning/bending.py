@@ -105,7 +105,7 @@ def bend(bases: Floats, won: Floats, lost: Floats, kinship: Floats) -> tuple[Flo
 
 
 def _covariances(one: _Points, other: _Points, kinship: Floats) -> tuple[Floats, Floats, Floats]:
-    """Of u between two sets of points: for levels of size 1, for shapes of size 1, and for the last change."""
+    """Of u between two sets of points: for levels and for shapes of size 1, and for the last change."""
     kin = kinship[one.group[:, None], other.group]
     slopes = np.outer(*(_SLOPE_OCTAVES * np.tanh(each.octaves / _SLOPE_OCTAVES) for each in (one, other)))
     waves = np.exp(-0.5 * ((one.octaves[:, None] - other.octaves) / _WAVE_OCTAVES) ** 2)

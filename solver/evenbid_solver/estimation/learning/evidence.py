@@ -22,7 +22,7 @@ NEUTRAL_SIGMA = 1.0
 """The spread of log price that a source with no law is first taken to have."""
 
 BLOCK_BIDS = 100
-_MAX_PATIENCE = 8.0
+_MAX_PATIENCE = 128.0
 _MAX_SLOTS = 4096
 
 
@@ -85,7 +85,7 @@ class Pending:
 
     def __init__(self, window_s: float, state: dict[str, Any] | None = None) -> None:
         state = state or {"slots": [], "released_s": 0.0, "patience": 1.0}
-        self._window_s = window_s
+        self._window_s, self._now_s = window_s, 0.0
         self._slots: dict[int, Counter[int]] = {}
         self._windows_s: dict[int, float] = {}
         self._released_s: float = state["released_s"]
@@ -103,7 +103,8 @@ class Pending:
         by_key = Counter(dict(zip(keys, counts, strict=True)))
         wins = sum(count for key, count in by_key.items() if kind_of(key) >= WON_AT_MOST)
         if end_s <= self._released_s and sum(counts) == 0 and end_s not in self._slots:
-            self._patience = min(self._patience * 1.02 ** min(wins, 200), _MAX_PATIENCE)
+            enough = max(1.25 * (self._now_s - end_s) / self._window_s, self._patience)
+            self._patience = min(self._patience * 1.02 ** min(wins, 200), enough, _MAX_PATIENCE)
             return BidCounts.of(end_s, by_key)
         self._patience = max(self._patience * 0.999**wins, 1.0)
         if end_s not in self._slots and len(self._slots) >= _MAX_SLOTS:
@@ -118,6 +119,7 @@ class Pending:
         Wins wait with the losses around them, or prices would look low. No slot passes an older one:
         in a thin market that would let the wins through first all the same.
         """
+        self._now_s = now_s
         while self._slots:
             end_s = min(self._slots)
             slot = self._slots[end_s]

@@ -1,4 +1,4 @@
-"""The few bids that are moved off the policy's price, so that the learner sees what other prices would win."""
+"""The few bids that are moved off the policy's price, to show the learner what other prices win."""
 
 from collections.abc import Sequence
 from math import exp2, floor, log2, log10
@@ -40,11 +40,12 @@ class Explorer:
     def price(
         self, bid: Bid, draw: float, source: int, floor_cpm: float, first_price: bool, most_cpm: float
     ) -> float:
-        """The price to send, from the floor to `most_cpm`. `draw` is uniform on [0, 1), or 1 for no change."""
+        """The price to send, up to `most_cpm`. `draw` is uniform on [0, 1), or 1 for no change."""
         price_cpm = moved_cpm = bid.price_cpm
         if source >= len(self.sources) or not price_cpm or draw == 1:
             return price_cpm
         reach, slope_share, rounding = self.sources[source]
+        most_cpm = most_cpm if most_cpm > price_cpm else price_cpm
         if reach > 1:
             if draw < SEARCH_SHARE:
                 moved_cpm *= exp2((1 - draw / SEARCH_SHARE) * min(reach, log2(most_cpm / price_cpm)))
@@ -69,7 +70,7 @@ class Explorer:
 
 
 def _first_price_step(bid: Bid, draw: float, slope_share: float) -> float:
-    """In octaves. The more that a bid is shaded, the flatter its surplus is, and the less a long step costs."""
+    """In octaves. The more a bid is shaded, the flatter its surplus is, and the less a long step costs."""
     shading = min(log2(max(bid.willingness_cpm / bid.price_cpm, 1.0)), 2.0)
     if draw < FIRST_PRICE_SHARE:
         # Steps of every size, from one bin up: small ones find an atom, large ones a better region.
@@ -83,8 +84,8 @@ def _first_price_step(bid: Bid, draw: float, slope_share: float) -> float:
 def _to_two_digits(bid_cpm: float, draw: float) -> float:
     """One of the two nearest prices with two significant digits, the nearer more often.
 
-    Bidders favour round prices, so a bid just over one often pays more and wins no more. Where they don't, the
-    rounding costs next to nothing. It stands in for a knowledge of the heaps, until there are wins to show them.
+    Bidders favour round prices, so a bid just over one often pays more and wins no more. Where they don't,
+    the rounding costs next to nothing. It stands in for a knowledge of the heaps until wins can show them.
     """
     digits = 1 - floor(log10(bid_cpm))
     return round(floor(bid_cpm * 10.0**digits + draw) / 10.0**digits, digits)

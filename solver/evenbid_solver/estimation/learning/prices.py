@@ -17,7 +17,7 @@ _BLOCK_WINS = 10
 _REFIT_SHARE = 0.15
 _SUSPECTED_Z, _CERTAIN_Z = 4.0, 4.5
 _MISSING_WINS = 10.0
-_LEAST_GAP = 0.05
+_LEAST_GAP = 0.03
 _EARLIER_KEPT = 0.7
 _MOST_CLUMPING = 64.0
 # How far up a search goes, in octaves, and for how many bids. After the last stage it is given up.

@@ -24,6 +24,7 @@ _FLOOR_Z = 3.0
 _MOST_SHOWN_SHARE = 0.1
 """With fewer exact prices than this for each win that hid its own, the laws are bent and not rescaled."""
 _KINDRED_BANDS = 4.0
+_HEAP_SHARE = 0.015
 _NATS_A_RESCALING = 2.5
 _BENT_PRIOR_AUCTIONS = 1000.0
 
@@ -91,53 +92,49 @@ def _stated_law(prior: Source, stated: Curves, bands: Sequence[int]) -> Floats:
 
 
 def _laws(
-    priors: list[Floats | None], has_floor: list[bool], seen: Floats, kinship: Floats, share_a_prior: bool
+    priors: list[Floats | None], has_floor: list[bool], seen: Floats, kinship: Floats, pool: bool
 ) -> Floats:
-    """F for each group. `seen` is shaped (2, groups, 3, bins), and a prior of None is that of the groups before.
+    """F for each group. `seen` is shaped (2, groups, 3, bins): since the last change, and before it.
 
-    Priors have `MAX_SHIFT` more bins at each end.
+    Priors have `MAX_SHIFT` more bins at each end. A floor with none takes the mean of the other groups' laws.
+    `pool` says that those groups have one prior, which all their evidence together should correct first.
     """
     now = [Observed(*rows) for rows in seen[0]]
-    stated = [prior for prior in priors if prior is not None]
     exact, at_most, _ = seen[0].sum(axis=(0, 2))
-    hides_prices = exact < _MOST_SHOWN_SHARE * at_most
+    is_bent = exact < _MOST_SHOWN_SHARE * at_most
+    rest = np.mean([prior for prior in priors if prior is not None], axis=0)
+    if pool:
+        pooled = Observed(*seen[0][~np.array(has_floor)].sum(axis=0))
+        masses = rescale(next(prior for prior in priors if prior is not None), pooled)
+        shared = (masses if is_bent else reshape(masses, pooled)).cumsum()
 
     rescaled: list[Floats] = []
-    shared = None
-    if share_a_prior:
-        pooled = Observed(*seen[0][[not each for each in has_floor]].sum(axis=0))
-        masses = rescale(stated[0], pooled)
-        shared = _widened((masses if hides_prices else reshape(masses, pooled)).cumsum())
     for prior, own, floored in zip(priors, now, has_floor, strict=True):
-        if prior is None:
-            prior = _widened(np.mean([row for row, each in zip(rescaled, has_floor) if not each], axis=0))
-        elif shared is not None and not floored:
-            prior = shared
-        if hides_prices and shared is not None and not floored:
-            rescaled.append(shared[MAX_SHIFT:-MAX_SHIFT])
-            continue
-        masses = rescale(prior, own, floored, may_shift=not (floored and hides_prices))
-        rescaled.append((masses if hides_prices else reshape(masses, own)).cumsum())
-    if not hides_prices:
+        if pool and not floored:
+            if is_bent:
+                rescaled.append(shared)
+                continue
+            prior = _widened(shared)
+        elif prior is None:
+            prior = _widened(np.mean(rescaled[: max(has_floor.index(floored), 1)], axis=0))
+        masses = rescale(prior, own, floored, may_shift=not (floored and is_bent))
+        rescaled.append((masses if is_bent else reshape(masses, own)).cumsum())
+    if not is_bent:
         return np.array([row / row[-1] for row in rescaled])
 
-    rest = np.mean(
-        [prior for prior, each in zip(priors, has_floor) if prior is not None and not each], axis=0
-    )
+    # A shift moves a law's heaps, so it must then explain the wins much better than a bend alone does.
     in_place = [
         rescale(rest if prior is None else prior, own, floored, may_shift=False).cumsum()
         for prior, own, floored in zip(priors, now, has_floor, strict=True)
     ]
     won, lost = seen[:, :, 0] + seen[:, :, 1], seen[:, :, 2]
-    (kept, kept_nats), (moved, moved_nats) = (
-        bend(np.array(each), won, lost, kinship) for each in (in_place, rescaled)
-    )
-    rescalings = 1 if share_a_prior else len(stated)
-    bent = moved if moved_nats > kept_nats + _NATS_A_RESCALING * rescalings else kept
-    masses = [np.maximum(np.diff(row[:-1], prepend=0, append=1), 1e-9) for row in bent]
-    return np.array(
-        [reshape(row, own, _BENT_PRIOR_AUCTIONS).cumsum() for row, own in zip(masses, now, strict=True)]
-    )
+    kept, kept_nats = bend(np.array(in_place), won, lost, kinship)
+    moved, moved_nats = bend(np.array(rescaled), won, lost, kinship)
+    has_heaps = np.diff(rest).max() > _HEAP_SHARE
+    handicap = _NATS_A_RESCALING * ((1 if pool else has_floor.count(False)) if has_heaps else -1)
+    bent = moved if moved_nats > kept_nats + handicap else kept
+    shapes = np.maximum(np.diff(bent[:, :-1], prepend=0, append=1), 1e-9)
+    return np.array([reshape(*pair, _BENT_PRIOR_AUCTIONS).cumsum() for pair in zip(shapes, now, strict=True)])
 
 
 def _widened(below: Floats) -> Floats:

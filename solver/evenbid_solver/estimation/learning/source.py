@@ -35,7 +35,7 @@ _MOST_FLOORS = 8
 _WINS_PER_GROUP = 150
 _HIDDEN_SHARE = 0.9
 _SLOPE_BIDS, _SLOPE_BIDS_IF_GUESSED, _LEAST_SLOPE_SHARE = 0.5, 2.0, 0.03
-_COST_OF_A_SOLVE = 60.0
+_COST_OF_A_SOLVE = 20.0
 
 
 def _digest(value: object) -> str:
@@ -53,9 +53,13 @@ class SourceLearner:
     ) -> None:
         self._configured = self._prior = self.model = source
         keys = source.model_dump()
-        self._digests = {"match": _digest(keys.pop("match")), "source": _digest(keys)}
-        # Other matching rules make another market.
-        state = state if state and state["digests"]["match"] == self._digests["match"] else {}
+        match = keys.pop("match")
+        allowed = {key: rule for key, rule in dict(match or {}).items() if not key.startswith("blocked_")}
+        self._digests = {"match": _digest(match), "allowed": _digest(allowed), "source": _digest(keys)}
+        # Other matching rules make another market, but a block list that is refreshed every day does not.
+        stored = state["digests"] if state else {}
+        is_same = any(stored.get(key) == self._digests[key] for key in ("match", "allowed"))
+        state = state if state and is_same else {}
         self.traffic = Traffic(source, horizon_s, state.get("traffic"))
         self.prices = Prices(source, window_s, horizon_s, state.get("prices"))
         self._values, self._floors = conversion_sums(source), floor_sums(source)
@@ -65,7 +69,7 @@ class SourceLearner:
         self._guess: list[float] | None = None
         if source.price is None and state.get("guess"):
             self.begin(*state["guess"])
-        if state.get("digests") == self._digests:
+        if state and stored["source"] == self._digests["source"]:
             learned = Source.model_validate(keys | state["learned"])
             self.model = source.model_copy(update={key: getattr(learned, key) for key in state["learned"]})
             self._values, self._floors = ({bin_: sums for bin_, *sums in rows} for rows in state["shown"])

@@ -4,10 +4,12 @@ import random
 from collections.abc import Callable
 from math import inf
 
+from evenbid_solver.estimation.learning.exploration import Explorer
 from evenbid_solver.estimation.learning.learner import Learner
 from evenbid_solver.estimation.learning.tally import Tally, TrafficClock, learns
 from evenbid_solver.evaluation.simulation.replay import ReplayRequest
 from evenbid_solver.model.campaign import Campaign
+from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.policy import Policy, Position
 
 _LEAST_AUCTIONS_A_REPORT = 25
@@ -29,6 +31,7 @@ class LearningBidder:
         self._policy = solve(campaign)
         self._learns = learns(campaign)
         self._tally = Tally(campaign, schedule)
+        self._explorer = Explorer(campaign)
         self._learner = Learner(campaign, schedule, horizon_s=horizon_s)
         self._draw = random.Random(0).random
         self._report_at_s = -inf
@@ -45,9 +48,9 @@ class LearningBidder:
         if time_s >= self._report_at_s and self._unreported >= _LEAST_AUCTIONS_A_REPORT:
             self._report(time_s)
         bid = self._policy.bid(position, source, conversion_rate, floor_cpm, first_price)
-        tally = self._tally
-        price_cpm = tally.explore(bid, self._draw(), source, floor_cpm, first_price, position.budget_left)
-        self._cell = tally.auction(time_s, source, conversion_rate, floor_cpm, first_price, price_cpm)
+        most_cpm = min(self.model.max_bid, position.budget_left * IMPRESSIONS_PER_CPM)
+        price_cpm = self._explorer.price(bid, self._draw(), source, floor_cpm, first_price, most_cpm)
+        self._cell = self._tally.auction(time_s, source, conversion_rate, floor_cpm, first_price, price_cpm)
         return price_cpm
 
     def observe(self, request: ReplayRequest, paid_cpm: float | None, to_beat_cpm: float | None) -> None:
@@ -61,7 +64,7 @@ class LearningBidder:
         if report := self._tally.drain():
             self._learner.absorb(report)
         if revised := self._learner.revise(now_s):
-            self._tally.exploration = self._learner.exploration
+            self._explorer.sources = self._learner.exploration
             if revised.sources != self.model.sources:
                 self.model, self._policy = revised, self._solve(revised)
                 self.solves += 1
