@@ -15,7 +15,7 @@ from tests.dashboard.pages import PHONE, fits_its_window, open_page, without_cha
 from tests.dashboard.scene import Scene
 from tests.harness import ADMIN_TOKEN
 from tests.redis_server import RedisServer
-from tests.service.configs import campaign, flat
+from tests.service.configs import campaign, flat, openrtb
 
 MARKUP_ID = '<img src=x onerror=alert(1)> &amp; "a+b" #?%2F `é`'
 LONG_ID = "W" * 64
@@ -121,6 +121,20 @@ def test_pause_resume_and_top_up_by_keyboard_on_a_phone_with_markup_in_names(pag
         expect(page.get_by_text("Added $12.50")).to_be_visible()
         expect(page.get_by_role("button", name="Top up")).to_be_focused()
         assert scene.campaign(quote(MARKUP_ID))["budget"] == 62.5
+
+
+def test_a_campaign_shows_whom_it_loses_to_and_what_was_charged_as_an_estimate(page, tmp_path):
+    with Scene(tmp_path, flat() + flat(MARKUP_ID)) as scene:
+        scene.round()
+        for _ in range(64):
+            openrtb(scene)
+        scene.notify(scene.get_bid("spring")["win_url"], "undefined").raise_for_status()
+        scene.round(2)
+        without_charts(page)
+        open_page(page, scene, "spring")
+        expect(page.locator(".rivals").get_by_role("link")).to_have_text([MARKUP_ID])
+        expect(page.get_by_text("Bills charged as estimates")).to_be_visible()
+        expect(page.locator(".books")).to_contain_text("charged at the bid: $0.00200 in all")
 
 
 def test_a_thousand_campaigns_are_paged_searched_and_led_by_those_in_trouble(page, tmp_path):
