@@ -110,6 +110,7 @@ class Runtime:
     async def running(self) -> AsyncIterator[None]:
         await self.ledger.start()
         with suppress(StoreUnavailable):  # Notices can be spooled meanwhile.
+            await self._follow_secret()
             await self.follow()
             await self._keep_event_log()
         chores = [

@@ -68,6 +68,7 @@ def test_services_restart_one_by_one_with_a_new_secret(tmp_path, monkeypatch, ca
         pass
     with node("waiting", NEW) as finished:
         assert [finished.notify(bid["burl"], 1) for bid in (old_bid, new_bid)] == [403, "noted"]
+    assert "give the old one as EVENBID_PREVIOUS_SECRET" in caplog.text
 
 
 def test_check_refuses_a_macro_that_cannot_be_read_and_warns_of_a_short_secret(tmp_path, monkeypatch):

@@ -52,13 +52,14 @@ class NoticeHandler:
         self._prices, self._log, self._counts, self._clock = prices, auction_log, counts, clock
         self._losses = losses
         self._caps = caps
-        self._logged_at_s: dict[str, float] = {}
+        self._logged_at_s: dict[str | None, float] = {}
         self._clicks: set[asyncio.Task[None]] = set()
 
     async def answer(self, request: Request) -> Reply:
         parameters = request.parameters()
         token = self._signer.check(parameters.get(b"t", b""), self._kind)
         if token is None:
+            self._note_unsigned(parameters.get(b"t", b""))
             raise self._refusal("forged", 403, "the token was not signed for this notice by this service")
         if token.user and self._kind == "loss":
             self._caps.release(token.user, token.campaign, token.bid_at_s)
@@ -136,11 +137,26 @@ class NoticeHandler:
             self._losses.notice(token, reason)
         return reason.is_about_price
 
+    def _note_unsigned(self, signed: bytes) -> None:
+        """A whole token of one of our campaigns is more likely a bill under an old secret than a forgery."""
+        token = self._signer.peek(signed) if self._kind in ("win", "billing") else None
+        if token and token.campaign in self._campaigns.by_id and self._is_time_to_log(None):
+            log.warning(
+                "a %s notice was refused, and not charged, as its signature is wrong; if the secret has "
+                "changed, give the old one as EVENBID_PREVIOUS_SECRET",
+                self._kind,
+                extra={"campaign": token.campaign},
+            )
+
+    def _is_time_to_log(self, topic: str | None) -> bool:
+        if is_time := self._clock() >= self._logged_at_s.get(topic, -inf) + _LOG_EVERY_S:
+            self._logged_at_s[topic] = self._clock()
+        return is_time
+
     def _note_unreadable(self, token: BidToken, price_text: str) -> None:
         """Such a notice is counted twice: here, and under what the ledger makes of it."""
         self._count("bad_price")
-        if (now_s := self._clock()) >= self._logged_at_s.get(token.exchange, -inf) + _LOG_EVERY_S:
-            self._logged_at_s[token.exchange] = now_s
+        if self._is_time_to_log(token.exchange):
             log.warning(
                 "the price %r in a %s notice from %s can't be read, so its bid is charged as an estimate; "
                 "check the exchange's price_macro and price keys",
