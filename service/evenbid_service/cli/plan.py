@@ -43,13 +43,21 @@ def plan(
         raise EvenbidError(f"{config} has no campaign to plan; add a [[campaign]]")
     check_can_write(html)
     forecasts: list[Forecast] = []
-    with progress_bar("Forecasting") as advance:
+    runs_done = 0.0
+
+    def advance(share: float) -> None:
+        nonlocal runs_done
+        runs_done += share
+        show(round(500 * runs_done), 1000 * len(campaigns))
+
+    with progress_bar("Forecasting") as show:
         rivalries = {} if alone else rivalries_in(loaded, start, [campaign.id for campaign in campaigns])
         for campaign in campaigns:
-            advance(len(forecasts), len(campaigns))
+            runs_done = 2.0 * len(forecasts)
+            advance(0)
             window_s = holding_window_s(campaign, loaded)
             schedule, rivalry = schedule_from(campaign, start), rivalries.get(campaign.id)
-            forecasts.append(forecast(campaign, schedule, window_s, state_dir, rivalry))
+            forecasts.append(forecast(campaign, schedule, window_s, state_dir, rivalry, advance=advance))
 
     if html:
         html.write_text(report(forecasts, loaded.currency), encoding="utf-8")

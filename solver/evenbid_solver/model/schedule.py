@@ -11,11 +11,11 @@ The weights average 1 over the week, and are then set to 0 outside the campaign'
 
 import math
 from array import array
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import date, datetime, time
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -198,11 +198,20 @@ class Schedule:
         ordinal = datetime.fromtimestamp(math.floor(now_s), self._zone).toordinal()
         return ordinal, datetime.combine(date.fromordinal(ordinal + 1), time(), self._zone).timestamp()
 
+    @cached_property
+    def _all_days(self) -> tuple[Sequence[float], Sequence[float]]:
+        """Each day's start and traffic time. Finding them anew each day would take a long flight minutes."""
+        days = list(self.days())
+        return array("d", (day.start_s for day in days)), array(
+            "d", (round(day.traffic_s, 3) for day in days)
+        )
+
     def _look_past_today(self, now_s: float) -> None:
         day_end_s = self.day(now_s)[1]
         self._paced_from_s, self._paced_to_s = now_s, day_end_s
         self._after_today_s = self._left_s(max(day_end_s, self.start_s))
-        lengths = Counter(round(day.traffic_s, 3) for day in self.days(day_end_s))
+        starts_s, lengths_s = self._all_days
+        lengths = Counter(lengths_s[bisect_left(starts_s, day_end_s) :])
         self._later_days = sorted((item for item in lengths.items() if item[0] > 0), reverse=True)
 
     def _move_to(self, now_s: float) -> None:

@@ -1,5 +1,6 @@
 """The forecast: the campaign's own policy, run many times in steps on its own model of the market."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 from pathlib import Path
@@ -23,6 +24,7 @@ from evenbid_solver.model.schedule import Schedule
 from evenbid_solver.numerics.objective.size import fluid_count
 from evenbid_solver.policy import Policy, feedback_policy, fluid_policy
 
+Advance = Callable[[float], None] | None
 MORE_BUDGET = 0.1
 _BIDS_IN_ALL_RUNS = 200_000
 _FEWEST_RUNS, _MOST_RUNS = 20, 300
@@ -120,10 +122,12 @@ def forecast(
     rivalry: Rivalry | None = None,
     *,
     quick: bool = False,
+    advance: Advance = None,
 ) -> Forecast:
     """`window_s` is how long a lost bid holds its money, or None if loss notices release it.
 
     `quick` solves no table for a linear objective, takes the fewest runs, and leaves out `more_budget`.
+    `advance` is told each step's share of its run; there are two runs, with and without more budget.
     """
     rivalry, offered = rivalry or Rivalry(), campaign
     uncapped = rivalry.thinned(campaign)
@@ -146,7 +150,7 @@ def forecast(
 
     is_plain = quick and campaign.objective.kind == "value" and not campaign.uses_feedback
     policy = fluid_policy(campaign) if is_plain else _policy(campaign, state_dir)
-    paths = _run(policy, campaign, schedule, _FEWEST_RUNS if quick else _runs(campaign, schedule))
+    paths = _run(policy, campaign, schedule, _FEWEST_RUNS if quick else _runs(campaign, schedule), advance)
     position = opening(campaign, schedule)
     bids = [policy.bid(position, index) for index in range(len(campaign.sources))]
     sources = [
@@ -164,7 +168,7 @@ def forecast(
         total,
         sources,
         _days(campaign, schedule, paths),
-        None if quick else _more_budget(uncapped, schedule, paths),
+        None if quick else _more_budget(uncapped, schedule, paths, advance),
         warnings,
         [
             (now_s - schedule.start_s, Range.of(spent))
@@ -202,9 +206,9 @@ def _runs(campaign: Campaign, schedule: Schedule) -> int:
     return int(np.clip(_BIDS_IN_ALL_RUNS / bids_a_run, _FEWEST_RUNS, _MOST_RUNS))
 
 
-def _run(policy: Policy, campaign: Campaign, schedule: Schedule, runs: int) -> Paths:
+def _run(policy: Policy, campaign: Campaign, schedule: Schedule, runs: int, advance: Advance) -> Paths:
     policies = [feedback_policy(campaign) if campaign.uses_feedback else policy for _ in range(runs)]
-    return leap(policies, campaign, schedule, seed=0, is_feedback=campaign.uses_feedback)
+    return leap(policies, campaign, schedule, seed=0, is_feedback=campaign.uses_feedback, advance=advance)
 
 
 def _delivery(id_: str, totals: Floats, auctions: float, opening_bid: float | None) -> Delivery:
@@ -241,7 +245,7 @@ def _days(campaign: Campaign, schedule: Schedule, paths: Paths) -> list[DayOutlo
     ]
 
 
-def _more_budget(campaign: Campaign, schedule: Schedule, paths: Paths) -> MoreBudget:
+def _more_budget(campaign: Campaign, schedule: Schedule, paths: Paths, advance: Advance) -> MoreBudget:
     richer = campaign.model_copy(update={"budget": campaign.budget * (1 + MORE_BUDGET)})
     richer = under_caps(richer, schedule)
     try:
@@ -249,7 +253,7 @@ def _more_budget(campaign: Campaign, schedule: Schedule, paths: Paths) -> MoreBu
     except EvenbidError:
         # The larger budget takes the objective past the size that is solved.
         policy = fluid_policy(richer)
-    more = _run(policy, richer, schedule, runs=paths.gained.shape[1])
+    more = _run(policy, richer, schedule, paths.gained.shape[1], advance)
     added = (more.totals - paths.totals).mean(axis=1)
     spent, impressions, conversions = added[[SPENT, IMPRESSIONS, EXPECTED_CONVERSIONS]].tolist()
     buys = impressions >= 0.01 and spent >= (richer.budget - campaign.budget) / 100
