@@ -14,8 +14,9 @@ from evenbid_solver.model.laws import Floats
 _STATED_RATES = ((200.0, 0.3), (20.0, 0.25), (4.0, 0.3), (0.7, 0.15))
 """Stated rates are right, nearly right, roughly right, or far off."""
 _NO_RATES = ((0.3, 1.0),)
-_SOURCE_SPREADS = ((100.0, 0.2), (10.0, 0.25), (3.0, 0.35), (1.0, 0.2))
-"""The same, for a source's factor against its campaign's."""
+_SOURCE_SPREADS = ((60.0, 0.15), (5.0, 0.25), (2.5, 0.6))
+"""The same, for a source's factor against its campaign's. With a weaker prior, a good source that starts
+badly gets too few wins to recover."""
 _REMEMBERED_CONVERSIONS = 1000
 _LEAST_CHANGE = 0.02
 _NOISE_SHARE = 0.2
