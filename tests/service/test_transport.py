@@ -13,8 +13,10 @@ from itertools import pairwise
 
 import pytest
 
-from evenbid_service.http import connection, shedding
+from evenbid_service.http import connection, server, shedding
+from evenbid_service.http.messages import Reply
 from evenbid_service.http.reader import RequestReader
+from evenbid_service.http.routing import Router
 from evenbid_service.ledger import StoreUnavailable
 from tests.harness import ADMIN, InProcess
 from tests.service.configs import banner_request, first_bid, flat, openrtb
@@ -315,3 +317,98 @@ def test_an_idle_connection_is_closed_after_keep_alive(tmp_path, monkeypatch):
     monkeypatch.setattr(connection, "MAX_REQUEST_WAIT_S", 0.05)
     with InProcess(tmp_path, '[service]\nkeep_alive = "0.2s"\n') as service:
         assert exchange_bytes(service) == b""
+
+
+@pytest.mark.parametrize("price", ["1,50 €", "1 500", "½"])
+def test_a_win_is_charged_though_its_price_was_filled_in_unescaped(service, price):
+    path = service.get_bid("spring")["win_url"].removeprefix(service.url)
+    request = raw(path.replace("${AUCTION_PRICE}", price), b"")
+    cut = request.index(b" HTTP/1.1")
+    assert b"x-notice-outcome: charged" in exchange_bytes(service, request[:cut], request[cut:])
+
+
+class Wire:
+    """A connection whose handler waits, on a transport that gives it bytes only while it reads."""
+
+    is_reading = True
+
+    def __init__(self):
+        self.written = b""
+        shared = connection.SharedState(Router("token"), asyncio.get_running_loop())
+        shared.router.keep_alive_s = 620
+        (reply := shared.loop.create_future()).set_result(Reply(204))
+        self.connection = connection.HTTPConnection(shared, lambda _: reply)
+        self.connection.connection_made(self)
+
+    def pause_reading(self):
+        self.is_reading = False
+
+    def resume_reading(self):
+        self.is_reading = True
+
+    def is_closing(self):
+        return False
+
+    def write(self, data):
+        self.written += data
+
+    def write_eof(self):
+        pass
+
+    def get_write_buffer_size(self):
+        return 0
+
+
+def test_a_client_that_pipelines_faster_than_it_is_answered_is_not_read():
+    async def most_unanswered():
+        wire, sent, most = Wire(), 0, 0
+        while (answered := len(statuses(wire.written))) < 200:
+            if wire.is_reading and sent < 200:
+                wire.connection.data_received(raw("/", b"") * 10)
+                sent += 10
+            most = max(most, sent - answered)
+            await asyncio.sleep(0)
+        return most
+
+    assert asyncio.run(most_unanswered()) <= 22
+
+
+@pytest.mark.parametrize(("bytes_per_check", "status"), [(100_000, 204), (100, 408)])
+def test_a_long_body_may_take_its_time_while_it_keeps_coming(bytes_per_check, status):
+    async def answer():
+        wire, request = Wire(), raw("/", b" " * 6 * bytes_per_check)
+        for at in range(0, len(request), bytes_per_check):
+            wire.connection._check_progress()
+            wire.connection.data_received(request[at : at + bytes_per_check])
+            if wire.written:
+                break
+        while not wire.written:
+            await asyncio.sleep(0)
+        return statuses(wire.written)
+
+    assert asyncio.run(answer()) == [status]
+
+
+def test_a_request_already_on_its_way_at_a_stop_is_answered(monkeypatch):
+    monkeypatch.setattr(server, "_IDLE_GRACE_S", 60)
+    monkeypatch.setattr(server, "_FINISH_REQUESTS_S", 60)
+
+    async def reply_after_the_stop():
+        router = Router("token")
+        router.keep_alive_s, router.answer = 620, lambda _: Reply(204)
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            serving = server.serving(router, listener)
+            await serving.__aenter__()
+            reader, writer = await asyncio.open_connection(*listener.getsockname())
+            writer.write(raw("/", b""))
+            await reader.readuntil(b"\r\n\r\n")
+            stopping = asyncio.create_task(serving.__aexit__(None, None, None))
+            await asyncio.sleep(0.05)
+            writer.write(raw("/", b""))
+            reply = await reader.read()
+            writer.close()
+            await stopping
+        return reply
+
+    reply = asyncio.run(reply_after_the_stop())
+    assert statuses(reply) == [204] and b"connection: close" in reply

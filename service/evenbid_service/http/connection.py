@@ -1,7 +1,6 @@
 """One client's connection: its requests are answered one at a time, and with no task unless one must wait."""
 
 import asyncio
-import logging
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from email.utils import formatdate
@@ -14,15 +13,15 @@ from evenbid_service.http.reader import RequestReader
 from evenbid_service.http.routing import Router
 from evenbid_service.reasons import Reason
 
-log = logging.getLogger(__name__)
-
 MAX_REQUEST_WAIT_S = 5.0
+_LEAST_PROGRESS_BYTES = 50_000
+"""A request that grows by this much in each wait is given another."""
 _REPLIES_AT_ONCE = 16
 _MAX_DISCARDED_BYTES = 8_000_000
 _SHED = NO_BID[Reason.OVERLOADED]
-"""These wait for the turn's end.
+"""These replies always wait for the end of the event loop's turn.
 
-Each would bring a new request, and a turn goes on while over 1,000 are ready.
+Sent at once, each would bring a new request; and libuv ends no turn while over 1,000 sockets are ready.
 """
 _CLOSE = (b"connection", b"close")
 
@@ -62,7 +61,7 @@ class HTTPConnection(asyncio.Protocol):
 
     def __init__(self, shared: SharedState, answer: Callable[[Request], Reply | Awaitable[Reply]]) -> None:
         self._shared, self._answer, self._reader = shared, answer, RequestReader(shared.router.check_size)
-        self._quiet_checks = 0
+        self._quiet_checks = self._bytes_at_check = 0
         self._is_waiting = self._is_write_paused = self._is_last = self._has_eof = False
         self._discarded_bytes: int | None = None
         """Counts up once the last reply is sent."""
@@ -110,8 +109,8 @@ class HTTPConnection(asyncio.Protocol):
                 and reader.head
                 and reader.head.headers.get(b"expect", b"").lower() == b"100-continue"
             ):
+                self._shared.outbox.append((self.transport, b"HTTP/1.1 100 Continue\r\n\r\n"))
                 self._shared.flush()
-                self.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
 
     def eof_received(self) -> bool:
         """A client that has closed its half is still owed its replies."""
@@ -126,10 +125,10 @@ class HTTPConnection(asyncio.Protocol):
         self._is_write_paused = False
         self._shared.loop.call_soon(self._carry_on)
 
-    def finish(self) -> None:
-        """Close, after answering a request that has begun."""
+    def finish(self, *, even_if_idle: bool) -> None:
+        """Close after the next reply or, `even_if_idle`, now if no request has begun."""
         self._is_last = True
-        if not (self._is_waiting or self._reader.head or self._reader.unread):
+        if even_if_idle and not (self._is_waiting or self._reader.head or self._reader.unread):
             self._shared.flush()
             self.transport.close()
 
@@ -143,14 +142,18 @@ class HTTPConnection(asyncio.Protocol):
         self._carry_on()
 
     def _carry_on(self) -> None:
-        if self.transport.is_closing() or self._is_waiting or self._is_write_paused:
+        """More is read only once all that has been read is answered, which bounds what a client can queue."""
+        if self._reader.unread and self._can_answer():
+            self.data_received(b"")
+        if not self._can_answer():
             return
         if not self._has_eof:
             self.transport.resume_reading()
-        if self._reader.unread:
-            self.data_received(b"")
-        if self._has_eof and not self.eof_received():
+        elif not self.eof_received():
             self.transport.close()
+
+    def _can_answer(self) -> bool:
+        return not (self._is_waiting or self._is_write_paused or self.transport.is_closing())
 
     def _send(self, request: Request, reply: Reply) -> None:
         shared, is_last = self._shared, self._is_last or not request.keeps_alive
@@ -185,9 +188,12 @@ class HTTPConnection(asyncio.Protocol):
         self._watch = self._shared.loop.call_later(MAX_REQUEST_WAIT_S, self._check_progress)
         if self._is_waiting:
             return
+        earlier_bytes, self._bytes_at_check = self._bytes_at_check, self._reader.held_bytes
+        if self._bytes_at_check >= earlier_bytes + _LEAST_PROGRESS_BYTES:
+            self._quiet_checks = 0
         quiet_s = self._quiet_checks * MAX_REQUEST_WAIT_S
         self._quiet_checks += 1
-        if quiet_s >= self._shared.router.keep_alive_s and self._is_write_paused:
+        if quiet_s >= self._shared.router.keep_alive_s and self.transport.get_write_buffer_size():
             self.transport.abort()
         elif not quiet_s or self._is_write_paused:
             return

@@ -15,6 +15,7 @@ from evenbid_service.http.messages import HTTPError, Request
 MAX_HEAD_BYTES = 65_536
 _REMEMBERED_HEAD_BYTES = 1024
 _CHUNKED = -1
+_UNESCAPED = re.compile(rb"[ \x80-\xff]")
 _CHUNK_SIZE = re.compile(rb"([0-9A-Fa-f]{1,16})[ \t]*(;[^\r\n]*)?")
 
 
@@ -57,11 +58,20 @@ def _malformed() -> HTTPError:
     return HTTPError(400, "this is not a valid HTTP/1.1 request")
 
 
+def _with_escaped_query(head: bytes) -> bytes:
+    """Exchanges fill macros without escaping, and a price such as `1,50 €` must not cost us the notice."""
+    begin, end = head.find(b"?"), head.rfind(b" ", 0, head.find(b"\r\n"))
+    query = head[begin:end]
+    if not 0 < begin < end or (query.isascii() and b" " not in query):
+        return head
+    return head[:begin] + _UNESCAPED.sub(lambda byte: b"%%%02X" % byte[0][0], query) + head[end:]
+
+
 def _parse_head(data: bytes) -> RequestHead:
     if len(data) > MAX_HEAD_BYTES:
         raise HTTPError(431, f"the request's head is over {MAX_HEAD_BYTES:,} bytes")
     parser = _HeadParser()
-    parser.feed(data)
+    parser.feed(_with_escaped_query(data))
     llhttp, headers = parser.llhttp, parser.headers
     del parser.llhttp  # The cycle would leave each request to the garbage collector.
     try:
@@ -98,12 +108,17 @@ class RequestReader:
         self._body = bytearray()
         self._chunk_bytes: int | None = None
 
+    @property
+    def held_bytes(self) -> int:
+        return len(self._body) + len(self.unread)
+
     def read(self, data: bytes) -> Request | None:
         """The next whole request. What follows it stays in `unread`, for the next call."""
         if self.unread:
             data, self.unread = self.unread + data, b""
         elif self.head is None and b"\r\n\r\n" not in data:
-            _HeadParser().feed(data)  # What can never become a request, such as TLS, is refused at once.
+            # What can never become a request, such as TLS, is refused at once.
+            _HeadParser().feed(data.partition(b"?")[0])
         if (head := self.head) is None:
             if (end := data.find(b"\r\n\r\n") + 4) < 4:
                 self._keep(data.lstrip(b"\r\n"))

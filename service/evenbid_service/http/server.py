@@ -12,6 +12,8 @@ from evenbid_service.http.routing import Router
 
 _BACKLOG = 2048
 _FINISH_REQUESTS_S = 10.0
+_IDLE_GRACE_S = 0.25
+"""How long a stop leaves idle connections open, as a request may be on its way. It could be a win."""
 
 
 @asynccontextmanager
@@ -33,10 +35,10 @@ async def serving(
     finally:
         for server in servers:
             server.close()
-        deadline_s = loop.time() + _FINISH_REQUESTS_S
-        while (shared.connections or shared.tasks) and loop.time() < deadline_s:
+        stopped_s = loop.time()
+        while (shared.connections or shared.tasks) and loop.time() < stopped_s + _FINISH_REQUESTS_S:
             for connection in list(shared.connections):
-                connection.finish()
+                connection.finish(even_if_idle=loop.time() > stopped_s + _IDLE_GRACE_S)
             await asyncio.sleep(0.02)
         for connection in list(shared.connections):
             connection.transport.abort()
