@@ -2,10 +2,12 @@
 
 Each run is a process of its own. Its CPU time leaves out start-up and imports, and its memory does not.
 The targets are 1 GB at ten million rows, and at most 12 times the time for 10 times the rows.
+With --limits it times whole commands on the largest inputs, which takes a quarter of an hour.
 """
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -102,11 +104,54 @@ def measure(kind, rows, runs):
     return {step: np.median([result[step] for result in results], axis=0) for step in results[0]}
 
 
+def _campaign(budget, duration, sources, keys=""):
+    law = '[[campaign.source]]\nid = "s{}"\nrate = 1\n'
+    law += 'price = {{ law = "lognormal", median = {}, sigma = 0.6 }}\n'
+    text = f'[[campaign]]\nid = "a"\nbudget = {budget}\nduration = "{duration}"\nmax_bid = 9\n{keys}'
+    return text + "".join(law.format(at, 1 + at / 100) for at in range(sources))
+
+
+def write_campaigns(path):
+    rng, rows = np.random.default_rng(0), 400_000
+    columns = [1.8e9 + 1.5 * np.arange(rows), rng.integers(2000, size=rows), rng.lognormal(0.6, 0.5, rows)]
+    np.savetxt(path, np.transpose(columns), "%d,c%d,%.4f", header="time,campaign,price", comments="")
+
+
+def write_long_line(path):
+    with open(path, "w") as file:
+        file.writelines(["time,price\n", *["1" * 1_000_000] * 300])
+
+
+def measure_limits(rows):
+    traffic = (1 + 0.5 * np.sin(np.arange(168) / 3.8)).round(3).tolist()
+    capped = f'daily_cap = 40\ntime_zone = "Europe/Paris"\ntraffic = {traffic}\n'
+    cases = {
+        f"backtest of {rows:,} rows": (lambda path: write_table(path, rows), "backtest --budget-share 1/8"),
+        "fit of 2,000 campaigns": (write_campaigns, "fit"),
+        "refusing a line of 300 MB": (write_long_line, "fit"),
+        "plan of ten years": (lambda path: path.write_text(_campaign(100_000, "3650d", 1, capped)), "plan"),
+        "plan of 255 sources": (lambda path: path.write_text(_campaign(5000, "7d", 255)), "plan"),
+    }
+    print("| command | exit status | CPU s | peak MB |\n|---|---|---|---|")
+    for name, (write, command) in cases.items():
+        with tempfile.TemporaryDirectory() as folder:
+            write(path := Path(folder) / "input")
+            arguments = [sys.executable, "-m", "evenbid_service", *command.split(), path, "--state", folder]
+            with subprocess.Popen(arguments, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+                _, status, usage = os.wait4(process.pid, 0)
+        figures = f"{usage.ru_utime + usage.ru_stime:.0f} | {usage.ru_maxrss * _BYTES_PER_RSS_UNIT / 1e6:.0f}"
+        print(f"| {name} | {os.waitstatus_to_exitcode(status)} | {figures} |", flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=10_000_000)
     parser.add_argument("--kinds", nargs="+", choices=WRITERS, default=list(WRITERS))
+    parser.add_argument("--limits", action="store_true")
     asked = parser.parse_args()
+    if asked.limits:
+        measure_limits(asked.rows)
+        return
     print(f"| log | step | CPU s, {asked.rows // 10:,} rows | CPU s, {asked.rows:,} rows | ratio | peak MB |")
     print("|---|---|---|---|---|---|")
     for kind in asked.kinds:

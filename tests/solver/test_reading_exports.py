@@ -114,6 +114,7 @@ EXPORTS = {
     ),
     "totals first": table(f"time,price\nTotal,{TOTAL}"),
     "totals first, unlabelled": table(f"time,price\n,{TOTAL}"),
+    "totals first, among labels": table(f"source,time,price\nTotal,{STAMPS[0]},{TOTAL}", "x,{t},{p}"),
     "totals last, unlabelled": f"{CLEAN},{TOTAL}\n",
     "subtotals": table("exchange,time,price", "x,{t},{p}\nx Total,,{p}") + f"Grand Total:,,{TOTAL}\n",
     "a footer": f"{CLEAN},{TOTAL}\n{FOOTER}",
@@ -265,6 +266,21 @@ def test_the_usual_words_for_outcomes_and_auction_types(read):
 
 def test_an_advertiser_named_total_is_no_row_of_totals(read):
     assert len(read(table("campaign,time,price", "Total,{t},{p}"))) == ROWS
+    later = table("", "Total Energies,{t},{p},")
+    assert len(read(table("campaign,time,price,site", "7,{t},{p},a.example") * 2 + later)) == 3 * ROWS
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "source,price\nTotal,2\nweb,3\n",
+        "source,price\nweb,2\nre:,3\n",
+        "price,impressions\n2,1\n3,0\n",
+        "price,bid\n0.5,300\n0.6,300\n",
+    ],
+)
+def test_rows_that_only_look_odd_are_auctions(read, text):
+    assert len(read(text)) == 2
 
 
 def test_a_folder_is_read_once_and_each_stray_file_is_named(read):

@@ -30,6 +30,7 @@ class LogRows:
         self.times = TimeColumn(options, on_disk)
         self.labels = {"campaign": words.Labels(), "source": words.Labels()}
         self.counts_impressions = False
+        self.in_percent: set[str] = set()
         self._left_out: Counter[str] = Counter()
         self._events: dict[int, set[str]] = {}
         self._event_heading = ""
@@ -38,9 +39,9 @@ class LogRows:
         cure = "give the decimal mark, as --decimal . or --decimal ,"
         self._numbers = NumberReader(table.separator, self._options.decimal, cure, ["impressions"])
         self._titles = {name: table.title(at) for name, at in positions.items()}
-        stated, in_report = self._options.unit_of, counts_impressions(table, positions)
+        stated, self._in_report = self._options.unit_of, counts_impressions(table, positions)
         self._money = {
-            name: MoneyColumn.titled(self._titles[name], stated(name) or stated(""), in_report)
+            name: MoneyColumn.titled(self._titles[name], stated(name) or stated(""), self._in_report)
             for name in MONEY
             if name in positions
         }
@@ -55,9 +56,11 @@ class LogRows:
         if "currency" in batch:
             batch = rows_where(batch, self._in_the_currency(batch["currency"]))
         if "impressions" in batch and not ("bid" in batch or "won" in batch):
-            counts = self._numbers.read(batch, ["impressions"])["impressions"]
-            self._left_out["with no impressions"] += int((counts == 0).sum())
-            batch = rows_where(batch, counts != 0)
+            numbers = self._numbers.read(batch, ["impressions", "price"])
+            # Outside a report, a row with a price and no impression is an auction that another won.
+            is_empty = (numbers["impressions"] == 0) & (self._in_report | ~(numbers["price"] > 0))
+            self._left_out["with no impressions"] += int(is_empty.sum())
+            batch = rows_where(batch, ~is_empty)
         if not len(next(iter(batch.values()))):
             return None
         columns: Columns = self._numbers.read(batch, _NUMBERS)
@@ -136,6 +139,7 @@ class LogRows:
             if name in columns:
                 if "%" in self._titles[name] and "%" not in "".join(batch[name].texts):
                     columns[name] /= 100
+                    self.in_percent.add(name)
                 batch[name].refuse_first(columns[name] > 1, "is above 1; write a share, as in 0.02 or 2%")
         if "floor" in columns:
             columns["floor"][np.isnan(columns["floor"])] = 0

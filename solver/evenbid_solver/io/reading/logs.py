@@ -139,7 +139,8 @@ class _LogBuilder:
             path=str(inputs.path),
             files=files,
             columns=self._headings,
-            units={name: " or ".join(units) for name, units in self._read_as.items()},
+            units={name: " or ".join(units) for name, units in self._read_as.items()}
+            | dict.fromkeys(sorted(self._rows.in_percent), "percent"),
             currency=self._prices.currency_text(),
             ignored_columns=list(self._unused),
             ignored_files=inputs.left_out,

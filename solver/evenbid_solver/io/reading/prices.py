@@ -190,7 +190,8 @@ class Prices:
         is_possible = ratios[0] < _FURTHEST_FROM_THE_PRICE and (
             name == "floor" or ratios[0] > 1 / _FURTHEST_FROM_THE_PRICE
         )
-        if is_possible or (readings[0] == lead and self._options.unit_of("")):
+        is_trusted = self._options.unit_of("") or self._within([lead], middle, BELIEVABLE_CPM)
+        if is_possible or (readings[0] == lead and is_trusted):
             return readings[0]
         raise EvenbidError(
             f"{where}: a middle {name} of {number(middle)} is not believable as {readings[0]}, beside prices "

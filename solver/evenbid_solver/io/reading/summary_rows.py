@@ -12,9 +12,9 @@ from evenbid_solver.io.reading.layout import STARTS_AS_NUMBER, is_filler
 Row = list[str]
 _TOTAL = r"(?:(?:grand|sub|report|overall)\W?)?(?:total[es]?|sum|summe|gesamt(?:summe)?|totaal)"
 _IS_TOTAL = re.compile(rf"\W*{_TOTAL}\W*", re.IGNORECASE)
-_SAYS_TOTAL = re.compile(rf"\b(?:{_TOTAL}|average)\b", re.IGNORECASE)
+_SAYS_TOTAL = re.compile(rf"(?<![\w./-])(?:{_TOTAL}|average)(?![\w./-])", re.IGNORECASE)
 _COUNT_OF_ROWS = re.compile(r"\W*[\d,.]+ (?:rows?|records?|lines?)\b", re.IGNORECASE)
-_DATE = re.compile(r"\d[-/.]\w+[-/.]\d|\d, \d{4}|\d{8}")
+_DATE = re.compile(r"\d[-/.]\w+[-/.]\d|\d, \d{4}|(?<![\d.,])\d{8}")
 _SAMPLED_ROWS = 100
 
 
@@ -32,7 +32,8 @@ class RowShape:
         # Either end may be a row of totals with no label.
         sample = sample[1:-1] if len(sample) > 3 else sample
         columns = list(enumerate(zip(*sample, strict=True)))
-        self._filled = [at for at, cells in columns if all(map(str.strip, cells))]
+        self._dates = [at for at, cells in columns if all(map(_DATE.search, cells))]
+        self._required = self._dates or [at for at, cells in columns if all(map(str.strip, cells))]
         self._numeric = [at for at, cells in columns if all(map(STARTS_AS_NUMBER.match, cells))]
 
     def totals(self, rows: list[Row], *, at_start: bool, at_end: bool) -> Iterator[int]:
@@ -44,15 +45,20 @@ class RowShape:
                 yield at
 
     def _is_labelled_total(self, row: Row) -> bool:
+        """The word stands in place of a date or a number, or the row lacks what every other has."""
         if not _SAYS_TOTAL.search(" ".join(row)):
             return False
-        in_numbers = any(_SAYS_TOTAL.search(row[at]) for at in self._numeric if at < len(row))
-        return in_numbers or self._has_gap(row)
+        row = row + [""] * (self._width - len(row))
+        return (
+            any(_SAYS_TOTAL.search(row[at]) for at in self._dates)
+            or any(_IS_TOTAL.fullmatch(row[at]) for at in self._numeric)
+            or not all(row[at].strip() for at in self._required)
+        )
 
     def _is_edge_total(self, row: Row, rows: list[Row]) -> bool:
-        """A label that no other row has, or a gap beside a number as large as all the others together."""
-        if label := next(filter(_IS_TOTAL.fullmatch, row), None):
-            return sum(label in other for other in rows) == 1
+        """A last row with a label that no other row has, or a sum of the others with that label or none."""
+        label = next(filter(_IS_TOTAL.fullmatch, row), None)
+        is_labelled = sum(label in other for other in rows) == 1
         others = [other for other in rows[-_SAMPLED_ROWS:] if other is not row and len(other) == len(row)]
         columns = list(zip(row, *others, strict=True)) if others else []
         # A lost auction has a gap too, but not in its date, and seldom in the first column.
@@ -62,10 +68,10 @@ class RowShape:
         )
         most = 1.01 if len(rows) <= _SAMPLED_ROWS else inf
         sums = ((_size(cell), sum(map(_size, rest))) for cell, *rest in columns)
-        return lacks_label and any(0 < 0.99 * total <= size <= most * total for size, total in sums)
-
-    def _has_gap(self, row: Row) -> bool:
-        return any(at >= len(row) or not row[at].strip() for at in self._filled)
+        is_sum = any(0 < 0.99 * total <= size <= most * total for size, total in sums)
+        return (is_labelled and row is rows[-1]) or (
+            is_sum and (lacks_label or (is_labelled and len(others) > 1))
+        )
 
     def footer_start(self, rows: list[Row]) -> int:
         """Where the last rows stop being data: after a blank line or totals, or at a line of words."""
@@ -77,7 +83,8 @@ class RowShape:
             if not self._lacks_numbers(row) and not _is_label(row):
                 break
             is_set_apart = is_filler(above) or self._is_labelled_total(above)
-            if _is_label(row) or (is_set_apart and not STARTS_AS_NUMBER.match(row[0])):
+            starts_footer = _is_label(row) and self._lacks_numbers(row)
+            if starts_footer or (is_set_apart and (_is_label(row) or not STARTS_AS_NUMBER.match(row[0]))):
                 start = at
         return start
 

@@ -18,7 +18,7 @@ Block = tuple[dict[int, Any], Sequence[int]]
 
 _EDGE_LINES = 150
 _LEAST_FOR_ARROW = 1 << 16
-_MAY_HOLD_TOTALS = (re.compile(r"otals?\b"), re.compile(r"OTALS?\b"))
+_MAY_HOLD_TOTALS = (re.compile(r"otals?[^\w./-]"), re.compile(r"OTALS?[^\w./-]"))
 
 
 class TextRows:
