@@ -32,7 +32,8 @@ WORKERS, CAMPAIGNS, BIDS_PER_S, WIN_RATE = 250, 1000, 1200, 0.1
 """4,000 requests a second in each worker, with bids on 30%."""
 BATCH_S = 0.024
 """How long notices gather for one commit."""
-WARM_UP_S, MEASURED_S, LONGEST_BILL_DELAY_S = 20, 30, 10
+WARM_UP_S, MEASURED_S, LONGEST_BILL_DELAY_S = 80, 30, 10
+"""The warm-up outlasts a window, so that grants lapse as often as they are given."""
 CONNECTIONS = 32
 LIMIT_NANOS, HOLD_NANOS, COST_NANOS = 10**14, 4 * 10**6, 15 * 10**5
 draw = random.Random(0)

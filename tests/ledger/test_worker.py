@@ -268,7 +268,7 @@ async def test_with_a_long_period_a_notice_takes_the_renewal_along(store, tmp_pa
         ledger.period_s, ledger._tick = 4.0, lambda: None
         first = await place(ledger, 10)
         for renewed in (False, True):
-            clock.now_s += 1.1
+            clock.now_s += 1.6
             await ledger.settle(notice(first, "billing" if renewed else "win", 5))
             calls = ledger.store_calls
             assert ((await place(ledger, 10)).grant != first.grant, ledger.store_calls) == (renewed, calls)

@@ -7,7 +7,7 @@ from math import exp, inf
 from typing import Protocol
 
 from evenbid_service.ledger.arithmetic import in_flight_nanos
-from evenbid_service.ledger.lease import LONG_PERIOD_S, BudgetLease, Spent, Waiter
+from evenbid_service.ledger.lease import LONG_PERIOD_S, BudgetLease, Spent, Waiter, renewal_s
 from evenbid_service.ledger.notices import MAX_NANOS, MICROS, Notice
 from evenbid_service.ledger.open_bids import OpenBids
 from evenbid_service.ledger.records import Book
@@ -253,7 +253,7 @@ class Account:
         self._book = book = answer.book
         self.spent_nanos, self.conversions = book.spent_nanos, book.conversions
         self.impressions = book.impression_micros // MICROS
-        self._refresh_at_s = now_s + self._sender.period_s
+        self._refresh_at_s = now_s + renewal_s(self._sender.period_s)
         self._stale_at_s = now_s + 2 * self._sender.period_s
         self._decay_to(now_s)
         if book.delay_s is None and not self._delays_seen:

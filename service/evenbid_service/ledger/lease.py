@@ -16,6 +16,11 @@ _HEADROOM = 4
 _FEW_BIDS = 16
 
 
+def renewal_s(period_s: float) -> float:
+    """A grant or a figure lasts two periods. A long period leaves time to wait for a step to share."""
+    return 1.5 * period_s if period_s >= LONG_PERIOD_S else period_s
+
+
 @dataclass(slots=True)
 class Waiter:
     """A bid that waits for a grant. Its future gets the grant's id, or 0."""
@@ -65,7 +70,7 @@ class BudgetLease:
 
     def is_nearly_due(self, now_s: float) -> bool:
         """Whether a step that goes anyway should renew it, and so spare the store a step of its own."""
-        is_old = self._period_s >= LONG_PERIOD_S and now_s >= self.renew_at_s - self._period_s / 2
+        is_old = self._period_s >= LONG_PERIOD_S and 2 * now_s >= self._received_at_s + self.renew_at_s
         return is_old and self.is_worth_renewing(now_s)
 
     def is_worth_renewing(self, now_s: float) -> bool:
@@ -97,7 +102,7 @@ class BudgetLease:
         self.grant, self.day = grant, ask.day
         self.left_nanos = self._size_nanos = nanos
         self._received_at_s, self.last_bid_at_s = now_s, -inf
-        self.renew_at_s = now_s + self._period_s
+        self.renew_at_s = now_s + renewal_s(self._period_s)
         self.usable_until_s = min(now_s, self._asked_at_s + TRAVEL_S) + 2 * self._period_s
         # With only a few bids' worth to go round, money taken ahead of need is denied to another worker.
         self._renews = nanos == ask.wanted_nanos or nanos >= _FEW_BIDS * ask.least_nanos
