@@ -67,6 +67,17 @@ class Flight:
         return [(concern.urgency.name, concern.title) for concern in self.standing.concerns]
 
 
+def test_wins_that_wait_for_their_bills_are_no_concern_until_the_bills_fail_to_come():
+    flight = Flight()
+    for _ in range(30):
+        flight.balance.awaiting_bill_nanos = flight.balance.announced_nanos = (
+            int(flight.now_s / 60 + 1) * 10**9
+        )
+        assert flight.stall(1, bids=300).said == []
+    flight.balance.awaiting_bill_nanos = 10**9
+    assert ("WARNING", "Wins are not billed") in flight.stall(1, bids=300).said
+
+
 def test_an_even_flight_needs_no_attention_and_is_projected_to_finish():
     flight = Flight()
     assert (flight.said, flight.standing.projected_spent) == ([], None)

@@ -6,6 +6,8 @@ from dataclasses import replace
 import pytest
 
 from benchmarks.late_notices import RESERVE, Market, fly
+from evenbid_service.config.checks import serving_warnings
+from evenbid_service.config.service import load_service_config
 from evenbid_service.ledger.notices import MAX_NANOS
 from evenbid_service.ledger.open_bids import OpenBids
 from tests.harness import ADMIN, Sandboxed
@@ -147,6 +149,17 @@ def test_the_dashboard_names_full_hold_when_holds_refuse_bids(tmp_path):
         service.wait(5)
         service.notify(first_bid(openrtb(service))["burl"], 2)
         assert "`full_hold" in concerns(service)["Holds cost delivery"]
+
+
+def test_check_names_full_hold_until_it_is_set(tmp_path):
+    def warnings(keys):
+        (path := tmp_path / "evenbid.toml").write_text(
+            campaign(budget=0.05, keys=f'notice_window = "30m"\n{keys}')
+        )
+        return " ".join(serving_warnings(load_service_config(path)))
+
+    assert "full_hold" in warnings("")
+    assert "hold" not in warnings('full_hold = "1s"')
 
 
 def steady(open_bids, sums, from_s, to_s, win_every):

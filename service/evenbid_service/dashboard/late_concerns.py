@@ -1,4 +1,4 @@
-"""What holds, and conversions that come late or never, cost a campaign."""
+"""What holds, missing bills, and conversions that come late or never, cost a campaign."""
 
 from collections.abc import Iterator
 from math import inf
@@ -20,6 +20,7 @@ _HELD_SHARE = 0.04
 _GRANTED_AHEAD_S = 5.0
 """What is held includes workers' grants for about this much bidding, which no bid has tied up yet."""
 _FEWEST_BIDS = 20
+_UNBILLED_SHARE = 0.01
 _LATE_CONVERSIONS_SHARE = 0.05
 _MISSING_CONVERSIONS = 10
 _FAR_OFF = 2.0
@@ -50,6 +51,19 @@ def costly_holds(campaign: Campaign, balance: Balance, activity: Activity) -> Ex
         f"{what} {cure}, at a small risk of passing the budget; or shorten `notice_window`, or have the "
         "exchange send final loss notices. A seller's `imp.exp` or `imp.dt` can lengthen the window too.",
     )
+
+
+def unbilled_wins(campaign: Campaign, balance: Balance) -> Iterator[tuple[bool, Explanation]]:
+    """Some wins are never shown, and so never billed. If most are not, the bills may be going astray."""
+    decided_nanos = balance.announced_nanos - balance.awaiting_bill_nanos
+    unbilled_nanos = decided_nanos - balance.announced_billed_nanos
+    if 2 * unbilled_nanos > decided_nanos and to_amount(unbilled_nanos) > _UNBILLED_SHARE * campaign.budget:
+        advice = (
+            f"{share(unbilled_nanos / decided_nanos)} of what it won had no bill within `billing_window`, "
+            "and is not counted as spent. Compare with the exchange's report, and check that its billing "
+            "notices arrive. If they are only slow, lengthen `billing_window`."
+        )
+        yield True, Explanation("Wins are not billed", advice)
 
 
 def conversion_concerns(

@@ -10,7 +10,7 @@ from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.dashboard import wording
 from evenbid_service.dashboard.activity import Activity
 from evenbid_service.dashboard.counts import NO_BIDS_FOR, REJECTED
-from evenbid_service.dashboard.late_concerns import conversion_concerns, costly_holds
+from evenbid_service.dashboard.late_concerns import conversion_concerns, costly_holds, unbilled_wins
 from evenbid_service.dashboard.wording import REASONS, Explanation
 from evenbid_service.ledger import Balance
 from evenbid_service.reasons import Reason
@@ -94,21 +94,24 @@ def standing_of(
         # A first few wins may be cheap by luck, so one at max_bid is counted with them.
         win_cost = (spent + campaign.max_bid / IMPRESSIONS_PER_CPM) / (balance.wins + 1)
         slack, off_pace = _DEVIATIONS * win_cost, _OFF_PACE_SHARE * campaign.budget
-        is_behind = spent + slack < target
+        awaiting = to_amount(balance.awaiting_bill_nanos)
+        is_behind = spent + awaiting + slack < target
         stoppage = None
         if activity and state == "active":
             stoppage = _stoppage(activity, campaign.notice_window_s, is_behind)
+        if awaiting and stoppage and stoppage.title == wording.NO_WINS.title:
+            stoppage = None  # It wins, and the bills are still to come.
         concerns += [stoppage] if stoppage else []
         is_paced = campaign.objective.kind == "value" and not (stoppage and stoppage.urgency)
         # The books alone show this, so it is flagged even when nothing is known of the recent pace.
-        falls_short = target - spent > max(slack + off_pace, _chance(target / win_cost, win_cost))
+        falls_short = target - spent - awaiting > max(slack + off_pace, _chance(target / win_cost, win_cost))
         if activity and (pace := _pace(activity, schedule, win_cost)):
             projected = spent + min(pace.rate * time_left_s, max(budget_left, 0.0))
             if spent - slack > target and pace.least * time_left_s > budget_left + off_pace:
                 runs_out_s = _instant(schedule, time_left_s - budget_left / pace.rate, now_s)
                 concerns += [Concern(Urgency.WARNING, *wording.AHEAD)] if is_paced and not stoppage else []
             rate = pace.rate if falls_short else pace.most if is_behind and not stoppage else math.inf
-            falls_short = rate * time_left_s < budget_left - off_pace
+            falls_short = rate * time_left_s < budget_left - awaiting - off_pace
         if is_paced and falls_short:
             concerns.append(Concern(Urgency.WARNING, *_why_behind(activity, campaign.max_bid)))
         if activity:
@@ -118,12 +121,13 @@ def standing_of(
         if activity and not stoppage and (holds := costly_holds(campaign, balance, activity)):
             concerns.append(Concern(Urgency.WARNING, *holds))
     if state != "archived":
-        for matters, words in conversion_concerns(
-            campaign, balance, activity.conversions if activity else UNKNOWN
+        outlook = activity.conversions if activity else UNKNOWN
+        for matters, words in (
+            *unbilled_wins(campaign, balance),
+            *conversion_concerns(campaign, balance, outlook),
         ):
-            concerns.append(
-                Concern(Urgency.WARNING if matters and state != "ended" else Urgency.NOTE, *words)
-            )
+            urgency = Urgency.WARNING if matters and state != "ended" else Urgency.NOTE
+            concerns.append(Concern(urgency, *words))
 
     concerns.sort(key=lambda concern: -concern.urgency)
     return CampaignHealth(
