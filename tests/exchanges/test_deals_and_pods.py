@@ -117,3 +117,12 @@ def test_a_guarantee_does_not_overrule_a_frequency_cap(tmp_path):
         market.service.advance_to(market.service.now_s + 2)
         market.service.upkeep()
         assert (market.auction(request), market.reason) == ([], "frequency_cap")
+
+
+@pytest.mark.parametrize("requests", [1, 80], ids=["idle", "busy"])
+def test_a_campaign_that_takes_any_deal_leaves_a_guarantee_to_the_one_that_names_it(tmp_path, requests):
+    with open_market(tmp_path, frugal(budget=0.5, max_cpm=2), rich_campaign(id="other")) as market:
+        for number in range(requests):
+            assert [bid["cid"] for bid in market.auction(on_deals(GUARANTEED) | {"id": str(number)})] == [
+                "spring"
+            ]

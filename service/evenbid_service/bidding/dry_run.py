@@ -60,7 +60,7 @@ class Verdict:
 
 
 class _SettledAccount(Account):
-    """A campaign's settled spend, with no bids in flight. It is its own sender, and never asks the store."""
+    """A campaign's settled spend, and this request's bids. It is its own sender, and never asks the store."""
 
     trouble: str | None = None
     period_s = 1.0
@@ -69,6 +69,7 @@ class _SettledAccount(Account):
     def __init__(self, stored: StoredCampaign, store: Store | None) -> None:
         super().__init__(stored.definition.id, self, lambda: 0.0)
         self._book = book = Book()
+        self._bid_nanos = 0
         book.adopt(stored.record(0))
         if store is not None:
             balance = store.balances([self.campaign_id])[self.campaign_id]
@@ -84,7 +85,9 @@ class _SettledAccount(Account):
         self, hold_nanos: int, expected_nanos: int, window_s: float, day: int, full_hold_s: float = 0.0
     ) -> int:
         self.refusal = self._book.refusal(hold_nanos, day)
-        return int(hold_nanos <= self._book.free_nanos(day, self.day_spent_nanos(day)))
+        fits = self._bid_nanos + hold_nanos <= self._book.free_nanos(day, self.day_spent_nanos(day))
+        self._bid_nanos += hold_nanos * fits
+        return int(fits)
 
     async def hold_soon(self, *_: object, **__: object) -> int:
         return 0
@@ -205,5 +208,6 @@ _RULES: dict[str, str] = {
     Reason.POD_DUPLICATE: "poddedupe",
     Reason.RESPONSE_FULL: "the exchange's max_bids, max_bids_per_seat, max_seats or max_response_bytes",
     Reason.BUDGET_SPENT: "budget",
+    Reason.BUDGET_HELD: "budget or daily_cap, with this request's other bids",
     Reason.DAILY_CAP: "daily_cap",
 }

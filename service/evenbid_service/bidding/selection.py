@@ -25,7 +25,9 @@ _KINDS_PER_OCTAVE = 4
 
 
 class Selector:
-    """Largest expected surplus first. Ties go by lot, drawn from the request's id so that `explain` agrees.
+    """A campaign that a guaranteed deal binds comes first, and then the largest expected surplus.
+
+    Ties go by lot, drawn from the request's id so that `explain` agrees.
 
     A busy worker does not price every campaign for every auction. It remembers their offers for a moment,
     ranks by those, and prices only the leader afresh.
@@ -86,7 +88,7 @@ class Selector:
             if len({quote.surplus_cpm for quote in quotes}) < len(quotes):
                 lot = self._lot(auction, quotes[0])
                 quotes.sort(key=lambda quote: _ticket(lot, quote))
-            quotes.sort(key=lambda quote: -quote.surplus_cpm)
+            quotes.sort(key=lambda quote: (not quote.candidate.is_guaranteed, -quote.surplus_cpm))
         return quotes
 
     @staticmethod

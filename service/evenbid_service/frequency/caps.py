@@ -1,6 +1,8 @@
 """A campaign's frequency caps, and the check of one user against them."""
 
+from collections import Counter
 from collections.abc import Sequence
+from copy import copy
 from math import ceil, inf
 from pathlib import Path
 
@@ -81,11 +83,12 @@ class CapChecker:
 class CapViewer(CapChecker):
     """For `explain`: it reads the counts of a service that runs on this machine, and changes nothing.
 
-    With no such service, or without its secret, every user is new.
+    With no such service, or without its secret, every user is new. The bids of its one request count too.
     """
 
     def __init__(self, secrets: Sequence[str], state_dir: Path) -> None:
         super().__init__(secrets)
+        self._bids = Counter[str]()
         headers = {path.parent: Header(path.parent) for path in state_dir.glob(f"run/*/{FOLDER}/wins")}
         ours = [folder for folder, header in headers.items() if header.key_check[0] == self.hash("")]
         if ours:
@@ -93,10 +96,14 @@ class CapViewer(CapChecker):
             self.rely_on(Counts(folder, headers[folder]), FeedProgress.read(folder).loaded, inf)
 
     def refusal(self, users: tuple[int, ...], cap: CampaignCap, now_s: float) -> Reason | None:
-        return super().refusal(users, cap, now_s) if self.covers(cap.id) else None
+        if (bids := self._bids[cap.id]) >= min(cap.fewest, MOST_PER_KEY):
+            return Reason.FREQUENCY_CAP
+        left = copy(cap)
+        left.limits, left.fewest = [(most - bids, per_s) for most, per_s in cap.limits], cap.fewest - bids
+        return super().refusal(users, left, now_s) if self.covers(cap.id) else None
 
     def hold(self, user: int, cap: CampaignCap, now_s: float) -> None:
-        pass
+        self._bids[cap.id] += 1
 
     def release(self, user: int, campaign_id: str, bid_at_s: float) -> None:
-        pass
+        self._bids[campaign_id] -= 1
