@@ -119,6 +119,10 @@ EXPORTS = {
     "subtotals": table("exchange,time,price", "x,{t},{p}\nx Total,,{p}") + f"Grand Total:,,{TOTAL}\n",
     "a footer": f"{CLEAN},{TOTAL}\n{FOOTER}",
     "a footer below labels": table("source,time,price", "x,{t},{p}") + FOOTER,
+    "a copyright": f"{CLEAN}© 2027 Example Inc.\n",
+    "a row of types": table("time,price\ntimestamp,float"),
+    "clicks by a flag": table("time,price,is_imp", "{t},{p},1\n{t},0,0"),
+    "a date and a time in German": table("Datum,Uhrzeit,Preis").replace(" ", ","),
     "a count of rows": f"{CLEAN}({ROWS} rows)\n",
     "euros in a code page": table("time;Price (€)", "{t};{p} €").replace(".", ",").encode("cp1252"),
     "JSON Lines": "".join(json.dumps(record) + "\n" for record in RECORDS),
@@ -258,7 +262,7 @@ def test_a_reports_rows_weigh_their_impressions(read):
 
 
 def test_the_usual_words_for_outcomes_and_auction_types(read):
-    log = read("bid,bid_status,at\n2,Winner,FIRST_PRICE\n2,outbid,Second Price Plus\n2,timeout,3\n2,LOSS,\n")
+    log = read("bid,status,at\n2,Winner,FIRST_PRICE\n2,outbid,Second Price Plus\n2,timeout,3\n2,LOSS,\n")
     assert_array_equal(
         [log.won, log.first_price, log.bid_cpm], [[1, 0, 0, 0], [1, 0, 0, 0], [2, 2, np.nan, 2]]
     )

@@ -12,7 +12,7 @@ from evenbid_solver.io.reading.headings import folded, read_heading
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
 _HARMLESS_UNITS = "cpm|usd|eur|gbp|jpy|cny|rmb|[$€£¥]|utc|gmt|iso|epoch|unix|s|sec|seconds|n|#|0/1|-"
-_UNIT = re.compile(rf"[(\[]?(?:(?:{_HARMLESS_UNITS})[ ,/]*)+[)\]]?", re.IGNORECASE)
+_UNIT = re.compile(rf"[(\[]?(?:(?:{_HARMLESS_UNITS}|float|double|decimal)[ ,/]*)+[)\]]?", re.IGNORECASE)
 _UNIT_IN_NAME = re.compile(rf"[(\[](?:(?:{_HARMLESS_UNITS}|%)[ ,/]*)+[)\]]|[ _](?:cpm|usd|eur|gbp|utc)$")
 STARTS_AS_NUMBER = re.compile(r"\s*[-+$€£¥]?[.,]?\d")
 _SPACED_NUMBERS = re.compile(r"\s*[\d.]+ +[\d. ]+")

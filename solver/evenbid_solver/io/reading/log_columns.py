@@ -19,14 +19,15 @@ EXCHANGE_NAMES = (
     "dv360exchangeid"
 )
 _NAMES = {
-    "time": "time timestamp datetime ts times timems timestampms eventtime auctiontime epoch unixtime",
+    "time": "time timestamp datetime ts times timems timestampms eventtime auctiontime epoch unixtime "
+    "uhrzeit heure",
     "date": "date",
     "hour": "hour hourofday",
     "campaign": "campaign campaignid campaignname lineitemid lineitem dbmlineitemid dv360lineitemid",
     "source": f"source sourceid {EXCHANGE_NAMES} sellermemberid",
     "price": "price marketprice mintowin minbidtowin minimumbidtowin payprice payingprice clearingprice "
     "winprice winningprice auctionprice pricepaid paidprice paid wincost dbmmediacost dv360mediacost "
-    "mediacost buyerspend clearprice cpm ecpm avgcpm averagecpm clearingcpm wincpm",
+    "mediacost buyerspend clearprice cpm ecpm avgcpm averagecpm clearingcpm wincpm preis prix precio",
     "bid": "bid bidprice biddingprice ourbid mybid bidamount buyerbid dbmbidprice dv360bidprice adjustedbid",
     "won": "won win iswin iswon outcome result",
     "floor": "floor bidfloor floorprice slotprice reserve reserveprice",
@@ -34,7 +35,8 @@ _NAMES = {
     "click": "click clicked isclick clicks conversion converted conversions",
     "auction": "auctiontype auction at",
     "sample": "sample",
-    "impressions": "impressions imps impressionswon impressioncount impr auctions count",
+    "impressions": "impressions imps impressionswon impressioncount impr auctions count wins "
+    "isimp isimpression",
     "currency": "currency currencycode cur ccy pricecurrency advertisercurrency buyercurrency",
     "event": "event eventtype eventname logtype recordtype type",
     "bid_id": "bidid auctionid requestid bidrequestid",
@@ -42,7 +44,7 @@ _NAMES = {
 COLUMNS = {column: names.split() for column, names in _NAMES.items()}
 KNOWN_NAMES = {name: column for column, names in COLUMNS.items() for name in names}
 MONEY = ("price", "bid", "floor")
-_TOTAL_COST_NAMES = ["spend", "cost", "totalspend", "totalcost", "amountspent", "mediaspend"]
+_TOTAL_COST_NAMES = ["spend", "cost", "totalspend", "totalcost", "amountspent", "mediaspend", "revenue"]
 _OUTCOME_NAME = re.compile("(?:bid|auction)(?:status|result|outcome|won)|winloss|winflag")
 _JOINED_COLUMNS = {"event", "bid_id", "time", "bid", "price"}
 _EXAMPLE = "--columns click,price,pctr"
@@ -107,7 +109,11 @@ def _with_the_rest(table: Table, stated: Mapping[str, int | None], currency: str
         # A report's clicks and rates are outcomes, and not what each request foretold.
         found = {c: at for c, at in found.items() if c in stated or c not in ("click", "conversion_rate")}
     for at, name in enumerate(map(plain_name, table.names)):
-        if _OUTCOME_NAME.fullmatch(name) and _all(table.sample(at), words.OUTCOMES.knows):
+        # A bare status may be of anything, so it must have a row that lost.
+        is_status = name == "status" and any(
+            words.event_kind(cell) == words.LOSS for cell in table.sample(at)
+        )
+        if (is_status or _OUTCOME_NAME.fullmatch(name)) and _all(table.sample(at), words.OUTCOMES.knows):
             add("won", at)
     if "time" not in found or "date" not in found:
         add_times(table, found, add)

@@ -95,7 +95,7 @@ class RowShape:
 def _is_label(row: Row) -> bool:
     """As in "Report time:", "(600 rows)" or a sentence on a line of its own."""
     first = row[0].strip() if row else ""
-    is_sentence = not "".join(row[1:]).strip() and re.match(r"\W*[^\W\d]{2,}:? +\S.*[ :/-]\w", first)
+    is_sentence = not "".join(row[1:]).strip() and re.match(r"(?:©|\W*[^\W\d]{2,}:?) +\S.*[ :/-]\w", first)
     return bool(first.endswith(":") or _COUNT_OF_ROWS.match(first) or is_sentence)
 
 

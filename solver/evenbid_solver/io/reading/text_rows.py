@@ -38,7 +38,8 @@ class TextRows:
             rf'[\s\x00\x1a"{re.escape(layout.separator)}]*\n)'
         )
         lines = unread.split("\n", _EDGE_LINES)[:_EDGE_LINES]
-        self._first_rows = list(split_rows(lines, layout.separator, strict=False))
+        rows = split_rows(lines, layout.separator, strict=False)
+        self._first_rows = [row for row in rows if not (row and self._repeats_header(row))]
         self._shape = RowShape(self._first_rows, layout.width)
         self.skipped: defaultdict[str, list[int]] = defaultdict(list)
         """The lines that were passed over, by what they are."""

@@ -67,7 +67,7 @@ CLICKS = Words(_coded(f"{_NO},", _YES) | dict.fromkeys(map(str, range(2, 100)), 
 # At a deal's fixed price, 3 in OpenRTB, the winner pays the price to beat, as at second price.
 _SECOND_PRICE = (
     "secondprice,second,2,2nd,2ndprice,sp,spa,2p,secondpriceauction,secondpriceplus,2ndpriceauction,vickrey,"
-    "3,fixed,fixedprice,fixedpricedeal,fixedcpm,"
+    "3,fixed,fixedprice,fixedpricedeal,fixedcpm,preferreddeal,guaranteed,programmaticguaranteed,"
 )
 AUCTIONS = Words(
     _coded(_SECOND_PRICE, "firstprice,first,1,1st,1stprice,fp,fpa,1p,firstpriceauction,1stpriceauction")
