@@ -17,13 +17,14 @@ HOUR_S = 3600
         ({"ext": {"totalaud": 80.5}}, {"${TOTAL_IMP}": "60.25"}, 60.25),
     ],
 )
-def test_a_play_is_booked_at_the_confirmed_multiplier(tmp_path, imp, macros, impressions):
+def test_a_play_is_booked_at_the_confirmed_multiplier(tmp_path, caplog, imp, macros, impressions):
     with open_market(tmp_path, rich_campaign()) as market:
         (bid,) = market.auction(banner_request(imp))
         market.notify(bid["nurl"], {"${AUCTION_PRICE}": "2"})  # The audience is not known until the play.
         market.notify(bid["burl"], {"${AUCTION_PRICE}": "2", **macros})
         books = market.books()
         assert (books["spent"], books["impressions"]) == pytest.approx((impressions * 2 / 1000, impressions))
+        assert ("confirmed 4000 impressions" in caplog.text) == ("4000" in macros.values())
 
 
 @pytest.mark.parametrize("is_announced", [False, True])

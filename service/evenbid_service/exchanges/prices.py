@@ -120,10 +120,10 @@ class PriceReader:
         return float(price_cpm) if isinstance(price_cpm, Decimal) else None
 
 
-def read_multiplier(text: str, most: float) -> float | None:
-    """The impressions that an exchange confirms, if it does. It can't raise those that it offered."""
+def read_multiplier(text: str) -> float | None:
+    """The impressions that an exchange confirms, if it does."""
     amount = _plain(text.strip())
-    return min(float(amount), most) if amount and amount >= Decimal("1e-6") else None
+    return float(amount) if amount and amount >= Decimal("1e-6") else None
 
 
 def unreadable_macro(exchange: Exchange) -> str | None:

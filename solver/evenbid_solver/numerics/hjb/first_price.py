@@ -3,6 +3,13 @@
 The search is global over the bids that end on a node. It is refined in the cells on either side of the best,
 and in the one where the fluid bid ends, by shading the willingness that the local slope implies. `payments`
 defines nodes, cells, depths and kinds.
+
+A bid that goes x into a cell of width h, whose top costs `least`, gains
+
+    F(b)·(w − D(least) − part·rise − bulge·curvature),    part = x/h,    bulge = x·(h − x)/2
+
+A node is *deep* if some kind's willingness passes its first cell. Only those are searched, and there may be
+none.
 """
 
 import math
@@ -107,9 +114,10 @@ class FirstPrice:
         return best
 
     def _refine(self, profile: Profile, node: Indices, depth: Indices, bid: Floats) -> tuple[Floats, ...]:
-        """Improve each `bid` in the cell at `depth`.
+        """Improve each `bid` in the cell at `depth` under its `node`, by shading once more.
 
-        Gives its gain, F, the share of the cell crossed, and bulge.
+        Gives its gain and F, both times the kind's share, then part and bulge. `node` has the shape (tries,),
+        and the other arrays (kinds, tries).
         """
         grid, at = self._cells.grid, self._cells.reach(profile, self.values, node, depth)
         room = np.minimum(at.width, np.minimum(self._most, grid.nodes[node] - grid.nodes[0]) - at.least)

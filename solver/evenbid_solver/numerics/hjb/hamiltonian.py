@@ -90,8 +90,9 @@ class Hamiltonian:
         """From V at each node, the gain at each node and the Jacobian as a band.
 
         The band has the shape (count, width): [i, −2 − k] is ∂gain[i] / ∂V[i − k], from k = −1 on, and its
-        first column is spare. The nodes above `count` have more money than they can spend, so V does not move
-        their gain. The Jacobian leaves out curvature below depth 0, which matters little.
+        first column is LAPACK's room for pivoting. Only the lowest `count` nodes have a row: the others have
+        more money than they can spend, so V does not move their gain, which is the last row's. The Jacobian
+        leaves out curvature below depth 0, which matters little.
         """
         profile = Profile(self.stencil, values)
         level = (

@@ -24,11 +24,14 @@ class Reached(NamedTuple):
     """w − D(`least`): what is left of a win's value there."""
     width: Floats
     rise: Floats
+    """V at the cell's top less V at its bottom."""
     curvature: Floats
+    """The c of `profile`."""
     is_flat: Flags
 
     @property
     def top_slope(self) -> Floats:
+        """∂V/∂S just under the cell's top."""
         return self.rise / self.width + self.curvature * self.width / 2
 
 
@@ -63,12 +66,12 @@ class PaymentCells:
         self.tops = np.maximum(self.index[:, None] - np.arange(self.depth + 1), 0)
         """Shape (nodes, depth + 1): the node at the top of the cell at each depth."""
         self.edges = grid.nodes[:, None] - grid.nodes[self.tops]
-        """The payments that reach those nodes."""
+        """The payments that reach those nodes. `bids` are the same, allowing for rounding and `max_bid`."""
         self.bids = np.minimum(self.edges + grid.tie, max_bid)
         self.bids[:, 0] = 0
 
     def depth_of(self, cell: Indices) -> Indices:
-        """The last axis runs over the lowest nodes."""
+        """The depth of each `cell` under its node, within reach. The last axis runs over the lowest nodes."""
         count = cell.shape[-1]
         return np.asarray(np.minimum(np.maximum(self.index[:count] - 1 - cell, 0), self.last[:count]))
 

@@ -11,7 +11,11 @@ _MOST_KINKS = 12
 
 
 class Scales:
-    """Of a market in which something can be won. Money is in CPM."""
+    """Of a market in which something can be won. Money is in CPM.
+
+    `value` is the mean w. `dearest` is the highest payment, leaving out a tail of chance 10⁻⁹. `mean` and
+    `typical` are `Market.payment_sizes`, and `curve` is the fluid limit's `spend_curve`.
+    """
 
     def __init__(self, market: Market) -> None:
         self.market = market
