@@ -60,6 +60,15 @@ def test_each_format_leads_to_the_page_and_counts_once_a_bid(tmp_path):
             assert clicks(market) == count + 1
 
 
+@pytest.mark.parametrize("added", ["&t=1800000000", "?cb=5"])
+def test_a_cache_buster_loses_no_visitor_click_or_win(tmp_path, added):
+    with open_market(tmp_path, campaign()) as market:
+        (bid,) = market.auction()
+        assert market.notify(bid["nurl"] + added).headers["x-notice-outcome"] == "charged"
+        assert follow(market, re.search("href='([^']*)", bid["adm"])[1] + added) == PAGE
+        assert clicks(market) == 1
+
+
 def test_no_caller_chooses_the_page(tmp_path):
     with open_market(tmp_path, campaign()) as market:
         link = won_link(market)

@@ -1,5 +1,6 @@
 """The request and reply that handlers see."""
 
+import re
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ PLAIN_TEXT: tuple[Header, ...] = (
     (b"content-type", b"text/plain; charset=utf-8"),
     (b"cache-control", b"no-store"),
 )
+_TOKEN = re.compile(rb"(?:^|&)t=([^&?]*)")
 
 
 @dataclass(slots=True)
@@ -33,6 +35,11 @@ class Request:
         """The query's parameters. A plus stays a plus, as exchanges fill macros without escaping."""
         pairs = (pair.partition(b"=") for pair in self.query.split(b"&"))
         return {name: unquote_to_bytes(value) if b"%" in value else value for name, _, value in pairs}
+
+    def token(self) -> bytes:
+        """The first `t`. Ad servers add `&t=123` or `?cb=123` to a URL, to keep it out of caches."""
+        token = found[1] if (found := _TOKEN.search(self.query)) else b""
+        return unquote_to_bytes(token) if b"%" in token else token
 
 
 @dataclass(slots=True)

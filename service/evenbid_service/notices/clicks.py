@@ -29,7 +29,7 @@ class ClickHandler:
         self._signer, self._campaigns, self._count, self._url_starts = signer, campaigns, count, url_starts
 
     async def answer(self, request: Request) -> Reply:
-        signed_page, text = read_click_parameter(self._signer, request.parameters().get(b"t", b""))
+        signed_page, text = read_click_parameter(self._signer, request.token())
         token = self._signer.check(text, "click")
         # The last resort serves a URL so old that its secret is gone. It is not counted.
         page = self._landing_url(token) or signed_page or self._landing_url(self._signer.peek(text))

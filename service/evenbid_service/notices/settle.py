@@ -58,9 +58,9 @@ class NoticeHandler:
 
     async def answer(self, request: Request) -> Reply:
         parameters = request.parameters()
-        token = self._signer.check(parameters.get(b"t", b""), self._kind)
+        token = self._signer.check(request.token(), self._kind)
         if token is None:
-            self._note_unsigned(parameters.get(b"t", b""))
+            self._note_unsigned(request.token())
             raise self._refusal("forged", 403, "the token was not signed for this notice by this service")
         if token.user and self._kind == "loss":
             self._caps.release(token.user, token.campaign, token.bid_at_s)
