@@ -15,7 +15,7 @@ from evenbid_solver.estimation.learning.tally import Tally
 from evenbid_solver.model.campaign import Campaign
 from evenbid_solver.model.laws import make_law
 from evenbid_solver.model.schedule import Schedule
-from evenbid_solver.policy import Bid
+from evenbid_solver.policy import Bid, Position, fluid_policy
 
 START_S = 1_800_000_000
 WINDOW_S = 10
@@ -289,3 +289,35 @@ def test_a_market_much_narrower_than_configured_is_not_overshot():
 
 def test_without_learning_a_wrong_model_falls_short():
     assert run_case("first_price", "histogram", "price x2", auctions=20_000, learn=False).value_share < 0.97
+
+
+def test_at_first_price_a_floor_that_few_others_pass_gets_its_own_law_and_is_bid():
+    campaign = configure({"auction": "first_price"}, budget=150)
+    market, rng = Market(campaign), random.Random(0)
+    (tally,) = market.tallies
+    for number in range(3000):
+        floor_cpm, bid_cpm = rng.choice([0.0, 0.4]), rng.uniform(0.4, 1.2)
+        cell = tally.auction(START_S + number / 100, 0, None, floor_cpm, True, bid_cpm)
+        if (floor_cpm and rng.random() < 0.7) or rng.expovariate(1) <= bid_cpm:
+            tally.win(cell, 0, START_S + number / 100, bid_cpm)
+    market.now_s += 60
+    market.run(1, rate=0).restart()
+    unfloored, floored = market.source.floors
+    assert chance(unfloored.price or market.source.price, 0.5) == pytest.approx(1 - np.exp(-0.5), abs=0.06)
+    assert chance(floored.price, 0.5) == pytest.approx(1 - 0.3 * np.exp(-0.5), abs=0.06)
+    policy, position = fluid_policy(market.learner.model), Position(2000, 80)
+    assert policy.bid(position, 0, floor_cpm=0.4).price_cpm < 0.45 < policy.bid(position, 0).price_cpm
+
+
+def test_a_floor_with_no_law_of_its_own_is_stored_as_it_always_was():
+    (source,) = configure({"floors": [{"floor": 1, "share": 2}]}).sources
+    assert source.model_dump()["floors"] == ({"floor": 1, "share": 2},)
+
+
+def test_a_refreshed_block_list_keeps_what_was_learned_and_another_site_does_not():
+    market = Market(configure({"match": {"domains": ["a"], "blocked_domains": ["x"]}})).run(30, mean=2.0)
+    price = market.source.price
+    market.restart(configure({"match": {"domains": ["a"], "blocked_domains": ["x", "y"]}}))
+    assert market.source.price == price != market.campaign.sources[0].price
+    market.restart(configure({"match": {"domains": ["b"]}}))
+    assert market.source.price == market.campaign.sources[0].price

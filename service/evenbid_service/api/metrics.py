@@ -5,6 +5,7 @@ from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate, islice
+from pathlib import Path
 
 from prometheus_client import Metric, generate_latest
 from prometheus_client.registry import Collector
@@ -16,7 +17,9 @@ from evenbid_service.ledger import Balance, StoreUnavailable
 from evenbid_service.reasons import LossReason
 from evenbid_service.runtime import Runtime
 from evenbid_service.telemetry import layout
+from evenbid_service.telemetry.adjustments import read_adjustments
 from evenbid_service.telemetry.losses import loss_totals
+from evenbid_service.telemetry.rivals import rival_totals
 from evenbid_service.tokens import ALL_KINDS
 from evenbid_solver.model.money import to_amount
 
@@ -57,6 +60,7 @@ async def scrape(runtime: Runtime) -> bytes:
         *_service_families(await asyncio.to_thread(layout.service_totals, run_dir), runtime),
         *_funnel_families(await asyncio.to_thread(layout.campaign_totals, run_dir), ids),
         _losses(await asyncio.to_thread(lambda: list(loss_totals(run_dir))), campaigns),
+        *await asyncio.to_thread(lambda: list(_competition_families(run_dir, campaigns))),
         *_book_families(campaigns, balances, runtime.clock()),
     ]
     parts = []
@@ -147,6 +151,28 @@ def _losses(counts: list[tuple[str, str, str, LossReason, float]], shown: Contai
         if campaign in shown
     )
     return _counter("campaign_losses", "Bids that lost, by the reason that the exchange gave.", series)
+
+
+def _competition_families(run_dir: Path, shown: Container[str]) -> Iterator[_Family]:
+    lost = (
+        ({"campaign": campaign, "rival": rival}, count)
+        for (campaign, rival), count in rival_totals(run_dir).items()
+        if campaign in shown
+    )
+    yield _counter("campaign_lost_to", "Auctions that went to another of your campaigns.", lost)
+    adjusted = [
+        ({"campaign": id_}, each) for id_, each in read_adjustments([run_dir]).items() if id_ in shown
+    ]
+    yield _gauge(
+        "campaign_lift",
+        "The factor on its willingness to pay, for the auctions that other campaigns take.",
+        ((labels, each.lift) for labels, each in adjusted),
+    )
+    yield _gauge(
+        "campaign_spend_correction",
+        "The factor on its willingness to pay, for spending off its model's plan.",
+        ((labels, each.correction) for labels, each in adjusted),
+    )
 
 
 def _book_families(

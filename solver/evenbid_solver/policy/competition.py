@@ -81,8 +81,9 @@ class Contender:
             chance = win_curve.chance(bid.price_cpm) if bid.price_cpm else 0.0
             cost_cpm, planned_cpm = bid.expected_cost_cpm, alone.expected_cost_cpm
         else:
-            chance = _CHANCE_WITHOUT_A_LAW
-            cost_cpm, planned_cpm = _COST_WITHOUT_A_LAW * bid.price_cpm, _COST_WITHOUT_A_LAW * alone.price_cpm
+            # Feedback raises its own bid when it loses auctions. It needs a lift only once it cannot.
+            chance, cost_cpm = _CHANCE_WITHOUT_A_LAW, _COST_WITHOUT_A_LAW * bid.price_cpm
+            planned_cpm = cost_cpm if is_held_back else 0.0
         return Offer(bid, chance, chance * alone.willingness_cpm, cost_cpm, planned_cpm, is_held_back)
 
     def surplus_cpm(self, offer: Offer) -> float:
@@ -90,6 +91,8 @@ class Contender:
 
     def record(self, offer: Offer, is_sent: bool, contenders: int, auctions: int = 1) -> None:
         """Count an auction that this campaign was given, or `auctions` that went to another."""
+        if not (offer.planned_cpm or self._credit or self._auctions):
+            return
         self._auctions += auctions
         weight = min(auctions / min(self._auctions, _MEMORY), 1.0)
         claim_cpm = offer.planned_cpm

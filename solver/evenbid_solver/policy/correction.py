@@ -16,9 +16,11 @@ _POWER = 0.4
 _STANDARD_ERRORS = 3.0
 _SPREAD = 1.3
 """The variance of spend, over that of equal payments."""
-_LEAST_SHARE, _MOST_SHARE, _SHARE_OF_ELAPSED = 0.003, 0.02, 0.25
-"""A gap matters from 0.3% of the money left at the start of a flight, and from 2% later on."""
-_LONGEST_SHARE, _LONGEST_WINS = 0.05, 200
+_LEAST_SHARE, _MOST_SHARE, _SHARE_OF_ELAPSED = 0.003, 0.05, 0.5
+_BEYOND_A_RUSH_HOUR = 2.2
+"""Traffic swings through the day, and a steady bid is then the best one. So a gap matters from 5% of the
+budget. Early in a flight it matters from 0.3%, if spend is this many times the plan or is being corrected."""
+_LONGEST_SHARE, _LONGEST_WINS = 0.2, 200
 """A comparison that has covered this share of the money left, and this many wins, starts afresh."""
 _LONGEST_SILENCE_SHARE = 0.005
 _DEEPEST_STEP, _HIGHEST_STEP = 0.35, 1.5
@@ -54,23 +56,26 @@ class SpendCorrection:
         self._time_left_s, self._pace = time_left_s, position.budget_left / time_left_s
         # With no news of a win, the notices may be going astray, and a higher bid would spend money unseen.
         if wins and spent > 0 and (spent != self._spent or self.factor < 1):
-            self._compare(time_left_s, budget_left, spent / wins, has_news=spent != self._spent)
+            self._compare(time_left_s, budget_left, spent / wins, wins, has_news=spent != self._spent)
             self._spent = spent
 
-    def _compare(self, time_left_s: float, budget_left: float, payment: float, has_news: bool) -> None:
+    def _compare(
+        self, time_left_s: float, budget_left: float, payment: float, wins: int, has_news: bool
+    ) -> None:
         planned, actual = self._planned / payment, max(self._began_left - budget_left, 0.0) / payment
         wins_left = budget_left / payment
         elapsed_share = 1 - time_left_s / self._flight_s
-        matters = wins_left * min(max(_SHARE_OF_ELAPSED * elapsed_share, _LEAST_SHARE), _MOST_SHARE)
+        share = _MOST_SHARE
+        if self.factor != 1 or actual > _BEYOND_A_RUSH_HOUR * planned:
+            share = min(max(_SHARE_OF_ELAPSED * elapsed_share, _LEAST_SHARE), _MOST_SHARE)
+        matters = share * (wins_left + wins)
         by_chance = _STANDARD_ERRORS * sqrt(_SPREAD * (planned + 1))
-        if abs(actual - planned) > max(matters, by_chance):
-            factor = self.factor
-        elif planned > max(_LONGEST_SHARE * wins_left, _LONGEST_WINS):
-            # Fading brings together workers that started at different times.
-            factor = self.factor**_FADING
-        else:
+        is_off = abs(actual - planned) > max(matters, by_chance)
+        if not is_off and planned < max(_LONGEST_SHARE * wins_left, _LONGEST_WINS):
             return
-        if self.factor != 1 or abs(actual - planned) > max(matters, by_chance):
+        # Fading brings together workers that started at different times.
+        factor = self.factor if is_off else self.factor**_FADING
+        if is_off or factor != 1:
             factor *= min(max(((planned + 1) / (actual + 1)) ** _POWER, _DEEPEST_STEP), _HIGHEST_STEP)
         self._set(min(max(factor, _LEAST_FACTOR), _MOST_FACTOR if has_news else 1.0))
         self._planned, self._began_left = 0.0, budget_left

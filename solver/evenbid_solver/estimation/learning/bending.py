@@ -27,10 +27,10 @@ _WAVE_OCTAVES = 1.2
 _SLOPE_OCTAVES = 2.0
 """The slope levels off about this far from the bids, where nothing bears it out."""
 _LEVELS = (0.25, 1.2)
-_SHAPES = (0.08, 0.25, 0.6)
+_SHAPES = (0.08, 0.3, 0.8)
 """Standard deviations: of a level, in log odds; and of a slope, in log odds an octave."""
 _WAVE_PER_SLOPE = 0.6
-_OWN_SHAPE = 0.7
+_OWN_SHAPE = 1.0
 _CHANGE_LEVEL, _CHANGE_SHAPE = 0.8, 0.15
 """By how much u may have been different before the market last changed."""
 _LEAST_CHANCE = 1e-4

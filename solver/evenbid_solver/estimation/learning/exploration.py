@@ -8,12 +8,12 @@ from evenbid_solver.estimation.learning.bins import round_to_edge
 from evenbid_solver.model.campaign import Campaign
 from evenbid_solver.policy import Bid
 
-SECOND_PRICE_SHARE = 0.004
-FIRST_PRICE_SHARE = 0.025
+SECOND_PRICE_SHARE = 0.002
+FIRST_PRICE_SHARE = 0.015
 SEARCH_SHARE = 0.06
 MOST_SLOPE_SHARE = 0.4
 _LEAST_STEP_OCTAVES = 1 / 60
-_SLOPE_STEP_UP, _SLOPE_STEP_DOWN = 0.35, 0.7
+_SLOPE_STEP_UP, _SLOPE_STEP_DOWN = 0.2, 0.55
 """As shares of the shading, in octaves."""
 
 UNROUNDED, TO_BIN_EDGES, TO_TWO_DIGITS = range(3)

@@ -131,7 +131,8 @@ class Learner(Generic[C]):
         sources = list(self._sources.values())
         lawless = [source for source in sources if source.model.price is None]
         best = max(sources, key=lambda source: source.prices.wins)
-        if not lawless or best.prices.wins < _FIRST_MODEL_WINS or best.traffic.seen < LEAST_AUCTIONS:
+        wins, seen = sum(each.prices.wins for each in sources), sum(each.traffic.seen for each in sources)
+        if not lawless or wins < _FIRST_MODEL_WINS or seen < LEAST_AUCTIONS:
             return False
         rates = [source.traffic.measured_rate for source in lawless]
         if all(rate is None for rate in rates):

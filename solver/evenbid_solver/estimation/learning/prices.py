@@ -175,7 +175,7 @@ class Prices:
             return 0.0
         # Wins that should have come and did not are evidence too.
         wins = max(self.wins, expected_wins(model, self.evidence, every_bid=True))
-        chance = sqrt(self.curves.size / (wins + 16)) * (3.0 if is_trusted else 1.0)
+        chance = sqrt(self.curves.size / (wins + 16)) * (3.0 if is_trusted else 1 - self.hidden_share / 2)
         gap = self.curves.gap(model, BidCounts.join(self._blocks[-3:]))
         if gap <= max(_LEAST_GAP, chance):
             return 0.0
