@@ -113,7 +113,7 @@ def _service_families(rows: layout.Totals, runtime: Runtime) -> Iterator[_Family
         ),
     )
     yield _gauge("ledger_up", "1 if the ledger grants money and takes notices.", [({}, not runtime.trouble)])
-    overdue = [({}, runtime.event_log.overdue_s())] if runtime.event_log else []
+    overdue: Series = [({}, runtime.event_log.overdue_s())] if runtime.event_log else []
     yield _gauge("event_log_overdue_seconds", "How late the event log's next write is.", overdue)
 
 
