@@ -12,7 +12,7 @@ from evenbid_service.reasons import Reason
 from evenbid_service.telemetry.layout import bid_cpm_sum
 from evenbid_solver.estimation.learning.exploration import Exploration, Explorer
 from evenbid_solver.estimation.learning.tally import Tally, learns
-from evenbid_solver.model.money import NANOS_PER_UNIT, to_nanos
+from evenbid_solver.model.money import IMPRESSIONS_PER_CPM, NANOS_PER_UNIT, to_nanos
 from evenbid_solver.model.schedule import Schedule
 from evenbid_solver.policy import Bid, Policy
 from evenbid_solver.policy.competition import Contender, Offer
@@ -20,6 +20,9 @@ from evenbid_solver.policy.pacer import Pacer
 
 REFUSED = {reason: Bid(0.0, 0.0, 0.0, "", reason) for reason in Reason}
 WITNESS_BYTES = 6
+_PRICE_STANDS_S, _REUSES = 1 / 128, 15
+_NEGLIGIBLE = 0.002
+"""The most that the time or the money left may change by, as a share, while a price is used again."""
 _STOPPED = {"active": None, "paused": Reason.PAUSED, "archived": Reason.ARCHIVED}
 
 
@@ -53,7 +56,15 @@ class LiveCampaign:
     __slots__ = (
         *("account", "conversions", "counts", "definition", "policy", "schedule", "source_index", "stored"),
         *("bid_cpm_sum", "pacer", "tally", "window_s", "_budget_nanos", "_daily_cap_nanos"),
-        *("contender", "full_hold_s", "witness_names", "_explorer"),
+        *(
+            "contender",
+            "full_hold_s",
+            "witness_names",
+            "_explorer",
+            "_priced",
+            "_priced_terms",
+            "_reuses_left",
+        ),
     )
 
     def __init__(
@@ -83,6 +94,8 @@ class LiveCampaign:
         self.pacer.change_model(self.policy, plan.policy, self.definition)
         self.policy = plan.policy
         self._explorer.sources = plan.exploration
+        self._reuses_left = 0
+        self._priced_terms: tuple[object, ...] = ()
 
     def quote(
         self,
@@ -97,6 +110,29 @@ class LiveCampaign:
         """The bid from the budget left, and its offer in a contest. A `draw` of 1 turns exploration off."""
         if closed := closed_reason(self.stored, self.schedule, now_s):
             return REFUSED[closed], None
+        auction = source, conversion_rate, floor_cpm, first_price, is_contested
+        terms = now_s // _PRICE_STANDS_S, self.account.spent_nanos, self.contender.lift, auction
+        if self._reuses_left and terms == self._priced_terms:
+            self._reuses_left -= 1
+        else:
+            self._priced, self._priced_terms = self._price(now_s, *auction), terms
+        bid, offer = self._priced
+        if self._explorer.sources and not self.account.books_lag:
+            price_cpm = self._explorer.price(bid, draw, source, floor_cpm, first_price, self.pacer.most_cpm)
+            if price_cpm != bid.price_cpm:
+                bid = bid._replace(price_cpm=price_cpm, reason="")
+        return bid, offer
+
+    def _price(
+        self,
+        now_s: float,
+        source: int,
+        conversion_rate: float | None,
+        floor_cpm: float,
+        first_price: bool,
+        is_contested: bool,
+    ) -> tuple[Bid, Offer | None]:
+        """It also says how often the price may be used again: not where a few wins would move it."""
         account, pacer = self.account, self.pacer
         # Holds only gate. The policy is told the expected cost of the bids that may yet turn out won.
         pending_nanos, day_left = account.pending_nanos(), inf
@@ -108,10 +144,8 @@ class LiveCampaign:
         position.spent = (account.spent_nanos + account.won_nanos) / NANOS_PER_UNIT
         position.impressions = account.impressions + account.won_impressions
         position.conversions = account.conversions
-        if account.books_lag:  # A search for wins, or a correction, would spend money unseen.
-            draw = 1.0
-            if pacer.correction:
-                pacer.correction.restart()
+        if account.books_lag and pacer.correction:  # A correction would spend money unseen.
+            pacer.correction.restart()
         pacer.update(now_s, self.schedule.time_left_s(now_s), budget_left, day_left)
         if (conversions := self.conversions).tally is not None:
             position.conversions_to_come = conversions.outlook.to_come
@@ -121,10 +155,13 @@ class LiveCampaign:
             bid = offer.bid
         else:
             bid, offer = pacer.bid(self.policy, source, conversion_rate, floor_cpm, first_price), None
-        if self._explorer.sources:
-            price_cpm = self._explorer.price(bid, draw, source, floor_cpm, first_price, pacer.most_cpm)
-            if price_cpm != bid.price_cpm:
-                bid = bid._replace(price_cpm=price_cpm, reason="")
+        is_steady = (
+            bid.policy in ("table", "fluid")
+            and not (self.definition.max_cpm or self.definition.max_cpa)
+            and _REUSES * bid.willingness_cpm < _NEGLIGIBLE * min(budget_left, day_left) * IMPRESSIONS_PER_CPM
+            and _NEGLIGIBLE * position.time_left_s > _PRICE_STANDS_S
+        )
+        self._reuses_left = _REUSES if is_steady else 0
         if bid.reason == "budget_spent" and pending_nanos and account.spent_nanos < self._budget_nanos:
             return REFUSED[Reason.BUDGET_HELD], None
         return bid, offer
