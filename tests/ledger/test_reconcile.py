@@ -67,10 +67,10 @@ class Books:
 
 
 @contextmanager
-def opened(folder, zone="UTC"):
+def opened(folder, zone="UTC", ledger=None):
     campaigns = (CAMPAIGN.format(id=id_, width=width, zone=zone) for id_, width in WIDTHS.items())
     (folder / "c.toml").write_text('[[exchange]]\nid = "x"\n[[exchange]]\nid = "y"\n' + "".join(campaigns))
-    with Sandbox(folder / "c.toml", folder / "state", start_s=NOON_S) as service:
+    with Sandbox(folder / "c.toml", folder / "state", start_s=NOON_S, ledger=ledger) as service:
         yield Books(folder, service)
 
 
@@ -126,6 +126,13 @@ def test_a_difference_is_shared_as_the_campaigns_spent_and_booked_once(books):
     assert sum(books.spent()) == 26
     assert books.reconcile(REPORT)["total"]["books_impressions"] == 12
     run("ledger", "verify", "--state", books.folder / "state")
+
+
+def test_a_difference_is_booked_once_on_redis(tmp_path, redis):
+    with opened(tmp_path, ledger=redis.url) as books:
+        for _ in range(2):
+            books.run(REPORT, "--book", "--ledger", redis.url)
+        assert books.spent() == [20, 6]
 
 
 def test_a_lost_bill_counts_against_the_budget(books):

@@ -52,6 +52,7 @@ def test_a_campaign_that_cannot_work_is_warned_of(keys, config, words):
         ({"creative": [PIXEL]}, {"service": {"public_url": "https://a.example"}}),
         (sources({"countries": "FR"}, {}), {}),
         (sources({}, {"deals": "d"}), {}),
+        (sources({"min_viewability": 0.5}, {"min_viewability": 0.5, "without_viewability": "bid"}), {}),
         (sources({"open_auction_only": True}, {}), {}),
         (sources({"domains": "a.com"}, {"domains": "a.com", "bundles": "com.a"}), {}),
         (sources({"blocked_domains": ["a.com", "b.com"]}, {"blocked_domains": "a.com"}), {}),

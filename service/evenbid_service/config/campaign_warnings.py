@@ -72,6 +72,8 @@ def _covers(earlier: dict[str, object], later: dict[str, object]) -> bool:
     """Whether every request that meets the later rules is sure to meet the earlier ones."""
     if "deals" in later and "deals" not in earlier:
         return False  # A deal goes first to a source that names it.
+    if "min_viewability" in earlier and "without_viewability" in later.keys() - earlier.keys():
+        return False
     for key, wide in earlier.items():
         narrow = later.get(key)
         if isinstance(wide, frozenset) and isinstance(narrow, frozenset):
