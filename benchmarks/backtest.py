@@ -11,6 +11,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from tests.harness import SHARED
+
 LOGS = {
     "2997": ["2997.log.txt", "--columns", "click,price,pctr", "--prior-ctr", "1386/312437"],
     "1458": ["1458.log.csv", "--prior-ctr", "2454/3083056"],
@@ -28,7 +30,7 @@ def backtest(data, log, share, feedback):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=Path(__file__).parents[2] / "shared/data/ipinyou")
+    parser.add_argument("--data", type=Path, default=SHARED / "data/ipinyou")
     parser.add_argument("--logs", nargs="+", choices=LOGS, default=list(LOGS))
     parser.add_argument("--shares", nargs="+", default=["1/32", "1/8", "1/2"])
     options = parser.parse_args()

@@ -13,17 +13,18 @@ import numpy as np
 
 from evenbid_solver.io.reading import read_histogram
 from evenbid_solver.numerics.discrete import solve_discrete
+from tests.harness import SHARED
 
 AUCTIONS = 1000
 TARGETS_S = {1969: 1.0, 7877: 3.0}
-IPINYOU_PRICES = Path(__file__).resolve().parents[2] / "shared/data/ipinyou/2997.prices.csv"
+IPINYOU_PRICES = SHARED / "data/ipinyou/2997.prices.csv"
 
 
 def price_weights():
     if IPINYOU_PRICES.exists():
         print("prices: iPinYou campaign 2997, with 1 added to each count")
         return np.array(read_histogram(IPINYOU_PRICES)[1]) + 1
-    print("prices: geometric with mean 60, as ../shared is absent")
+    print("prices: geometric with mean 60, as EVENBID_TEST_DATA has no iPinYou prices")
     return np.exp(-np.arange(301) / 60)
 
 

@@ -83,7 +83,7 @@ def main(rounds, seconds, count):
             rows["bare ASGI, public requests"] = (bare, real, rig.BID, "bare ASGI")
             rows[f"bids, {len(real)} public requests"] = (sized, real, rig.BID, "bare ASGI, public requests")
         else:
-            print("skipped the public requests: ../shared is absent")
+            print("skipped the public requests: set EVENBID_TEST_DATA as docs/testing.md says")
 
         rates = {name: [] for name in rows}
         for _ in range(rounds):

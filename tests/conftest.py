@@ -8,7 +8,7 @@ import pytest
 from tests.harness import SHARED
 
 IN_CI = os.environ.get("CI", "").lower() == "true"
-NO_SHARED_DATA = "needs the public data in ../shared"
+NO_SHARED_DATA = "needs the public data; set EVENBID_TEST_DATA as docs/testing.md says"
 
 
 @pytest.fixture(scope="session")

@@ -19,7 +19,8 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 ROOT = Path(__file__).resolve().parents[1]
-SHARED = ROOT.parent / "shared"
+SHARED = Path(os.environ.get("EVENBID_TEST_DATA") or ROOT.parent / "shared").resolve()
+"""The folder of public data that is not in this repository. docs/testing.md gives its layout."""
 EVENBID = [sys.executable, "-m", "evenbid_service"]
 ADMIN_TOKEN = "test-admin-token"
 VIEWER_TOKEN = "test-viewer-token"

@@ -19,6 +19,7 @@ from evenbid_service.exchanges.settings import Exchange
 from evenbid_service.reasons import LossReason, Reason
 from evenbid_service.testing import Sandbox
 from tests.harness import ADMIN_TOKEN, ROOT, InProcess, free_port, needs
+from tools import command_reference
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -98,6 +99,16 @@ def test_the_sandbox_example(monkeypatch, capsys):
     monkeypatch.chdir(ROOT)
     exec(block("docs/library.md", "python", "Sandbox("), {})
     assert capsys.readouterr().out == "charged 0.0001\n"
+
+
+def test_the_command_reference_is_current():
+    current = command_reference.PAGE.read_text(encoding="utf-8")
+    assert current == command_reference.page(), "run: python -m tools.command_reference"
+
+
+def test_the_readme_links_to_every_page():
+    linked = re.findall(r"\(docs/([\w-]+\.md)", (ROOT / "README.md").read_text())
+    assert [page.name for page in PAGES[1:] if page.name not in linked] == []
 
 
 def test_the_public_names_exist_and_are_listed():

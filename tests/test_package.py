@@ -9,6 +9,7 @@ import zipfile
 import pytest
 
 from tests.harness import ROOT, evenbid
+from tests.test_json_keys import assert_keeps_its_keys
 
 
 @pytest.fixture(scope="module")
@@ -33,6 +34,7 @@ def test_the_wheel_holds_every_file_and_its_demo_keeps_the_budget(unpacked, tmp_
     run = evenbid("demo", "--duration", "6s", "--json", cwd=tmp_path, env=environment)
     assert run.returncode == 0, run.stderr
     result = json.loads(run.stdout)
+    assert_keeps_its_keys("evenbid demo", result)
     assert 0 < result["billed_by_exchange"] == result["spent"] <= result["budget"]
     assert result["forecast_impressions"] == pytest.approx(493, rel=0.01)
     assert [row["spent"] <= row["budget"] for row in result["campaigns"]] == [True] * 3

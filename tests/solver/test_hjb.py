@@ -19,7 +19,9 @@ def paper_policy():
 
 @pytest.mark.parametrize("number", range(11))
 def test_reference_values(shared, number):
-    case = json.loads((shared / "reference/values.json").read_text())[number]
+    if not (path := shared / "reference/values.json").exists():
+        pytest.skip("needs the optional reference/values.json in EVENBID_TEST_DATA")
+    case = json.loads(path.read_text())[number]
     campaign = make_campaign(
         *case["sources"],
         budget=case["budget_left"],

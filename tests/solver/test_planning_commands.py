@@ -13,6 +13,7 @@ from evenbid_solver.errors import EvenbidError
 from evenbid_solver.evaluation.figures import fly, surfaces
 from evenbid_solver.policy import Position, fluid_policy
 from tests.solver.flights import campaign_of, flight_of
+from tests.test_json_keys import assert_keeps_its_keys
 
 ODD_ID = "<script>[red]$5 or $10"
 CAMPAIGN = f"""
@@ -124,7 +125,9 @@ def test_check_warns_of_the_window_unless_losses_are_final(run):
 
 
 def test_figures_stay_in_their_folder(run, tmp_path):
-    written = json.loads(run("figures", "--out", "out", "--json"))["figures"][ODD_ID]
+    output = json.loads(run("figures", "--out", "out", "--json"))
+    assert_keeps_its_keys("evenbid figures", output)
+    written = output["figures"][ODD_ID]
     assert written == [f"out/_script__red__5_or__10-{name}.png" for name in ("value", "bid", "paths")]
     assert all((tmp_path / path).read_bytes().startswith(b"\x89PNG") for path in written)
 

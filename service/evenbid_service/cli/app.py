@@ -48,7 +48,7 @@ def _root(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Bid in real-time ad auctions so that a budget buys the most, and is never overspent."""
+    """Bid in real-time ad auctions so that a budget buys the most."""
 
 
 app.command()(demo)

@@ -37,7 +37,7 @@ def backtest(
     ] = None,
     budget: Annotated[float | None, _episodes("AMOUNT", "Each episode's budget, in currency units.")] = None,
     budget_share: Annotated[
-        str | None, _episodes("SHARE", "Or a share of the prior market's cost, as 1/32.")
+        str | None, _episodes("SHARE", "In place of --budget, a share of the prior market's cost, as 1/32.")
     ] = None,
     max_bid: Annotated[float | None, _episodes("CPM", "Default: the highest prior price.")] = None,
     prior: Annotated[Path | None, _episodes("FILE", "A histogram of earlier prices: price,count.")] = None,

@@ -38,11 +38,11 @@ def fit(
     campaign: Annotated[
         str | None, _option("ID", "The campaign to fit, or its id where the log names none.")
     ] = None,
-    budget: Annotated[float | None, _option("AMOUNT", "The campaign's budget; else a placeholder.")] = None,
-    duration: Annotated[str | None, _option("TIME", "The length of its flight; else 7d.")] = None,
-    max_bid: Annotated[float | None, _option("CPM", "Its max_bid; else as high as the data reach.")] = None,
+    budget: Annotated[float | None, _option("AMOUNT", "The campaign's budget. Default: a placeholder.")] = None,
+    duration: Annotated[str | None, _option("TIME", "The length of its flight. Default: 7d.")] = None,
+    max_bid: Annotated[float | None, _option("CPM", "Its max_bid. Default: as high as the data reach.")] = None,
     auction: Annotated[
-        str | None, _option("TYPE", "first_price or second_price; else as the log shows.")
+        str | None, _option("TYPE", "first_price or second_price. Default: as the log shows.")
     ] = None,
     log_duration: Annotated[
         str | None, _option("TIME", "The time that the log covers, in place of its own times.")

@@ -45,11 +45,11 @@ PriceUnit = Annotated[
     _option(
         "--price-unit",
         "UNIT",
-        "cpm, cpm_micros, impression, impression_micros or impression_nanos; else as the log shows.",
+        "cpm, cpm_micros, impression, impression_micros or impression_nanos. Default: as the log shows.",
     ),
 ]
 Currency = Annotated[
-    str | None, _option("--currency", "CODE", "The currency of the prices; else as the log shows, or USD.")
+    str | None, _option("--currency", "CODE", "The currency of the prices. Default: as the log shows, or USD.")
 ]
 
 

@@ -26,7 +26,7 @@ StateDir = Annotated[
         metavar="DIR",
         envvar="EVENBID_STATE",
         callback=_state_folder,
-        help="The home of tables, the embedded ledger and generated secrets.",
+        help="The folder for tables, the SQLite ledger and generated secrets.",
     ),
 ]
 CampaignId = Annotated[
