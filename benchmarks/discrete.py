@@ -5,7 +5,6 @@ Run: python -m benchmarks.discrete
 
 import os
 import time
-from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

@@ -22,7 +22,7 @@ def shared():
 def pytest_runtest_makereport():
     """In CI a skip is a failure, unless it is for outside data, which CI cannot install."""
     report = yield
-    if IN_CI and report.skipped and NO_SHARED_DATA not in str(report.longrepr):
+    if IN_CI and report.skipped and "EVENBID_TEST_DATA" not in str(report.longrepr):
         report.outcome = "failed"
         report.longrepr = f"skipped in CI: {report.longrepr}"
     return report

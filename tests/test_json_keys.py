@@ -121,7 +121,9 @@ def command_outputs(config, state, day):
     }
     outputs = {}
     for command, rest in arguments.items():
-        result = CliRunner().invoke(app, [*command.split(), *map(str, rest), "--json"], catch_exceptions=False)
+        result = CliRunner().invoke(
+            app, [*command.split(), *map(str, rest), "--json"], catch_exceptions=False
+        )
         outputs[f"evenbid {command}"] = json.loads(result.stdout)
     return outputs
 

@@ -38,9 +38,13 @@ def fit(
     campaign: Annotated[
         str | None, _option("ID", "The campaign to fit, or its id where the log names none.")
     ] = None,
-    budget: Annotated[float | None, _option("AMOUNT", "The campaign's budget. Default: a placeholder.")] = None,
+    budget: Annotated[
+        float | None, _option("AMOUNT", "The campaign's budget. Default: a placeholder.")
+    ] = None,
     duration: Annotated[str | None, _option("TIME", "The length of its flight. Default: 7d.")] = None,
-    max_bid: Annotated[float | None, _option("CPM", "Its max_bid. Default: as high as the data reach.")] = None,
+    max_bid: Annotated[
+        float | None, _option("CPM", "Its max_bid. Default: as high as the data reach.")
+    ] = None,
     auction: Annotated[
         str | None, _option("TYPE", "first_price or second_price. Default: as the log shows.")
     ] = None,

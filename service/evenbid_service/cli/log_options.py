@@ -49,7 +49,8 @@ PriceUnit = Annotated[
     ),
 ]
 Currency = Annotated[
-    str | None, _option("--currency", "CODE", "The currency of the prices. Default: as the log shows, or USD.")
+    str | None,
+    _option("--currency", "CODE", "The currency of the prices. Default: as the log shows, or USD."),
 ]
 
 

@@ -41,9 +41,12 @@ def reconcile(
     columns: Annotated[
         str | None, typer.Option(metavar="NAMES", help="Which column is which, as in date=Day,spend=Cost.")
     ] = None,
-    spend_unit: Annotated[SpendUnit | None, typer.Option(help="Default: as the heading says, or units.")] = None,
+    spend_unit: Annotated[
+        SpendUnit | None, typer.Option(help="Default: as the heading says, or units.")
+    ] = None,
     time_zone: Annotated[
-        str | None, typer.Option(metavar="ZONE", help="The zone of the report's days. Default: each campaign's.")
+        str | None,
+        typer.Option(metavar="ZONE", help="The zone of the report's days. Default: each campaign's."),
     ] = None,
     encoding: log_options.Encoding = None,
     decimal: log_options.Decimal = None,

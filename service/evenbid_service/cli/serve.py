@@ -19,7 +19,9 @@ def serve(
             min=0, max=65535, help="Move the admin API, dashboard, /docs and /metrics to this port."
         ),
     ] = None,
-    workers: Annotated[int, typer.Option(min=1, max=1024, help="Bidding processes. Leave one core free for the solver.")] = 1,
+    workers: Annotated[
+        int, typer.Option(min=1, max=1024, help="Bidding processes. Leave one core free for the solver.")
+    ] = 1,
     ledger: LedgerUrl = None,
     state: StateDir = DEFAULT_STATE_DIR,
     allow_unauthenticated: Annotated[
