@@ -1,6 +1,6 @@
 import csv
 import json
-import sys
+import tomllib
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -12,6 +12,7 @@ from evenbid_service.cli.app import app
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.evaluation.figures import fly, surfaces
 from evenbid_solver.policy import Position, fluid_policy
+from tests.harness import ROOT
 from tests.solver.flights import campaign_of, flight_of
 from tests.test_json_keys import assert_keeps_its_keys
 
@@ -83,7 +84,7 @@ class Page(HTMLParser):
         self.text += data
 
 
-def test_the_report_is_self_contained_and_needs_matplotlib_only_for_charts(run, tmp_path, monkeypatch):
+def test_the_report_is_self_contained_and_has_charts_on_a_plain_install(run, tmp_path):
     result = json.loads(run("plan", "--start", "2027-03-01T12:00", "--json", "--html", "plan.html"))
     (campaign,) = result["campaigns"]
     assert [day["date"] for day in campaign["days"]] == ["2027-03-01", "2027-03-02", "2027-03-03"]
@@ -93,14 +94,9 @@ def test_the_report_is_self_contained_and_needs_matplotlib_only_for_charts(run, 
     assert not {"src", "href", "xlink:href"} & page.attributes
     assert ODD_ID in page.text
     assert f"{campaign['sources'][0]['opening_bid']:.4f}" in page.text
-
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
-    run("plan", "--start", "2027-03-01T12:00", "--html", "plan.html")
-    plain = Page((tmp_path / "plan.html").read_text(encoding="utf-8"))
-    assert plain.tags.count("table") == page.tags.count("table") > 0
-    assert "pip install 'evenbid[plot]'" in plain.text
-    with pytest.raises(EvenbidError, match=r"pip install 'evenbid\[plot\]'"):
-        run("figures")
+    assert "table" in page.tags
+    plain_install = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert any(name.startswith("matplotlib") for name in plain_install)
 
 
 @pytest.mark.parametrize(

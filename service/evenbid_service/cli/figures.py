@@ -11,7 +11,6 @@ from evenbid_service.cli.flight_options import A_MONDAY, Seed, Start, schedule_f
 from evenbid_service.cli.options import DEFAULT_STATE_DIR, ConfigPath, JsonFlag, StateDir, load
 from evenbid_service.console import print_json, stdout, warn
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.io.plotting import require_matplotlib
 from evenbid_solver.io.writable import check_can_fill
 
 
@@ -42,7 +41,6 @@ def figures(
     from evenbid_solver.evaluation.simulation.setting import has_law, ready_policy
     from evenbid_solver.model.market import total_rate
 
-    require_matplotlib()
     check_can_fill(out, "--out")
     loaded = load(config)
     written: dict[str, list[str]] = {}

@@ -1,4 +1,4 @@
-"""What every `--plot` and report shares. matplotlib is optional, and pyplot's global state is never used."""
+"""What every `--plot` and report shares. matplotlib is imported late, and pyplot is never used."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -23,16 +23,8 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def require_matplotlib() -> None:
-    try:
-        import matplotlib  # noqa: F401
-    except ImportError:
-        raise EvenbidError("plots need matplotlib; install it with: pip install 'evenbid[plot]'") from None
-
-
 def check_can_plot(path: Path) -> None:
     """Refuse now, before long work, what `figure_file` would refuse after it."""
-    require_matplotlib()
     if path.suffix.lower() not in _FORMATS:
         raise EvenbidError(f"{path}: not a kind of picture; end the name with {' or '.join(_FORMATS)}")
     check_can_write(path)

@@ -1,4 +1,4 @@
-"""The report's charts, as SVG to put in a page. They need matplotlib."""
+"""The report's charts, as SVG to put in a page."""
 
 import re
 from collections.abc import Callable

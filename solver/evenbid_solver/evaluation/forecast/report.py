@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from html import escape
 
-from evenbid_solver.errors import EvenbidError
 from evenbid_solver.evaluation.forecast.charts import charts
 from evenbid_solver.evaluation.forecast.outlook import Forecast
 from evenbid_solver.evaluation.forecast.tables import (
@@ -14,7 +13,6 @@ from evenbid_solver.evaluation.forecast.tables import (
     describe_flight,
     remarks,
 )
-from evenbid_solver.io.plotting import require_matplotlib
 
 _NOTHING_OUTSIDE = "default-src 'none'; style-src 'unsafe-inline'"
 _STYLE = """
@@ -55,14 +53,6 @@ def _table(table: TextTable) -> str:
     return f'<div class="scroll"><table><thead><tr>{head}</tr></thead>\n<tbody>{body}</tbody></table></div>'
 
 
-def _charts(forecast: Forecast, currency: str) -> str:
-    try:
-        require_matplotlib()
-    except EvenbidError as error:
-        return f'<p class="note">The tables have every figure, but {escape(str(error))}</p>'
-    return f'<div class="charts">{"".join(charts(forecast, currency))}</div>'
-
-
 def _section(index: int, forecast: Forecast, currency: str) -> str:
     parts = [
         f'<h2 id="campaign-{index}">{escape(forecast.id)}</h2>',
@@ -73,7 +63,7 @@ def _section(index: int, forecast: Forecast, currency: str) -> str:
         ),
         _table(delivery_table(forecast)),
         *(f"<p>{escape(line)}</p>" for line in remarks(forecast, currency)),
-        _charts(forecast, currency),
+        f'<div class="charts">{"".join(charts(forecast, currency))}</div>',
         f"<details><summary>Spend by day</summary>{_table(day_table(forecast))}</details>",
     ]
     return "<section>\n" + "\n".join(parts) + "\n</section>\n"
