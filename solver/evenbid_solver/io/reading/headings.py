@@ -98,6 +98,7 @@ def read_heading(name: str) -> Heading:
             basis = _BASES[word]
         elif word.removesuffix("s") in _SCALES:
             scale = _SCALES[word.removesuffix("s")]
+            currencies = currencies or {"pence": "GBP", "fen": "CNY"}.get(word, "")
         elif word in _CURRENCY_WORDS:
             currencies = min(currencies or _CURRENCY_WORDS[word], _CURRENCY_WORDS[word], key=len)
         elif word.isalnum() and word not in _IDLE_WORDS:

@@ -11,12 +11,21 @@ from evenbid_solver.io.reading.dates import parse_stamp
 from evenbid_solver.io.reading.headings import read_heading
 from evenbid_solver.io.reading.layout import STARTS_AS_NUMBER, plain_name
 from evenbid_solver.io.reading.numbers import MISSING, plain_text
+from evenbid_solver.io.reading.stated_currency import currency_column
 from evenbid_solver.io.reading.streams import NotATable, shown
 from evenbid_solver.io.reading.table import Table
 
 EXCHANGE_NAMES = (
     "exchange adexchange ssp exchangename exchangeid supplyvendor inventorysource dbmexchangeid "
     "dv360exchangeid"
+)
+_COUNT_NAMES = " ".join(
+    form.format(word)
+    for form in (
+        *("{}", "{}won", "{}served", "{}delivered", "{}bought", "{}count", "{}total", "total{}"),
+        *("num{}", "numberof{}", "won{}", "served{}", "delivered{}", "billable{}", "billed{}", "paid{}"),
+    )
+    for word in ("impressions", "imps", "impr")
 )
 _NAMES = {
     "time": "time timestamp datetime ts times timems timestampms eventtime auctiontime epoch unixtime "
@@ -35,10 +44,10 @@ _NAMES = {
     "click": "click clicked isclick clicks conversion converted conversions",
     "auction": "auctiontype auction at",
     "sample": "sample",
-    "impressions": "impressions imps impressionswon impressioncount impr auctions count wins "
+    "impressions": f"{_COUNT_NAMES} impressioncount impressionen impresiones auctions count wins "
     "isimp isimpression",
     "currency": "currency currencycode cur ccy pricecurrency advertisercurrency buyercurrency",
-    "event": "event eventtype eventname logtype recordtype type",
+    "event": "event eventtype eventname logtype recordtype type action",
     "bid_id": "bidid auctionid requestid bidrequestid",
 }
 COLUMNS = {column: names.split() for column, names in _NAMES.items()}
@@ -100,7 +109,7 @@ def _with_the_rest(table: Table, stated: Mapping[str, int | None], currency: str
             found[column] = at
 
     for column, names in COLUMNS.items():
-        if column not in stated:
+        if column not in stated and column != "currency":
             add(column, _named(table, column, names, currency))
         if column == "price" and column in found:
             currency = next(iter(read_heading(table.title(found[column])).currencies), currency)
@@ -117,15 +126,22 @@ def _with_the_rest(table: Table, stated: Mapping[str, int | None], currency: str
             add("won", at)
     if "time" not in found or "date" not in found:
         add_times(table, found, add)
-    if not (found.keys() >= _JOINED_COLUMNS and _has_notices(table, found["event"])):
+    if "event" in found and "event" not in stated and _is_other_than_events(table, found["event"]):
+        del found["event"]
+    if not (found.keys() >= _JOINED_COLUMNS and _has_notices(table, found)):
         found.pop("bid_id", None)
-    if (
-        "price" in found
-        and "currency" not in stated
-        and len(read_heading(table.title(found["price"])).currencies) == 1
-    ):
-        found.pop("currency", None)
+    money_at = found.get("price", found.get("bid"))
+    if money_at is not None and len(read_heading(table.title(money_at)).currencies) != 1:
+        add("currency", currency_column(table, money_at))
     return found
+
+
+def _is_other_than_events(table: Table, at: int) -> bool:
+    """A type of "Video Ad" is what was bought, and an action of "skip" is what the bidder did."""
+    name, kinds = plain_name(table.names[at]), set(map(words.event_kind, table.sample(at)))
+    if name == "action":
+        return words.IMPRESSION not in kinds
+    return name == "type" and kinds <= {words.UNKNOWN, words.OTHER}
 
 
 def _named(table: Table, column: str, names: Sequence[str], currency: str | None) -> int | None:
@@ -202,10 +218,13 @@ def add_times(table: Table, found: Mapping[str, int], add: Callable[[str, int], 
             add("time" if has_clock else "date", at)
 
 
-def _has_notices(table: Table, at: int) -> bool:
+def _has_notices(table: Table, found: Mapping[str, int]) -> bool:
     """Whether the rows are bids, and what came of each in a row of its own."""
-    kinds = set(map(words.event_kind, table.sample(at)))
-    return words.AUCTION in kinds or (holds_events(table.header) and words.IMPRESSION not in kinds)
+    kinds = set(map(words.event_kind, table.sample(found["event"])))
+    if holds_events(table.header):
+        return words.AUCTION in kinds or words.IMPRESSION not in kinds
+    is_whole = "won" in found or any(re.search("[1-9]", cell) for cell in table.sample(found["price"]))
+    return words.AUCTION in kinds and bool(kinds & {words.WIN, words.LOSS, words.IMPRESSION} or not is_whole)
 
 
 def _column_named(name: str, *, may_skip: bool) -> str | None:

@@ -14,6 +14,7 @@ from evenbid_solver.io.reading.log_columns import MONEY, counts_impressions
 from evenbid_solver.io.reading.numbers import MISSING, NumberReader, plain_text
 from evenbid_solver.io.reading.options import ReadOptions
 from evenbid_solver.io.reading.prices import MoneyColumn, Prices
+from evenbid_solver.io.reading.stated_currency import remarked_currencies
 from evenbid_solver.io.reading.table import Table
 from evenbid_solver.io.reading.times import TimeColumn, time_cells
 from evenbid_solver.wording import listed
@@ -34,6 +35,7 @@ class LogRows:
         self._left_out: Counter[str] = Counter()
         self._events: dict[int, set[str]] = {}
         self._event_heading = ""
+        self._without_currency: list[str] = []
 
     def start(self, table: Table, positions: dict[str, int]) -> dict[str, MoneyColumn]:
         cure = "give the decimal mark, as --decimal . or --decimal ,"
@@ -47,7 +49,22 @@ class LogRows:
         }
         for name, column in self._money.items():
             self._prices.meet(column.heading.currencies, f"{table.name}, {table.heading(positions[name])}")
+        self._meet_remarks(table)
         return self._money
+
+    def end(self, table: Table) -> None:
+        """The footer is known only now."""
+        if not self._meet_remarks(table) and not self._numbers.currencies:
+            self._without_currency.append(table.name)
+
+    def _meet_remarks(self, table: Table) -> bool:
+        """Whether a heading, a column or a remark names the currency. A remark yields to the others."""
+        headed = next(iter(self._money.values())).heading.currencies
+        if "currency" in self._titles or len(headed) == 1:
+            return True
+        for currencies in (remarked := remarked_currencies(table)):
+            self._prices.meet(currencies, f"{table.name}, by its title or footer,")
+        return bool(headed or remarked)
 
     def read(self, batch: Batch) -> Columns | None:
         """None if no row is an auction."""
@@ -157,6 +174,11 @@ class LogRows:
     def notes(self) -> Iterator[str]:
         for reason, count in (+self._left_out).most_common(20):
             yield f"left out {count:,} row{'s' * (count != 1)} {reason}"
+        if self._without_currency and self._prices.is_named_in_log and not self._options.currency:
+            yield (
+                f"no currency is named in {listed(self._without_currency)}, so it is taken to be the other "
+                f"files' {self._prices.currency}; if it is not, read them apart"
+            )
         stages = self._events.keys() & {words.AUCTION, words.WIN, words.IMPRESSION}
         if self._event_heading and (len(stages) > 1 or words.UNKNOWN in self._events):
             yield (

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from evenbid_solver.wording import listed
 _FIELDS = {"price": "price_cpm", "bid": "bid_cpm", "floor": "floor_cpm"}
 _ROWS_TO_SETTLE_UNITS = 500_000
 _MOST_FILE_NOTES = 10
+_LEAST_PRICES_OF_A_COPY = 20
 
 
 def read_log(
@@ -65,6 +67,7 @@ class _LogBuilder:
         self._waiting: list[tuple[str, Columns]] = []
         self._waiting_rows = 0
         self._prices_by_file: defaultdict[str, list[Any]] = defaultdict(list)
+        self._sums_by_file: defaultdict[str, Any] = defaultdict(lambda: np.zeros(3))
         self._headings: dict[str, str] = {}
         self._unused: dict[str, None] = {}
         self._read_as: defaultdict[str, dict[str, None]] = defaultdict(dict)
@@ -89,6 +92,7 @@ class _LogBuilder:
             if self._units or self._waiting_rows >= _ROWS_TO_SETTLE_UNITS:
                 self._settle()
             yield
+        self._rows.end(table)
         self._passed_over += table.passed_over()
 
     def _settle(self) -> None:
@@ -104,6 +108,7 @@ class _LogBuilder:
                 columns[name] = unit.to_cpm(columns[name])
             prices_cpm = columns[next(iter(self._money))]
             self._prices_by_file[file].append(prices_cpm[:: len(prices_cpm) // 200 + 1].copy())
+            self._sums_by_file[file] += len(prices_cpm), np.nansum(prices_cpm), np.nansum(prices_cpm**2)
             if "bid_id" in columns:
                 self._notices.take_from(columns)
             else:
@@ -156,6 +161,16 @@ class _LogBuilder:
             **fields,
         )
 
+    def _likely_copies(self) -> Iterator[str]:
+        """A copy in another order has other first rows, but the same count and sums of prices."""
+        alike = defaultdict(list)
+        for file, sums in self._sums_by_file.items():
+            if len(np.unique(np.concatenate(self._prices_by_file[file]))) >= _LEAST_PRICES_OF_A_COPY:
+                alike[tuple(f"{value:.10g}" for value in sums)].append(file)
+        for files in alike.values():
+            if len(files) > 1:
+                yield f"{listed(files)} hold the same prices, and each is read; if they are copies, keep one"
+
     def _file_notes(self, inputs: Inputs) -> Iterator[str]:
         yield from self._passed_over[:_MOST_FILE_NOTES]
         if more := self._passed_over[_MOST_FILE_NOTES:]:
@@ -165,6 +180,7 @@ class _LogBuilder:
             by_reason[reason].append(name.removeprefix(f"{inputs.path}/"))
         for reason, names in by_reason.items():
             yield f"left out {listed(names, 20)} ({reason})"
+        yield from islice(self._likely_copies(), _MOST_FILE_NOTES)
         price = self._money.get("price")
         if price and "cost" in price.heading.stem and not {"bid", "won"} & self._headings.keys():
             yield "a log of costs holds only wins, so the whole market is larger and dearer than it shows"

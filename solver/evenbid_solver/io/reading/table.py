@@ -45,6 +45,7 @@ class Table:
     ends_in_separator: bool = False
     """Whether the last column has neither name nor values."""
     share_read: Callable[[], float] = lambda: 0.0
+    title_lines: list[str] = field(default_factory=list)
 
     @property
     def name(self) -> str:
@@ -80,6 +81,10 @@ class Table:
                 data = columns[at] if at < self.width else [self._partition_value(at)] * len(lines)
                 batch[name] = _kind_of_cells(data)(data, lines, self.heading(at), place)
             yield batch
+
+    def remarks(self) -> list[str]:
+        """The lines above the header and, once the rows are read, the footer's."""
+        return self.title_lines + (self.rows.footer if isinstance(self.rows, TextRows) else [])
 
     def passed_over(self) -> Iterator[str]:
         """What reading the rows left out."""
@@ -173,9 +178,10 @@ def open_table(
                 rows = TextRows(file.name, layout, unread, text, growing(layout.header))
             except csv.Error:
                 raise NotATable(f"{file.name}: a cell is far too long for a table; save it as CSV") from None
+            titles = first[: layout.lines_above_data - bool(layout.header) - bool(layout.units)]
             yield Table(
                 file, rows, layout.header, layout.width, layout.separator, layout.units,
-                layout.ends_in_separator, share_read,
+                layout.ends_in_separator, share_read, titles,
             )  # fmt: skip
 
 

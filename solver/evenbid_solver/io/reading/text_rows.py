@@ -43,6 +43,7 @@ class TextRows:
         self._shape = RowShape(self._first_rows, layout.width)
         self.skipped: defaultdict[str, list[int]] = defaultdict(list)
         """The lines that were passed over, by what they are."""
+        self.footer: list[str] = []
 
     def sample(self, at: int, rows: int) -> list[str]:
         first_rows = self._first_rows[: self._shape.footer_start(self._first_rows)]
@@ -148,6 +149,7 @@ class TextRows:
         for kind, places in (("totals", sorted(totals)), ("a footer", filled[len(body) :])):
             if places:
                 self.skipped[kind] += [starts[at] for at in places]
+        self.footer += map(self._layout.separator.join, rows[end:])
         kept = [at for at in body if at not in totals]
         return [rows[at] for at in kept], [starts[at] for at in kept]
 

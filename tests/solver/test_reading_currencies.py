@@ -1,0 +1,97 @@
+"""Exports that name their currency, their counts and their kinds of row in less usual places."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from evenbid_solver.errors import EvenbidError
+from evenbid_solver.io.reading import read_log
+from tests.solver.test_reading_exports import CLEAN, PRICES, ROWS, table
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(*texts):
+        for at, text in enumerate(texts):
+            (tmp_path / f"{at}.csv").write_text(text, encoding="utf-8")
+        return read_log(tmp_path)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("text", "currency"),
+    [
+        (table("time,price,Billing Currency", "{t},{p},EUR"), "EUR"),
+        (table("Datum,Preis,Währung", "{t},{p},CHF"), "CHF"),
+        (table("time,price,currency_iso", "{t},{p},GBP"), "GBP"),
+        (table("time,price,bidfloorcur,recur", "{t},{p},GBP,no"), "USD"),
+        (table("Advertiser Currency,Partner Currency,CPM (Partner Currency)", "EUR,GBP,{p}"), "GBP"),
+        (table("Advertiser Currency,CPM (Partner Currency)", "EUR,{p}"), "USD"),
+        (table("advertiser_currency,buyer_currency,buyer_spend", "JPY,EUR,{p}"), "EUR"),
+        ("Wins in March\nCurrency: EUR\n\n" + CLEAN, "EUR"),
+        ("Currency,GBP\n\n" + table("time,site,price", "{t},a,{p}"), "GBP"),
+        ("Advertiser Currency: EUR\n\n" + table("time,price (USD)"), "USD"),
+        ("Prices paid in Paris\n\n" + CLEAN, "USD"),
+        (CLEAN + "\nAll prices are in EUR.\n", "EUR"),
+    ],
+    ids=range(12),
+)
+def test_the_currency_is_found_where_the_export_says_it(read, text, currency):
+    log = read(text)
+    assert log.currency == currency
+    assert_array_equal(log.price_cpm, PRICES)
+
+
+def test_pence_are_parts_of_a_pound(read):
+    log = read("Price (pence)\n250\n310\n")
+    assert (log.currency, log.price_cpm.tolist()) == ("GBP", [2.5, 3.1])
+
+
+@pytest.mark.parametrize(
+    "texts",
+    [
+        [table("time,price,bid_currency", "{t},{p},EUR") + table("", "{t},{p},GBP")],
+        ["Currency: EUR\n" + CLEAN, "Currency: GBP\n" + table("time,price", rows=slice(9, None))],
+    ],
+    ids=["column", "titles"],
+)
+def test_two_currencies_are_not_pooled(read, texts):
+    with pytest.raises(EvenbidError, match="never pooled"):
+        read(*texts)
+
+
+def test_a_file_that_borrows_its_neighbours_currency_is_named(read):
+    log = read(table("time,price (EUR)", rows=slice(30)), table("time,price", rows=slice(30, None)))
+    (note,) = log.reading.notes
+    assert "1.csv" in note and "other files' EUR" in note
+
+
+def test_a_copy_in_another_order_is_pointed_out(read):
+    (note,) = read(CLEAN, table("time,price", rows=slice(None, None, -1))).reading.notes
+    assert "hold the same prices" in note
+
+
+@pytest.mark.parametrize("count", ["Total Impressions", "Impressions Served", "num_imps", "Impressionen"])
+def test_a_reports_cost_is_spread_over_its_impressions(read, count):
+    log = read(table(f"time,{count},Media Cost", "{t},500,{p}"))
+    assert_allclose(log.price_cpm, 2 * PRICES)
+    assert_array_equal(log.weight, 500)
+
+
+@pytest.mark.parametrize(
+    ("column", "kinds", "copies"),
+    [
+        ("type", ["Banner", "Video Ad"], 2),
+        ("action", ["bid", "skip"], 2),
+        ("action", ["impression", "click"], 1),
+    ],
+)
+def test_only_rows_that_are_no_auctions_are_left_out(read, column, kinds, copies):
+    log = read(f"time,{column},price\n" + "".join(table("", f"{{t}},{kind},{{p}}") for kind in kinds))
+    assert len(log) == copies * ROWS
+
+
+def test_bids_that_carry_their_own_prices_wait_for_no_notice(read):
+    log = read(table("time,log_type,auction_id,bid,price", "{t},bid,{s},2,{p}"))
+    assert_array_equal(log.won, np.less_equal(PRICES, 2))
