@@ -11,6 +11,7 @@ from tests.ledger.books import WINDOW_S, balance, bid, grant, money, notice, put
 ON_BILLING = {"charge_on_win": False}
 BILLED_TOO = {"billing_may_follow": True}
 TWO_STAGES = BILLED_TOO | ON_BILLING | {"billing_window_s": 7200}
+TRUSTED = TWO_STAGES | {"trusts_win_price": True}
 
 # name: (the bid's terms, notices as (kind, price, result), the totals that are not zero)
 CASES = {
@@ -75,7 +76,7 @@ def test_one_at_a_time_or_in_one_batch(store, case):
         assert found == dict.fromkeys(TOTALS, 0) | {"wins": results.count("charged")} | expected
 
 
-@pytest.mark.parametrize("terms", [BILLED_TOO, BILLED_TOO | ON_BILLING, TWO_STAGES])
+@pytest.mark.parametrize("terms", [BILLED_TOO, BILLED_TOO | ON_BILLING, TWO_STAGES, TRUSTED])
 def test_the_order_of_arrival_does_not_change_the_charge(store, terms):
     put(store, 10**6)
     orders = list(
@@ -107,7 +108,7 @@ def test_a_multiplier_counts_as_impressions(store):
 
 def test_a_won_bid_is_held_until_its_bill_or_the_billing_window(store, clock):
     put(store, 400)
-    billed, unbilled, unpriced, _ = (bid(store, 100, **TWO_STAGES) for _ in range(4))
+    billed, unbilled, unpriced, _ = (bid(store, 100, **TRUSTED) for _ in range(4))
     for placed, price in ((billed, 40), (unbilled, 30), (unpriced, None)):
         assert tell(store, placed, "win", price).result is Result.NOTED
     assert money(store) == (0, 400)
@@ -128,9 +129,27 @@ def test_a_won_bid_is_held_until_its_bill_or_the_billing_window(store, clock):
     assert money(store) == (155, 0)
 
 
+def test_a_won_bid_whose_price_is_not_trusted_is_held_in_full(store, clock):
+    put(store, 400, daily_limit_nanos=400)
+    dearer, free, cheaper, unbilled = bids = [bid(store, 100, **TWO_STAGES) for _ in range(4)]
+    for placed, price in zip(bids, (10, 0, 40, 30), strict=True):
+        tell(store, placed, "win", price)
+    clock.now_s += 7199
+    assert (money(store), balance(store).awaiting_bill_nanos) == ((0, 400), 80)
+    assert (balance(store).rise_nanos, grant(store, 1)) == (320, 0)
+    for placed, price in ((dearer, 100), (free, 100), (cheaper, 35)):
+        assert not tell(store, placed, "billing", price).late
+    totals = balance(store)
+    assert (money(store), totals.uncovered_nanos) == ((235, 100), 0)
+    assert (totals.bills_within_win, totals.bills_above_win) == (1, 2)
+    clock.now_s += 2
+    assert tell(store, unbilled, "billing", 60).late
+    assert money(store) == (295, 0)
+
+
 def test_a_late_win_is_held_for_its_bill_and_a_bill_above_its_hold_is_late(store, clock):
     put(store, 200)
-    slow, dearer = bid(store, 100, **TWO_STAGES), bid(store, 100, **TWO_STAGES)
+    slow, dearer = bid(store, 100, **TRUSTED), bid(store, 100, **TRUSTED)
     tell(store, dearer, "win", 10)
     clock.now_s += WINDOW_S + 1
     assert tell(store, slow, "win", 40).late

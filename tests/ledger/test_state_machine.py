@@ -181,6 +181,7 @@ def test_python_and_lua_keep_the_same_books(empty_store, clock, scale):
                     ["win", "win", "billing", "loss", "conversion", "click" if placed.labels else "win"]
                 )
                 told = {"confirmed_impressions": draw.choice([None, None, 0.3]), "received_at_s": clock.now_s}
+                told["trusts_win_price"] = index % 4 == 0
                 cost_nanos = draw.choice([None, draw.randrange(scale // 2)])
                 work.notices.append(notice(placed, kind, cost_nanos, feeds_event=True, **told))
             # Redis may need a second round for a notice, so the ask goes in a step of its own.

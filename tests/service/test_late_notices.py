@@ -138,6 +138,18 @@ def test_a_won_bid_lowers_the_next_as_its_bill_would_and_less_where_wins_go_unbi
     assert price_after("unbilled", "nurl", unbilled=300) > won * 1.002
 
 
+def test_the_dashboard_says_when_won_bids_that_are_held_in_full_refuse_others(tmp_path):
+    config = '[[exchange]]\nid = "default"\ncharge_on = "billing"\n' + flat(price=2, budget=0.01)
+    with Sandboxed(tmp_path, config) as service:
+        for _ in range(5):
+            service.notify(first_bid(openrtb(service))["nurl"], 0.1)
+        for _ in range(2):
+            service.wait(70)
+            assert {openrtb(service).status_code for _ in range(100)} == {204}
+            service.sandbox.upkeep()
+        assert "Won bids are held in full" in concerns(service)["Holds cost delivery"]
+
+
 def test_the_dashboard_names_full_hold_when_holds_refuse_bids(tmp_path):
     with Sandboxed(tmp_path, flat(price=2, budget=0.1, flight='duration = "1h"')) as service:
         assert "Holds cost delivery" not in concerns(service)

@@ -2,6 +2,7 @@
 
 import pytest
 
+from evenbid_service.ledger.records import BILLS_TO_TRUST
 from evenbid_solver.errors import EvenbidError
 from tests.harness import evenbid
 from tests.openrtb.test_prices import GUIDE, HUNDRED_MICROS
@@ -47,6 +48,23 @@ def test_won_bids_that_wait_for_their_bills_fill_the_budget(tmp_path):
             shop.wait(200)
         assert [shop.notify(url, 2) for url in bills] == ["charged"] * 5
         assert shop.books("spent", "late_wins") == (0.01, 0)
+
+
+def test_won_bids_are_held_in_full_until_bills_have_kept_to_their_prices(tmp_path, caplog):
+    with Shop(tmp_path, '[[exchange]]\nid = "x"\ncharge_on = "billing"\n' + flat(budget=100)) as shop:
+
+        def held_until_billed(bill_cpm):
+            bid = shop.bid("x")
+            shop.notify(bid["nurl"], 0.5)
+            shop.wait(90)
+            (held,) = shop.books("held")
+            shop.notify(bid["burl"], bill_cpm)
+            return held
+
+        assert {held_until_billed(0.5) for _ in range(BILLS_TO_TRUST)} == {0.002}
+        assert [held_until_billed(cpm) for cpm in (0.4, 0.6, 2, 0.5)] == [0.0005, 0.0005, 0.002, 0.002]
+        assert shop.books("late_wins") == (1,)
+    assert sum("above its win's price" in record.message for record in caplog.records) == 1
 
 
 def test_services_restart_one_by_one_with_a_new_secret(tmp_path, monkeypatch, caplog):

@@ -31,15 +31,23 @@ def costly_holds(campaign: Campaign, balance: Balance, activity: Activity) -> Ex
     """Whether holds have refused many bids, or are large enough to do so as the flight ends."""
     latest, earlier = activity.latest, activity.pace_from or activity.recent_from
     refused, bids = (latest.get(n, 0) - earlier.get(n, 0) for n in (NO_BIDS_FOR + Reason.BUDGET_HELD, "bids"))
-    held = to_amount(balance.held_nanos - balance.awaiting_bill_nanos)
+    held = to_amount(balance.held_nanos - balance.awaiting_bill_nanos - balance.rise_nanos)
     bid_sum = (latest.get("bid_cpm_sum", 0) - earlier.get("bid_cpm_sum", 0)) / IMPRESSIONS_PER_CPM
     tied = held - _GRANTED_AHEAD_S * bid_sum / max(latest["time_s"] - earlier["time_s"], 1.0)
     held_share = max(tied / campaign.budget - campaign.max_overspend / 2, tied / (campaign.daily_cap or inf))
     budget_left = campaign.budget - to_amount(balance.spent_nanos + balance.awaiting_bill_nanos)
-    if budget_left < _REFUSED_SHARE * campaign.budget or not (held or balance.reserved_nanos):
+    if budget_left < _REFUSED_SHARE * campaign.budget or not (
+        held or balance.reserved_nanos or balance.rise_nanos
+    ):
         return None
     if refused >= max(_REFUSED_SHARE * (refused + bids), _FEWEST_BIDS):
         what = f"{share(refused / (refused + bids))} of its bids were not made, as open bids held the money."
+        if to_amount(balance.rise_nanos) > held:
+            return Explanation(
+                "Holds cost delivery",
+                f"{what} Won bids are held in full until their bills, as a bill was above its win's price "
+                "or too few have come yet. Shorten `billing_window` if bills never take so long.",
+            )
     elif held_share > _HELD_SHARE and latest["bids"] - latest["wins"] >= _FEWEST_BIDS / _HELD_SHARE:
         whole = "daily cap" if campaign.daily_cap else "budget"
         what = f"Open bids hold {share(min(held_share, 1))} of the {whole}, and will stop others at its end."

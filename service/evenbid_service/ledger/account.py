@@ -146,6 +146,10 @@ class Account:
     def day_spent_nanos(self, day: int) -> int:
         return self._book.spent_by_recent_day.get(day, 0)
 
+    @property
+    def trusts_win_prices(self) -> bool:
+        return self._book.trusts_win_prices
+
     def pending_nanos(self) -> int:
         """The expected cost of all workers' bids whose notice or bill could still be on its way."""
         decay = exp((self._in_flight_at_s - self._monotonic()) / self._delay_s)
@@ -250,6 +254,12 @@ class Account:
             lease.waiters.clear()
 
     def _adopt(self, answer: Answer, now_s: float) -> None:
+        if self.trusts_win_prices and answer.book.bills_above_win:
+            log.warning(
+                "a bill was above its win's price, so won bids are now held in full; those won before are "
+                "held at their wins' prices, and their bills can pass the budget by the difference",
+                extra={"campaign": self.campaign_id},
+            )
         self._book = book = answer.book
         self.spent_nanos, self.conversions = book.spent_nanos, book.conversions
         self.impressions = book.impression_micros // MICROS
@@ -264,7 +274,7 @@ class Account:
         self.open_bids.see(book.sums, now_s)
         self.books_lag = self.open_bids.late_share > _LAGGING_SHARE
         if now_s >= self._estimate_at_s and not self._estimate_slow_notices(book, now_s):
-            unwon_nanos = book.held_nanos + book.reserved_nanos - book.awaiting_bill_nanos
+            unwon_nanos = book.held_nanos + book.reserved_nanos - book.awaiting_bill_nanos - book.rise_nanos
             reported_nanos = min(in_flight_nanos(book, answer.now_s, self._delay_s), unwon_nanos)
             self._in_flight_nanos = reported_nanos + self._unreported_nanos
         self.won_nanos = self.won_impressions = 0

@@ -58,6 +58,8 @@ class Sheet:
         self.book.held_nanos -= nanos
         if grant.id < 0:
             self.book.awaiting_bill_nanos -= nanos
+        elif grant.is_rise:
+            self.book.rise_nanos -= nanos
         if day_held_nanos := self.book.held_by_day.pop(grant.day, 0) - nanos:
             self.book.held_by_day[grant.day] = day_held_nanos
         return nanos
@@ -98,7 +100,9 @@ class Sheet:
         if grant := self.grants.get(notice.grant):
             self._release(grant, posting.released_nanos)
         if posting.awaiting_nanos:
-            self._hold_won(posting.awaiting_nanos, notice)
+            self._hold_won(notice.won_grant, posting.awaiting_nanos, notice)
+        if posting.rise_nanos:
+            self._hold_won(notice.rise_grant, posting.rise_nanos, notice)
         self._add_to_book(posting.changes)
         book.late += outcome.late
         book.uncovered_nanos += max(outcome.spent_nanos + book.held_nanos - held_nanos, 0)
@@ -115,10 +119,10 @@ class Sheet:
             setattr(self.book, name, getattr(self.book, name) + change)
         self.changed = True
 
-    def _hold_won(self, nanos: int, notice: Notice) -> None:
-        grant = self.grants.get(notice.won_grant)
+    def _hold_won(self, grant_id: int, nanos: int, notice: Notice) -> None:
+        grant = self.grants.get(grant_id)
         if nanos > 0:
-            grant = grant or Grant(notice.won_grant, notice.day, 0, 0.0, returned=True)
+            grant = grant or Grant(grant_id, notice.day, 0, 0.0, returned=True, is_rise=grant_id > 0)
             grant.lapses_at_s = max(grant.lapses_at_s, self._now_s + notice.won_hold_s)
             self.grants[grant.id] = grant
         if grant:
@@ -193,7 +197,9 @@ def in_flight_nanos(book: Book, now_s: float, delay_s: float) -> float:
 
 def rebuilt(statement: Statement) -> Book:
     """The totals that a campaign's days and grants give, for a book that is lost. It has no limits yet."""
-    book = Book(awaiting_bill_nanos=_awaiting_nanos(statement.grants))
+    book = Book(
+        awaiting_bill_nanos=_awaiting_nanos(statement.grants), rise_nanos=_rise_nanos(statement.grants)
+    )
     for row in statement.days:
         for part in filter(None, (row.itemized, row.unitemized())):
             for name, value in asdict(part).items():
@@ -210,12 +216,16 @@ def rebuilt(statement: Statement) -> Book:
     book.held_nanos = sum(book.held_by_day.values())
     book.announced_nanos = book.awaiting_bill_nanos
     # Which of it came late can't be told any more.
-    book.uncovered_nanos = max(book.spent_nanos, 0) + book.awaiting_bill_nanos
+    book.uncovered_nanos = max(book.spent_nanos, 0) + book.awaiting_bill_nanos + book.rise_nanos
     return book
 
 
 def _awaiting_nanos(grants: list[Grant]) -> int:
     return sum(grant.open_nanos for grant in grants if grant.id < 0)
+
+
+def _rise_nanos(grants: list[Grant]) -> int:
+    return sum(grant.open_nanos for grant in grants if grant.is_rise)
 
 
 def faults(statement: Statement) -> list[str]:
@@ -230,6 +240,7 @@ def faults(statement: Statement) -> list[str]:
         ("conversions", book.conversions, "days", sum(row.conversions for row in days)),
         ("clicks", book.clicks, "days", sum(row.itemized.clicks for row in days if row.itemized)),
         ("nanos awaiting bills", book.awaiting_bill_nanos, "grants", _awaiting_nanos(grants)),
+        ("nanos held for higher bills", book.rise_nanos, "grants", _rise_nanos(grants)),
         ("reserved nanos", book.reserved_nanos, "grants", sum(g.open_nanos for g in grants if g.is_reserved)),
         ("held nanos", book.held_nanos, "grants", held_by_day.total()),
     ]

@@ -51,6 +51,8 @@ class Notice(Struct, gc=False):
     tells_price: bool = False
     """A win or bill that shows the price to beat."""
     feeds_event: bool = False
+    trusts_win_price: bool = False
+    """A win that waits for its bill need hold only its own price. See `Book.trusts_win_prices`."""
 
     @property
     def record(self) -> tuple[int, int]:
@@ -68,6 +70,11 @@ class Notice(Struct, gc=False):
         """The grant that holds the bid from its win to its bill. Bids of about one time and day share it."""
         span_s = max(int(self.billing_window_s) // _WON_GRANTS_A_WINDOW, 1)
         return -(self.grant // MICROS // span_s * span_s * 8 + self.day % 8)
+
+    @property
+    def rise_grant(self) -> int:
+        """Holds the rest of those bids, for bills above their wins. No grant of a worker has so low an id."""
+        return -self.won_grant
 
     @property
     def won_hold_s(self) -> float:

@@ -20,7 +20,7 @@ UNHEARD = ""
 
 _WON, _CHARGED, _RELEASED, _CONVERTED, _WIN_PRICE, _BILLING_PRICE = 1, 2, 4, 8, 16, 32
 _CLICKED, _LOST, _CONVERTED_LATE, _WIN_QUANTITY, _BILLING_QUANTITY = 64, 128, 256, 512, 1024
-_TOLD = 2048
+_TOLD, _TRUSTED = 2048, 4096
 _PRICED, _COUNTED = _WIN_PRICE | _BILLING_PRICE, _WIN_QUANTITY | _BILLING_QUANTITY
 _UNLABELLED = Labels(*[UNKNOWN] * 5)
 
@@ -38,6 +38,8 @@ class Posting(Struct, gc=False):
     """What leaves the bid's grant."""
     awaiting_nanos: int = 0
     """What enters the grant of won bids, or leaves it."""
+    rise_nanos: int = 0
+    """What enters the grant for bills above their wins, or leaves it."""
     needs_grant: int = 0
     """The notice is late if this grant has lapsed."""
     entries: dict[Feed, str] = field(default_factory=dict)
@@ -58,6 +60,8 @@ class _Standing(Struct, gc=False):
     """In its own grant."""
     awaiting_nanos: int = 0
     """In the grant of won bids."""
+    rise_nanos: int = 0
+    """In the grant for bills above their wins."""
     spent_nanos: int = 0
     impression_micros: int = 0
     estimated: bool = False
@@ -104,9 +108,14 @@ def post(state: str, notice: Notice) -> Posting | None:
         "announced_nanos": 0 if wins else awaiting_nanos,
         "announced_billed_nanos": -awaiting_nanos if wins else 0,
     }
+    if notice.billing_window_s and old.facts & _WIN_PRICE and (wins or spent_nanos > 0):
+        changes["bills_above_win" if spent_nanos > before.awaiting_nanos else "bills_within_win"] = 1
     posting = Posting(_written(new), outcome, {name: change for name, change in changes.items() if change})
     posting.released_nanos, posting.awaiting_nanos = before.held_nanos - after.held_nanos, awaiting_nanos
-    if wins and before.awaiting_nanos and spent_nanos <= before.awaiting_nanos:
+    posting.rise_nanos = after.rise_nanos - before.rise_nanos
+    if wins and before.rise_nanos and spent_nanos > before.awaiting_nanos:
+        posting.needs_grant = notice.rise_grant
+    elif wins and before.awaiting_nanos and spent_nanos <= before.awaiting_nanos:
         posting.needs_grant = notice.won_grant
     elif wins or spent_nanos > 0 or awaiting_nanos > 0:
         posting.needs_grant = notice.grant
@@ -145,6 +154,7 @@ def _learn(known: _Known, notice: Notice) -> _Known:
     else:
         # What a bill says outranks what the win said, and the first of each kind stands.
         billing, confirmed = notice.kind == "billing", notice.confirmed_impressions
+        facts |= _TRUSTED if notice.trusts_win_price and not facts & _WON else 0
         facts |= _WON | _CHARGED if billing or notice.charge_on_win else _WON
         facts |= _TOLD if notice.tells_price else 0
         if confirmed and not facts & (_BILLING_QUANTITY if billing else _COUNTED):
@@ -161,7 +171,10 @@ def _standing(known: _Known, notice: Notice) -> _Standing:
     most_nanos = prorated(hold_nanos, known.impressions, notice.impressions)
     cost_nanos = min(known.price_nanos, most_nanos) if facts & _PRICED else most_nanos
     if not facts & _CHARGED:
-        awaiting_nanos = cost_nanos if facts & _WON and notice.billing_window_s else 0
+        is_awaited = facts & _WON and notice.billing_window_s
+        if is_awaited and not facts & _TRUSTED:
+            return _Standing(awaiting_nanos=cost_nanos, rise_nanos=hold_nanos - cost_nanos)
+        awaiting_nanos = cost_nanos if is_awaited else 0
         return _Standing(0 if facts & _RELEASED else hold_nanos - awaiting_nanos, awaiting_nanos)
     # A bill can still raise the charge as far as the bid, and the budget must have room for it.
     may_rise = notice.billing_may_follow and not facts & (_BILLING_PRICE | _RELEASED)

@@ -10,6 +10,8 @@ from evenbid_service.reasons import Reason
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.model.money import MAX_AMOUNT
 
+BILLS_TO_TRUST = 50
+
 
 @dataclass(frozen=True, slots=True)
 class CampaignRecord:
@@ -61,6 +63,8 @@ class Balance(Struct, kw_only=True):
     """Those of them that were billed."""
     awaiting_bill_nanos: int = 0
     """Those of them that are still held."""
+    rise_nanos: int = 0
+    """The rest of those bids, where that is held too, in case their bills are higher."""
 
     @property
     def impressions(self) -> float:
@@ -89,6 +93,14 @@ class Book(Balance, kw_only=True):
     """The number of each feed's latest entry."""
     fed_at_ms: int = 0
     user_keep_s: int = 0
+    bills_within_win: int = 0
+    """Of the bills that a priced win had announced, those that cost no more than it said."""
+    bills_above_win: int = 0
+
+    @property
+    def trusts_win_prices(self) -> bool:
+        """Until bills have kept to their wins' prices, and once one has not, won bids are held in full."""
+        return self.bills_within_win >= BILLS_TO_TRUST and not self.bills_above_win
 
     def adopt(self, record: CampaignRecord) -> None:
         self.revision, self.active = record.revision, record.active
@@ -132,6 +144,8 @@ class Grant(Struct, array_like=True, gc=False):
     """If above 0, it does not lapse when due, but is reserved for this much longer."""
     is_reserved: bool = False
     """Its open bids count in `reserved_nanos`, and not in `held_nanos`."""
+    is_rise: bool = False
+    """It holds what won bids' bills could add to their prices."""
 
 
 class DaySpend(Struct, array_like=True, gc=False):

@@ -120,6 +120,8 @@ class Ledger:
             if not (teaches and self._admits_loss()):
                 return Outcome(Result.NOTED)
         notice.feeds_event = self.feeds_events
+        if notice.billing_window_s:
+            notice.trusts_win_price = self.account(notice.campaign).trusts_win_prices
         if self._stopping or len(self._notices) >= MAX_QUEUED_NOTICES:
             raise StoreUnavailable("the ledger can take no more notices now; send this one again")
         future: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()

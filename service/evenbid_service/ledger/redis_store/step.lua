@@ -60,6 +60,7 @@ local function release(grant, nanos)
   if grant.is_reserved then return add_to_book('reserved_nanos', decimal(subtract(ZERO, nanos))) end
   held = subtract(held, nanos)
   if grant.won then add_to_book('awaiting_bill_nanos', decimal(subtract(ZERO, nanos))) end
+  if grant.is_rise then add_to_book('rise_nanos', decimal(subtract(ZERO, nanos))) end
   local day_held = decimal(subtract(amount(book.held_by_day[grant.day]), nanos))
   book.held_by_day[grant.day] = day_held ~= '0' and day_held or nil
   changed = true
@@ -92,12 +93,13 @@ local function lapse(due_at_s)
   end
 end
 
-local function hold_won(nanos, notice)
-  local grant = find_grant(notice.won_grant)
+local function hold_won(id, nanos, notice)
+  local grant = find_grant(id)
   if less(ZERO, nanos) then
-    grant = grant or {day = notice.day, open = ZERO, lapses_at_s = 0, returned = true, won = true}
+    local is_rise = id == notice.rise_grant
+    grant = grant or {day = notice.day, open = ZERO, lapses_at_s = 0, returned = true, won = not is_rise, is_rise = is_rise}
     set_lapse(grant, math.max(tonumber(grant.lapses_at_s), now_s + notice.won_hold_s))
-    grants[notice.won_grant] = grant
+    grants[id] = grant
   end
   if grant then release(grant, subtract(ZERO, nanos)) end
 end
@@ -166,7 +168,8 @@ local function settle(notice)
   local late, held_before = posting.needs_grant and not find_grant(posting.needs_grant), held
   local grant = posting.released and find_grant(notice.grant)
   if grant then release(grant, amount(posting.released)) end
-  if posting.awaiting then hold_won(amount(posting.awaiting), notice) end
+  if posting.awaiting then hold_won(notice.won_grant, amount(posting.awaiting), notice) end
+  if posting.rise then hold_won(notice.rise_grant, amount(posting.rise), notice) end
   if late then add_to_book('late', 1) end
   for name, change in pairs(posting.changes) do add_to_book(name, change) end
   local uncovered = add(amount(posting.changes.spent_nanos), subtract(held, held_before))

@@ -29,6 +29,7 @@ class _WirePosting(Struct, omit_defaults=True, gc=False):
     rows: dict[Level, list[str]] | None = None
     released: str | None = None
     awaiting: str | None = None
+    rise: str | None = None
     needs_grant: str | None = None
     entries: dict[Feed, str] | None = None
 
@@ -43,6 +44,7 @@ class _WireNotice(Struct, omit_defaults=True, gc=False):
     postings: dict[str, _WirePosting | str]
     expired_count: str | None = None
     won_grant: str | None = None
+    rise_grant: str | None = None
     won_hold_s: float | None = None
     user_keep_s: int = 0
 
@@ -154,6 +156,8 @@ class Passage:
             wire.postings[state] = msgspec.json.encode(sent).decode() if wire.postings else sent
             if posting.awaiting_nanos:
                 wire.won_grant, wire.won_hold_s = str(notice.won_grant), notice.won_hold_s
+            if posting.rise_nanos:
+                wire.rise_grant, wire.won_hold_s = str(notice.rise_grant), notice.won_hold_s
         return wire
 
 
@@ -171,6 +175,8 @@ def _wire_posting(posting: Posting) -> _WirePosting:
         wire.released = str(posting.released_nanos)
     if posting.awaiting_nanos:
         wire.awaiting = str(posting.awaiting_nanos)
+    if posting.rise_nanos:
+        wire.rise = str(posting.rise_nanos)
     if posting.needs_grant:
         wire.needs_grant = str(posting.needs_grant)
     return wire
@@ -198,6 +204,7 @@ class _StoredGrant(Struct):
     returned: bool = False
     reserved_for_s: float = 0.0
     is_reserved: bool = False
+    is_rise: bool = False
 
 
 class _StoredDay(Struct, array_like=True, gc=False):
@@ -267,6 +274,7 @@ def write_statement(statement: Statement) -> dict[str, Any]:
                 "returned": grant.returned,
                 "reserved_for_s": grant.reserved_for_s,
                 "is_reserved": grant.is_reserved,
+                "is_rise": grant.is_rise,
                 "won": grant.id < 0,
             }
             for grant in statement.grants

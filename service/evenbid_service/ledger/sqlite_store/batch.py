@@ -110,7 +110,7 @@ def wanted(steps: Sequence[Step], now_s: float) -> list[str | float]:
             days.add((place, campaign, notice.day))
             bids.add((place, campaign, *notice.record))
             if notice.billing_window_s:
-                grants.add((place, campaign, notice.won_grant))
+                grants |= {(place, campaign, notice.won_grant), (place, campaign, notice.rise_grant)}
             for level, keys in row_keys(notice.labels, notice.source).items() if notice.labels else ():
                 for key in keys:
                     rows.add((place, campaign, notice.day, level, key))
