@@ -1,10 +1,14 @@
 import json
-from contextlib import contextmanager
+import os
+from contextlib import closing, contextmanager
 from datetime import UTC, datetime
 
 import pytest
 
 from evenbid_service.cli import reconcile as command
+from evenbid_service.ledger import open_store
+from evenbid_service.ledger.recovery import lost_win
+from evenbid_service.ledger.steps import Step
 from evenbid_service.testing import Sandbox
 from evenbid_solver.errors import EvenbidError
 from tests.solver.test_fit_command import run
@@ -166,6 +170,35 @@ def test_hours_in_another_zone_fall_into_the_campaigns_days(tmp_path):
         ("2025-03-13", 0, None),
         ("2025-03-14", 0.001, None),
     ]
+
+
+def test_a_report_of_part_of_a_day_gives_no_money_back(tmp_path):
+    with opened(tmp_path, "Asia/Tokyo") as books:
+        for hours in (
+            "2025-03-13 12:00,0.004\n2025-03-13 15:00,0",
+            "2025-03-12 15:00,0\n2025-03-13 12:00,0.004",
+        ):
+            assert "part of the day" in books.run(f"hour_utc,spend\n{hours}\n", "--book").stderr
+        (path := tmp_path / "early.csv").write_text("date,spend\n2025-03-13,0.004\n")
+        os.utime(path, (NOON_S, NOON_S))
+        result = run("ledger", "reconcile", path, "--exchange", "x", "--state", tmp_path / "state", "--book")
+        assert "not over when the report was saved" in result.stderr
+        assert books.spent() == [14, 4]
+        books.run(
+            "hour_utc,spend\n2025-03-12 15:00,0\n2025-03-13 12:00,0.004\n2025-03-13 14:00,0\n", "--book"
+        )
+        assert books.spent() == [11, 3]
+
+
+def test_lost_spend_is_charged_on_the_campaigns_own_day_and_is_not_booked_again(tmp_path):
+    with opened(tmp_path, "Pacific/Kiritimati") as books:
+        now_s = books.service.now_s
+        with closing(open_store(None, tmp_path / "state", clock=lambda: now_s)) as store:
+            store.transact([Step("a", notices=[lost_win(store, "a", 8_000_000, now_s)])])
+            (day,) = [row.day for row in store.spend_by_day("a") if row.source == "(lost)"]
+        assert day == datetime(2025, 3, 15, tzinfo=UTC).toordinal()
+        assert "charged again on 2025-03-15" in books.run("date,spend\n2025-03-14,0.016\n", "--book").stderr
+        assert books.spent() == [22, 4]
 
 
 def test_a_report_that_could_mean_two_things_is_refused(books):

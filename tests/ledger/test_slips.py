@@ -12,9 +12,10 @@ from typer.testing import CliRunner
 
 from evenbid_service.cli.app import app
 from evenbid_service.ledger import StoreUnavailable, open_store
+from evenbid_service.ledger.adjustments import adjust
 from evenbid_service.testing import Sandbox
 from evenbid_solver.errors import EvenbidError
-from tests.service.configs import flat
+from tests.service.configs import banner_request, flat
 
 
 class Site:
@@ -107,6 +108,28 @@ def test_a_lost_or_older_file_is_refused_until_it_is_made_good(site, slip):
     with site.serving():
         assert (site.standing(), site.admin("GET")["end"]) == (("paused", 1, 0.006), end)
     assert "add up" in site.ledger("verify")
+
+
+@pytest.mark.parametrize("rise", ["adjustment", "higher bill"])
+def test_an_older_file_that_has_every_win_but_less_spend_is_refused(site, rise):
+    with site.serving():
+        bid = site.service.request("POST", "/openrtb2/default", banner_request()).json()["seatbid"][0]["bid"][
+            0
+        ]
+        site.service.request("GET", bid["nurl"].replace("${AUCTION_PRICE}", "1"))
+    site.ledger("export", site.backup)
+    if rise == "adjustment":
+        with closing(open_store(None, site.state)) as store:
+            adjust(store, "spring", "key", 1_000_000, 0, 740_000, "default", site.service.now_s)
+    else:
+        with site.serving():
+            site.service.request("GET", bid["burl"].replace("${AUCTION_PRICE}", "2"))
+    site.delete("ledger.sqlite3*")
+    site.ledger("import", site.backup)
+    with pytest.raises(EvenbidError, match="lacks spend of 'spring'"):
+        site.serve()
+    site.ledger("resume")
+    assert site.serve() == ("active", 50, 0.002)
 
 
 def test_a_file_that_is_deleted_while_in_use_stops_bids(tmp_path):

@@ -96,6 +96,7 @@ def post(state: str, notice: Notice) -> Posting | None:
     changes = {
         "spent_nanos": spent_nanos,
         "wins": wins,
+        "raises": int(spent_nanos > 0 and not wins),
         "impression_micros": micros,
         "conversions": conversions,
         "clicks": clicks,
@@ -206,6 +207,7 @@ _RESULTS = (
 def _adjustment(notice: Notice) -> Posting:
     nanos, micros = notice.cost_nanos or 0, round(notice.impressions * MICROS)
     changes = {"spent_nanos": nanos, "adjusted_nanos": nanos, "impression_micros": micros}
+    changes["raises"] = int(nanos > 0)
     posting = Posting(f"{_CHARGED}:{nanos}", Outcome(Result.REPRICED, spent_nanos=nanos), changes)
     _measure(posting, notice, Measures(nanos, impression_micros=micros))
     return posting

@@ -57,6 +57,8 @@ class Balance(Struct, kw_only=True):
     uncovered_nanos: int = 0
     """Charges that found no hold, being late, reversed or adjustments: the only way past the limit."""
     adjusted_nanos: int = 0
+    raises: int = 0
+    """How often spend rose without a win: by a higher bill, or an adjustment."""
     announced_nanos: int = 0
     """All wins that have waited for a bill, at the prices of their win notices."""
     announced_billed_nanos: int = 0
@@ -69,6 +71,11 @@ class Balance(Struct, kw_only=True):
     @property
     def impressions(self) -> float:
         return self.impression_micros / MICROS
+
+    @property
+    def charges(self) -> int:
+        """It grows whenever spend does, and unlike spend it never falls."""
+        return self.wins + self.raises
 
 
 class Book(Balance, kw_only=True):

@@ -1,19 +1,21 @@
 """Comparing a ledger with what a state folder has seen, and making good what the ledger lacks."""
 
+import json
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from datetime import datetime
 from typing import Protocol
+from zoneinfo import ZoneInfo
 
 from evenbid_service.ledger.notices import MAX_NANOS, MICROS, Notice
 from evenbid_service.ledger.records import CampaignRecord
 from evenbid_service.ledger.rollback_guard import REGISTRY_SIGHTING, RollbackGuard
 from evenbid_service.ledger.rows import UNKNOWN, Labels
 from evenbid_service.ledger.steps import Step
-from evenbid_service.ledger.store import Conflict, Store
+from evenbid_service.ledger.store import CampaignStore, Conflict, Store
 from evenbid_solver.errors import EvenbidError
 
 LOST_SOURCE = "(lost)"
-_EPOCH_ORDINAL = 719163
 _CAMPAIGNS_NAMED = 3
 _STEPS_AT_ONCE = 50
 
@@ -47,13 +49,13 @@ class Shortfall:
 
 
 def shortfall(store: GuardedStore) -> Shortfall:
-    """A bill can lower spend, so books count as behind by their wins, which only grow."""
+    """A bill can lower spend, so books count as behind by their number of charges."""
     seen, remembered = store.guard.saved_sightings(), store.guard.records()
     seen.pop(REGISTRY_SIGHTING, None)
     lost = {
         campaign_id: seen[campaign_id].spent_nanos - books.spent_nanos
         for campaign_id, books in store.balances(seen).items()
-        if books.wins < seen[campaign_id].wins
+        if books.charges < seen[campaign_id].charges
     }
     revisions = {record.id: record.revision for record in store.changed_campaigns()[1]}
     return Shortfall(
@@ -102,7 +104,7 @@ def make_good(store: GuardedStore, *, forget_spend: bool = False) -> Shortfall:
             store.put_campaign(replace(record, revision=present.revision if present else 0))
     for campaign_id, nanos in ({} if forget_spend else lacking.spent_nanos).items():
         now_s = store.transact([Step(campaign_id)])[0].now_s
-        store.transact([Step(campaign_id, notices=[lost_win(campaign_id, nanos, now_s)])])
+        store.transact([Step(campaign_id, notices=[lost_win(store, campaign_id, nanos, now_s)])])
     store.guard.start_afresh(store.ledger_id(), store.name)
     take_stock(store)
     return lacking
@@ -116,9 +118,12 @@ def take_stock(store: GuardedStore) -> None:
     store.guard.save()
 
 
-def lost_win(campaign_id: str, nanos: int, now_s: float) -> Notice:
-    """Spend that a ledger lost, as one late win of no impressions, dated today in UTC."""
-    nanos, now_us, day = min(nanos, MAX_NANOS), int(now_s * MICROS), _EPOCH_ORDINAL + int(now_s // 86400)
+def lost_win(store: CampaignStore, campaign_id: str, nanos: int, now_s: float) -> Notice:
+    """Spend that a ledger lost, as one late win of no impressions, which counts against today's cap."""
+    record = store.campaign(campaign_id)
+    zone = json.loads(record.document if record else "{}").get("definition", {}).get("time_zone", "UTC")
+    day = datetime.fromtimestamp(now_s, ZoneInfo(zone)).toordinal()
+    nanos, now_us = min(nanos, MAX_NANOS), int(now_s * MICROS)
     notice = Notice("billing", campaign_id, LOST_SOURCE, -now_us, now_us, nanos, now_s, 0.0, day, 0.0, nanos)
     notice.labels = Labels(*[UNKNOWN] * 5)
     return notice

@@ -31,12 +31,12 @@ _DAMAGED = "{} is damaged; run `evenbid ledger verify` with another --state, the
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS served (one INTEGER PRIMARY KEY, ledger TEXT NOT NULL);
 CREATE TABLE IF NOT EXISTS sightings (
-    campaign TEXT PRIMARY KEY, number INTEGER, run TEXT, spent_nanos INTEGER, wins INTEGER) WITHOUT ROWID;
+    campaign TEXT PRIMARY KEY, number INTEGER, run TEXT, spent_nanos INTEGER, charges INTEGER) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS records (id TEXT PRIMARY KEY, revision INTEGER NOT NULL, record TEXT NOT NULL)
 """
 _SAVE_SIGHTING = """
 INSERT INTO sightings VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (campaign) DO UPDATE
-SET number = ?2, run = ?3, spent_nanos = ?4, wins = ?5 WHERE ?2 >= number
+SET number = ?2, run = ?3, spent_nanos = ?4, charges = ?5 WHERE ?2 >= number
 """
 _SAVE_RECORD = """
 INSERT INTO records VALUES (?1, ?2, ?3) ON CONFLICT (id) DO UPDATE
@@ -50,7 +50,7 @@ class Sighting(NamedTuple):
     number: int
     run: str
     spent_nanos: int = 0
-    wins: int = 0
+    charges: int = 0
 
 
 class ServedLedger(msgspec.Struct):
@@ -132,7 +132,7 @@ class RollbackGuard:
         return sighting[:2] if sighting else None
 
     def note(self, campaign_id: str, number: int, run: str = "", books: Balance | None = None) -> None:
-        sighting = Sighting(number, run, books.spent_nanos, books.wins) if books else Sighting(number, run)
+        sighting = Sighting(number, run, books.spent_nanos, books.charges) if books else Sighting(number, run)
         with self._lock:
             known = self.sightings.get(campaign_id)
             if self.is_attached and sighting != known and number >= (known.number if known else 1):

@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 
 from evenbid_service.ledger.adjustments import adjust
 from evenbid_service.ledger.notices import MICROS
+from evenbid_service.ledger.recovery import LOST_SOURCE
 from evenbid_service.ledger.rows import ADJUSTMENT, UNKNOWN, Measures
 from evenbid_service.ledger.store import MoneyStore, ReportStore
 from evenbid_service.reporting.report import build_report
@@ -17,6 +18,7 @@ from evenbid_solver.io.reading.spend_reports import SpendReport
 from evenbid_solver.wording import listed
 
 _SHORTEST_DAY_S = 23 * 3600
+_LAST_DAY = date.max.toordinal()
 _MOST_CPM_RATIO, _MOST_SPEND_RATIO = 10, 30
 """Beyond these, a report is taken to be in another unit. Cents are a hundred times off."""
 
@@ -51,6 +53,11 @@ class Reconciliation:
         self.has_impressions = "impressions" in report.columns
         self.notes: list[str] = []
         self._doubt: str | None = None
+        self._cuts = [
+            (now_s, "the day is not over, so the report may only be behind"),
+            (min(report.saved_s, now_s), "the day was not over when the report was saved; export it again"),
+        ]
+        """Moments that the report does not cover, so that it may not lower the spend of their days."""
         reported = self._by_day(report)
         first, last = min(day for day, _ in reported), max(day for day, _ in reported)
         self._read_books(store, first, last)
@@ -78,6 +85,9 @@ class Reconciliation:
             self.notes.append(f"left out the report's rows of {listed(strangers)}")
         moments = sorted({row.time_s for row in rows})
         is_daily = all(later - earlier >= _SHORTEST_DAY_S for earlier, later in pairwise(moments))
+        if not (is_daily or report.is_in_no_zone):
+            doubt = "the report's hours cover only part of the day; export a day more on each side"
+            self._cuts += [(moments[0] - 1, doubt), (moments[-1] + 3600, doubt)]
         reported: defaultdict[tuple[date, str | None], Measures] = defaultdict(Measures)
         zones = sorted(set(self._zones.values()), key=str)
         if report.is_in_no_zone and set(map(str, zones)) != {"UTC"}:
@@ -104,6 +114,12 @@ class Reconciliation:
     def _read_books(self, store: ReportStore, first: date, last: date) -> None:
         self._books: defaultdict[tuple[date, str], Measures] = defaultdict(Measures)
         self._charged: defaultdict[tuple[date, str], int] = defaultdict(int)
+        self._lost_on = {
+            campaign: date.fromordinal(row.day)
+            for campaign, rows in store.spend_between(self._zones, first.toordinal(), _LAST_DAY).items()
+            for row in sorted(rows, key=lambda row: row.day)
+            if row.source == LOST_SOURCE
+        }
         self._unlabelled: set[tuple[date, str]] = set()
         others = set()
         rows = build_report(store, ["day", "campaign", "exchange", "source"], list(self._zones), first, last)
@@ -162,6 +178,9 @@ class Reconciliation:
             yield "no campaign was charged on this exchange, so say whose it is with --campaign"
         if not is_in_report:
             yield "the report has no row for the day"
+        lost_on = max(self._lost_on.get(id_, date.min) for id_ in ids)
+        if found.day <= lost_on and found.difference_nanos > 0:
+            yield f"this may be spend that the ledger lost, and charged again on {lost_on} as {LOST_SOURCE}"
         if any((found.day, id_) in self._unlabelled for id_ in ids):
             yield "some of the day's spend was booked before the ledger kept exchanges apart"
         if report.spent_nanos and books.spent_nanos > 0:
@@ -170,11 +189,10 @@ class Reconciliation:
                 ratio, most = ratio * books.impression_micros / report.impression_micros, _MOST_CPM_RATIO
             if not 1 / most < ratio < most:
                 yield "the report is on another scale than the books; check --spend-unit and --columns"
-        is_today = any(
-            datetime.fromtimestamp(self._now_s, self._zones[id_]).date() == found.day for id_ in ids
-        )
-        if is_today and found.difference_nanos < 0:
-            yield "the day is not over, so the report may only be behind"
+        if found.difference_nanos < 0:
+            for moment_s, doubt in self._cuts:
+                if any(datetime.fromtimestamp(moment_s, self._zones[id_]).date() == found.day for id_ in ids):
+                    yield doubt
 
     def book(self, store: MoneyStore, force: bool) -> None:
         """A day's figure is booked once, even if the books have moved since. `force` overrules that too."""

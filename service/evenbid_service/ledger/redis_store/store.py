@@ -113,7 +113,7 @@ class RedisStore(RedisWatch):
         self.changed_campaigns()  # Opens the books of which nothing at all is left.
         for campaign_id, nanos in ({} if forget_spend else self.lost_spend()).items():
             now_s = self._transact([Step(campaign_id)])[0].now_s
-            self._transact([Step(campaign_id, notices=[lost_win(campaign_id, nanos, now_s)])])
+            self._transact([Step(campaign_id, notices=[lost_win(self, campaign_id, nanos, now_s)])])
         self._ask_registry("resume", recovery_s=RECOVERY_S, forget_spend=forget_spend or None)
         self.halted()
 

@@ -58,7 +58,7 @@ class GuardedSqliteStore(SqliteStore):
     def transact(self, steps: Sequence[Step]) -> list[Answer]:
         answers = super().transact(steps)
         for step, answer in zip(steps, answers, strict=True):
-            self.guard.note(step.campaign, answer.book.wins, books=answer.book)
+            self.guard.note(step.campaign, answer.book.charges, books=answer.book)
         return answers
 
     def pulse(self, *, recovering: bool = False) -> None:

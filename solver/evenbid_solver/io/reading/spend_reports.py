@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from math import inf
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -73,6 +74,8 @@ class SpendReport:
     columns: dict[str, str] = field(default_factory=dict)
     """The heading from which each column was read."""
     notes: list[str] = field(default_factory=list)
+    saved_s: float = inf
+    """When its file was written."""
 
 
 def read_spend_report(
@@ -106,6 +109,7 @@ def read_spend_report(
                 continue
             if others := [*(other.name for other in inputs.files if other is not file), *inputs.left_out]:
                 report.notes.append(f"only {file.name} was read, and not {listed(others)}")
+            report.saved_s = path.stat().st_mtime if path.is_file() else inf
             return report
     raise refusal
 
