@@ -73,5 +73,5 @@ class LossReason(StrEnum):
 
     @property
     def is_rejection(self) -> bool:
-        """Whether the exchange refused something that the operator can mend."""
+        """Whether the exchange refused something that the operator can fix."""
         return self in (LossReason.BID_REJECTED, LossReason.CREATIVE_PENDING, LossReason.CREATIVE_REJECTED)

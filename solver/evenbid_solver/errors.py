@@ -7,7 +7,7 @@ Place = tuple[str | int, ...]
 
 
 class EvenbidError(Exception):
-    """Something the user can mend. The message names the cause and the cure."""
+    """Something the user can correct. The message names the cause and the fix."""
 
 
 class InvalidKeys(EvenbidError):

@@ -25,7 +25,7 @@ class FieldProblem(BaseModel):
 
 
 class Problem(BaseModel):
-    """What went wrong, and how to mend it."""
+    """What went wrong, and how to fix it."""
 
     detail: str
     errors: list[FieldProblem] = []

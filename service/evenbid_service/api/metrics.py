@@ -227,7 +227,7 @@ def _book_families(
     )
     yield _gauge(
         "campaign_estimated_wins",
-        "Wins charged at their bid, for want of a price.",
+        "Wins charged at their bid, as no price could be read.",
         each(lambda _, books: books.estimated),
     )
     yield _gauge(

@@ -41,7 +41,7 @@ class CampaignStatus(BaseModel):
     )
     late_wins: int = Field(description="Charged after their window.")
     reversed_wins: int = Field(description="Charged after a final loss.")
-    estimated_wins: int = Field(description="Charged at the bid, for want of a price.")
+    estimated_wins: int = Field(description="Charged at the bid, as no price could be read.")
     expired_wins: int = Field(description="Came past retention, and were not charged.")
     adjusted: float = Field(description="The part of `spent` that was booked from exchanges' reports.")
     disputed: float = Field(description="Asked above the bid, and not charged.")

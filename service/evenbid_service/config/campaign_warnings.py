@@ -17,7 +17,7 @@ _LOADED_BY_THE_PAGE = {"BILLING_URL", "CONVERSION_URL"}
 
 
 def campaign_warnings(campaign: ServedCampaign, config: ServiceConfig) -> list[str]:
-    """Sentences that name the campaign, the fault and its cure. `config.campaigns` is not read."""
+    """Sentences that name the campaign, the fault and its fix. `config.campaigns` is not read."""
     return [
         f"campaign {campaign.id!r}: {warning}" for check in _CHECKS for warning in check(campaign, config)
     ]

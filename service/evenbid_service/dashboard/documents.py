@@ -25,7 +25,7 @@ def unpack(document: bytes | None) -> dict[str, Any]:
         content = orjson.loads(zlib.decompress(document))
         found = content["format"]
     except (zlib.error, ValueError, TypeError, KeyError):
-        log.warning("a piece of the dashboard's history is damaged, and starts afresh")
+        log.warning("a piece of the dashboard's history is damaged, and is started again")
         return {}
     check_format(found, FORMAT, "the dashboard's history")
     return dict(content)

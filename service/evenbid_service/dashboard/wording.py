@@ -169,7 +169,8 @@ BEHIND = Explanation(
 )
 _REJECTIONS: dict[str, Explanation] = {
     LossReason.CREATIVE_REJECTED: Explanation(
-        "Creative rejected", "Look up its review in the exchange's console. Give a mended creative a new id."
+        "Creative rejected",
+        "Look up its review in the exchange's console. Give a corrected creative a new id.",
     ),
     LossReason.CREATIVE_PENDING: Explanation(
         "Creative awaits review", "It can win once the exchange has approved it."

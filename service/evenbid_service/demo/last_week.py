@@ -1,4 +1,4 @@
-"""A week of two finished campaigns, flown on a fast clock, so that the reports have days to show."""
+"""A week of two finished campaigns, run on a fast clock, so that the reports have days to show."""
 
 import math
 import os

@@ -78,7 +78,7 @@ class Exchange(Model):
     billing_macros: NoticeMacros = NoticeMacros()
     loss_macros: NoticeMacros = NoticeMacros()
     markup_macros: NoticeMacros = NoticeMacros()
-    """For the billing URL where it stands in markup. They outrank `billing_macros`."""
+    """For the billing URL where it stands in markup. They override `billing_macros`."""
     first_price_charge: Literal["notice", "bid"] = "notice"
     encrypted_prices: bool = False
     """Whether `price_macro` can be read only with the keys."""

@@ -12,7 +12,7 @@ from evenbid_service.frequency.wins import WinTable
 from evenbid_service.ledger.feeds import Cursor
 
 FOLDER = "frequency"
-"""In the run's folder, so each start builds the tables afresh from the ledger."""
+"""In the run's folder, so each start rebuilds the tables from the ledger."""
 
 _OPEN_BIDS_SHARE = 1 / 27
 _HEADER_BYTES = 64

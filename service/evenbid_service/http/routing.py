@@ -31,7 +31,7 @@ _ON_ADMIN_PORT = HTTPError(
 
 @dataclass(frozen=True, slots=True)
 class Route:
-    """A hot path. `refuse` gives an error the form that callers expect; `admit` raises to turn one away."""
+    """A hot path. `refuse` gives an error the form that callers expect; `admit` raises to reject one."""
 
     handler: Handler
     methods: tuple[str, ...]

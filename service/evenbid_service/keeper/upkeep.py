@@ -96,7 +96,7 @@ class Keeper:
         self._ask_for_table(model, self._news.put)
 
     def _check_tables(self) -> None:
-        """Remove the tables of outdated models, and mend any that have been lost or damaged."""
+        """Remove the tables of outdated models, and rebuild any that have been lost or damaged."""
         current = [id_ for id_, stored in self.campaigns.items() if self._needs_table(stored)]
         configured = [stored.definition for stored in self.campaigns.values() if stored.status != "archived"]
         prune(self._state_dir, [*configured, *map(self._model, current)])

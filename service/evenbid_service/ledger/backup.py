@@ -42,7 +42,7 @@ _read_row = msgspec.json.Decoder(_Row | _End).decode
 
 
 def refuse_to_overwrite(path: Path) -> None:
-    """An export may replace an earlier one, but not, by a slip, a configuration or the ledger itself."""
+    """An export may replace an earlier one, but not, by mistake, a configuration or the ledger itself."""
     if path.exists() and (not path.is_file() or path.stat().st_size):
         try:
             read_header(path)

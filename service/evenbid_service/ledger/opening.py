@@ -44,7 +44,7 @@ def open_store(
 ) -> GuardedStore:
     """Open the ledger at a URL, or the embedded one. Redis keeps its own time, unless given a clock.
 
-    With `patient`, a Redis that is away is no error yet, so that a worker can start and spool notices.
+    With `patient`, an unavailable Redis is no error yet, so that a worker can start and spool notices.
     """
     retention_s = max(retention_s, _SHORTEST_RETENTION_S)
     if path := embedded_path(url, state_dir):
@@ -69,7 +69,7 @@ def recall_format_1(url: str | None, state_dir: Path) -> None:
     if path and not path.exists() and (history := path.with_stem(f"{path.stem}-history")).exists():
         raise EvenbidError(
             f"{path} is gone, so every budget would start again; put it back, or import the latest export. "
-            f"To start afresh, delete {history}"
+            f"To start from nothing, delete {history}"
         )
     on_redis = max(state_dir.glob(FORMAT_1_SEEN_FILES), key=_written_s, default=None)
     if on_redis and path == embedded and _written_s(on_redis) > _written_s(embedded):

@@ -1,4 +1,4 @@
-"""Notices that were acknowledged while the store was away, kept on this machine until it is back."""
+"""Notices that were acknowledged while the store was unavailable, kept on this machine until it is back."""
 
 from collections.abc import Sequence
 from pathlib import Path

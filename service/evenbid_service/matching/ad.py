@@ -74,7 +74,7 @@ class Ad:
         self.attributes = frozenset[int](self.bid_fields.get("attr", ()))
         self.apis = frozenset(creative.apis)
         self.mimes = names.mimes(creative.mimes)
-        """Those that are declared, which outrank what the markup says."""
+        """Those that are declared, which override what the markup says."""
 
         self.html = markup.read_html(self.markup if self.format == "banner" else "")
         self.needs_mraid = self.html.uses_mraid and self.apis.isdisjoint(markup.MRAID_APIS)

@@ -195,7 +195,7 @@ class Matcher(Generic[CampaignT]):
                 continue
             else:
                 found = stop
-            # A missing rate is the operator's to mend, so no other campaign's reason hides it.
+            # A missing rate is the operator's to fix, so no other campaign's reason hides it.
             if found.reason is not _NO_MATCH and reason is not Reason.NO_CURRENCY_RATE:
                 reason = found.reason
             self._stop(entry, found, 1)

@@ -10,7 +10,7 @@ from evenbid_service.config.creative import NativeAssets, NativeData, NativeImag
 from evenbid_service.matching.ad import Ad, Rendition
 from evenbid_service.matching.players import broken_in_player, has_shape
 from evenbid_service.openrtb import names
-from evenbid_service.openrtb.coerce import Unreadable, mender_for, read_number
+from evenbid_service.openrtb.coerce import Unreadable, converter_for, read_number
 from evenbid_service.openrtb.markup import image_mimes
 from evenbid_service.openrtb.parse import BadRequest, load_json
 from evenbid_service.openrtb.request import Droppable, Extension, Flag, Int, Native, Player
@@ -66,7 +66,7 @@ class NativeRequest(Struct, eq=False):
     """Whether it came inside `{"native": …}`, as in 1.0; the reply then goes the same way."""
 
 
-_mend = mender_for(NativeRequest)
+_mend = converter_for(NativeRequest)
 
 
 def read_layout(text: str) -> NativeRequest | None:

@@ -1,4 +1,4 @@
-"""Puts bent JSON right, by type: a value is converted where its meaning is plain, and refused where not.
+"""Coerces malformed JSON by type: a value is converted where its meaning is plain, and refused where not.
 
 | wanted  | also taken                                                          |
 |---------|---------------------------------------------------------------------|
@@ -16,10 +16,10 @@ from typing import Any
 import msgspec
 from msgspec import inspect
 
-Mender = Callable[[Any], Any]
+Converter = Callable[[Any], Any]
 """Gives the value as its type wants it, or None if it is absent. Raises Unreadable."""
 
-MAX_BENT_ENTRIES = 5000
+MAX_COERCED_ENTRIES = 5000
 _DECIMAL = re.compile(r"[+-]?(?:[0-9]{1,30}(?:\.[0-9]{0,30})?|\.[0-9]{1,30})(?:[eE][+-]?[0-9]{1,2})?")
 _TRUTHS = {"true": 1, "false": 0}
 
@@ -35,7 +35,9 @@ class Unreadable(Exception):
         return f"{'.'.join(self.path) or 'it'} {self.problem}"
 
 
-def mender_for(wanted: type, stand_ins: Mapping[type, Callable[[Any, str], Any]] | None = None) -> Mender:
+def converter_for(
+    wanted: type, stand_ins: Mapping[type, Callable[[Any, str], Any]] | None = None
+) -> Converter:
     """`stand_ins` make, from the value and its problem, what replaces an unreadable object of a class."""
     return _compile(inspect.type_info(wanted), stand_ins or {})
 
@@ -47,7 +49,7 @@ def read_number(value: Any) -> float | None:
     return float(value) if type(value) in (int, float) and abs(value) <= 1e15 else None
 
 
-def _compile(wanted: inspect.Type, stand_ins: Mapping[type, Callable[[Any, str], Any]]) -> Mender:
+def _compile(wanted: inspect.Type, stand_ins: Mapping[type, Callable[[Any, str], Any]]) -> Converter:
     marks: dict[str, Any] = {}
     while isinstance(wanted, inspect.Metadata | inspect.UnionType):
         if isinstance(wanted, inspect.Metadata):
@@ -57,55 +59,55 @@ def _compile(wanted: inspect.Type, stand_ins: Mapping[type, Callable[[Any, str],
             (wanted,) = (member for member in wanted.types if not isinstance(member, inspect.NoneType))
     match wanted:
         case inspect.VarTupleType():
-            mend = _list(wanted, _compile(wanted.item_type, stand_ins))
+            convert = _list(wanted, _compile(wanted.item_type, stand_ins))
         case inspect.StructType():
             fields = [(field, _compile(field.type, stand_ins)) for field in wanted.fields]
-            mend = _single(_object(wanted.cls, fields, "extension" in marks))
+            convert = _single(_object(wanted.cls, fields, "extension" in marks))
             if wanted.cls in stand_ins:
-                mend = _or_else(mend, stand_ins[wanted.cls])
+                convert = _or_else(convert, stand_ins[wanted.cls])
         case inspect.DictType():
-            mend = _single(_by_name(_compile(wanted.value_type, stand_ins)))
+            convert = _single(_by_name(_compile(wanted.value_type, stand_ins)))
         case inspect.StrType():
-            mend = _single(_text(wanted, "json" in marks))
+            convert = _single(_text(wanted, "json" in marks))
         case inspect.IntType() | inspect.FloatType():
-            mend = _single(_number(wanted, "flag" in marks))
+            convert = _single(_number(wanted, "flag" in marks))
         case inspect.AnyType():
-            mend = _unchanged
+            convert = _unchanged
         case _:
             raise TypeError(f"no mender for {wanted}")
-    return _or_else(mend, lambda _value, _problem: None) if "droppable" in marks else mend
+    return _or_else(convert, lambda _value, _problem: None) if "droppable" in marks else convert
 
 
 def _unchanged(value: Any) -> Any:
     return value
 
 
-def _or_else(mend: Mender, stand_in: Callable[[Any, str], Any]) -> Mender:
-    def mend_or_replace(value: Any) -> Any:
+def _or_else(convert: Converter, stand_in: Callable[[Any, str], Any]) -> Converter:
+    def convert_or_replace(value: Any) -> Any:
         try:
-            return mend(value)
+            return convert(value)
         except Unreadable as error:
             return stand_in(value, str(error))
 
-    return mend_or_replace
+    return convert_or_replace
 
 
-def _single(mend: Mender) -> Mender:
-    def mend_single(value: Any) -> Any:
+def _single(convert: Converter) -> Converter:
+    def convert_single(value: Any) -> Any:
         if type(value) is list and len(value) <= 1:
             value = value[0] if value else None
         if value is None or (type(value) is str and not value.strip()):
             return None
-        return mend(value)
+        return convert(value)
 
-    return mend_single
+    return convert_single
 
 
-def _list(wanted: inspect.VarTupleType, mend_entry: Mender) -> Mender:
-    most = wanted.max_length or MAX_BENT_ENTRIES
+def _list(wanted: inspect.VarTupleType, convert_entry: Converter) -> Converter:
+    most = wanted.max_length or MAX_COERCED_ENTRIES
     holds_text = isinstance(wanted.item_type, inspect.StrType)
 
-    def mend(value: Any) -> Any:
+    def convert(value: Any) -> Any:
         if holds_text and type(value) is list and set(map(type, value)) == {str}:
             return tuple(value)
         if type(value) is str:
@@ -116,27 +118,31 @@ def _list(wanted: inspect.VarTupleType, mend_entry: Mender) -> Mender:
             value = [] if value == {} else [value]
         if len(value) > most:
             raise Unreadable(f"has over {most} entries")
-        return tuple(entry for entry in map(mend_entry, value) if entry is not None)
+        return tuple(entry for entry in map(convert_entry, value) if entry is not None)
 
-    return mend
+    return convert
 
 
-def _by_name(mend_entry: Mender) -> Mender:
-    def mend(value: Any) -> Any:
+def _by_name(convert_entry: Converter) -> Converter:
+    def convert(value: Any) -> Any:
         if type(value) is not dict:
             raise Unreadable("is not an object")
-        if len(value) > MAX_BENT_ENTRIES:
-            raise Unreadable(f"has over {MAX_BENT_ENTRIES} entries")
-        return {name: mended for name, entry in value.items() if (mended := mend_entry(entry)) is not None}
+        if len(value) > MAX_COERCED_ENTRIES:
+            raise Unreadable(f"has over {MAX_COERCED_ENTRIES} entries")
+        return {
+            name: converted
+            for name, entry in value.items()
+            if (converted := convert_entry(entry)) is not None
+        }
 
-    return mend
+    return convert
 
 
-def _object(cls: type, fields: list[tuple[inspect.Field, Mender]], is_extension: bool) -> Mender:
-    by_key = {field.encode_name: (field.name, mend) for field, mend in fields}
+def _object(cls: type, fields: list[tuple[inspect.Field, Converter]], is_extension: bool) -> Converter:
+    by_key = {field.encode_name: (field.name, convert) for field, convert in fields}
     required = [field.name for field, _ in fields if field.required]
 
-    def mend(value: Any) -> Any:
+    def convert(value: Any) -> Any:
         if type(value) is not dict:
             if is_extension:
                 return None
@@ -146,11 +152,11 @@ def _object(cls: type, fields: list[tuple[inspect.Field, Mender]], is_extension:
         except msgspec.ValidationError:
             pass
         values = {}
-        for key, (name, mend_field) in by_key.items():
+        for key, (name, convert_field) in by_key.items():
             if key in value:
                 try:
-                    if (mended := mend_field(value[key])) is not None:
-                        values[name] = mended
+                    if (converted := convert_field(value[key])) is not None:
+                        values[name] = converted
                 except Unreadable as error:
                     error.path.insert(0, key)
                     raise
@@ -159,11 +165,11 @@ def _object(cls: type, fields: list[tuple[inspect.Field, Mender]], is_extension:
                 raise Unreadable(f"has no {name}")
         return cls(**values)
 
-    return mend
+    return convert
 
 
-def _text(wanted: inspect.StrType, holds_json: bool) -> Mender:
-    def mend(value: Any) -> str:
+def _text(wanted: inspect.StrType, holds_json: bool) -> Converter:
+    def convert(value: Any) -> str:
         if holds_json and type(value) is dict:
             return msgspec.json.encode(value).decode()
         if type(value) not in (str, int):
@@ -172,14 +178,14 @@ def _text(wanted: inspect.StrType, holds_json: bool) -> Mender:
             raise Unreadable(f"is longer than {wanted.max_length} characters")
         return str(value)
 
-    return mend
+    return convert
 
 
-def _number(wanted: inspect.IntType | inspect.FloatType, is_flag: bool) -> Mender:
+def _number(wanted: inspect.IntType | inspect.FloatType, is_flag: bool) -> Converter:
     least, most, whole = wanted.ge, wanted.le, isinstance(wanted, inspect.IntType)
     assert least is not None and most is not None, "every number in a request is bounded"
 
-    def mend(value: Any) -> float:
+    def convert(value: Any) -> float:
         if type(value) is str:
             text = value.strip().lower()
             value = float(text) if _DECIMAL.fullmatch(text) else _TRUTHS.get(text) if is_flag else None
@@ -191,4 +197,4 @@ def _number(wanted: inspect.IntType | inspect.FloatType, is_flag: bool) -> Mende
             raise Unreadable("is not a whole number")
         return int(value) if whole else float(value)
 
-    return mend
+    return convert

@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from evenbid_service.openrtb.coerce import Unreadable, mender_for
+from evenbid_service.openrtb.coerce import Unreadable, converter_for
 from evenbid_service.openrtb.request import BidRequest, Deal, DsaTerms, Imp, Regs, SkippedImp, UnreadableRegs
 
 MAX_DEPTH = 64
@@ -31,7 +31,7 @@ def _skipped(value: Any, problem: str) -> SkippedImp:
 
 
 _decode_clean = msgspec.json.Decoder(BidRequest).decode
-_mend = mender_for(
+_mend = converter_for(
     BidRequest,
     {
         Imp: _skipped,

@@ -155,7 +155,7 @@ class ImpExt(Struct, gc=False):
 
     conversion_rate: Chance | None = None
     conversion_rates: dict[str, Chance] | None = None
-    """By campaign id. Each outranks `conversion_rate`."""
+    """By campaign id. Each overrides `conversion_rate`."""
     qty: Extension[Quantity | None] = None
     totalaud: Multiplier | None = None
     billing_id: AsSent = None

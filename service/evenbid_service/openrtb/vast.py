@@ -77,7 +77,7 @@ class Vast:
 
 
 def read_vast(text: str) -> Vast:
-    """Raises ValueError, with the cure."""
+    """Raises ValueError, with the fix."""
     try:
         root = ElementTree.fromstring(text.strip())
     except ElementTree.ParseError as error:

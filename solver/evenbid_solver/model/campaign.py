@@ -74,7 +74,7 @@ class FloorBand(Model):
     floor: NonNegative
     share: Positive
     price: LawSpec | None = None
-    """Their own price law, which outranks the source's and a conversion band's."""
+    """Their own price law, which overrides the source's and a conversion band's."""
 
     @model_serializer(mode="wrap")
     def _without_an_absent_price(self, dump: SerializerFunctionWrapHandler) -> Any:

@@ -127,7 +127,7 @@ class Market:
         ]
 
     def payment_sizes(self) -> tuple[float, float]:
-        """The mean price of a win at `max_bid`; and the same, or more if a few dear ones cost the most."""
+        """The mean price of a win at `max_bid`; and the same, or more if a few costly ones cost the most."""
         chance = paid = squared = 0.0
         for segment in self.segments:
             own_chance, own_paid, own_squared = map(float, segment.law.moments(self.max_bid))

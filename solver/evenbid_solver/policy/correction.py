@@ -54,7 +54,7 @@ class SpendCorrection:
             elapsed_s = min(self._time_left_s - time_left_s, _LONGEST_SILENCE_SHARE * self._flight_s)
             self._planned += self._pace * elapsed_s
         self._time_left_s, self._pace = time_left_s, position.budget_left / time_left_s
-        # With no news of a win, the notices may be going astray, and a higher bid would spend money unseen.
+        # With no news of a win, the notices may be getting lost, and a higher bid would spend money unseen.
         if wins and spent > 0 and (spent != self._spent or self.factor < 1):
             self._compare(time_left_s, budget_left, spent / wins, wins, has_news=spent != self._spent)
             self._spent = spent
@@ -81,7 +81,7 @@ class SpendCorrection:
         self._planned, self._began_left = 0.0, budget_left
 
     def rebase(self, model_moved_by: float) -> None:
-        """A new model bids this many times the old one. What it has mended is not corrected twice."""
+        """A new model bids this many times the old one. What it has fixed is not corrected twice."""
         low, high = sorted((1.0, self.factor))
         self._set(min(max(self.factor / model_moved_by, low), high))
 

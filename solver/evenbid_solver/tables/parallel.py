@@ -59,7 +59,9 @@ def _publish_in_pool(
             reports += done.result()
             advance(len(done.result()))
     except BrokenProcessPool:
-        raise EvenbidError("a solving process was killed, perhaps for want of memory; try --jobs 1") from None
+        raise EvenbidError(
+            "a solving process was killed, perhaps because memory ran out; try --jobs 1"
+        ) from None
     finally:
         pool.shutdown(cancel_futures=True)
     return reports

@@ -34,7 +34,7 @@ class BidCounts:
     keys: NDArray[np.int32]
     counts: Floats
     score: tuple[float, float] = (0.0, 0.0)
-    """How much dearer its prices were than the fitted law says, and the variance of that."""
+    """How much higher its prices were than the fitted law says, and the variance of that."""
 
     @classmethod
     def of(cls, end_s: float, counts: Counter[int]) -> Self:

@@ -27,7 +27,7 @@ _SEARCH = ((2.0, 500), (4.0, 500), (8.0, 1000), (16.0, 3000))
 class Prices:
     """Evidence fades in two ways: the oldest goes when there is enough, and all before a change at once.
 
-    Where no win notice comes at all, prices may have leapt, or the notices may be going astray. Raising every
+    Where no win notice comes at all, prices may have leapt, or the notices may be getting lost. Raising every
     bid would then spend money unseen. So such bids are set aside, and a few bids search upwards for a win.
     """
 

@@ -73,7 +73,7 @@ def fit_curves(
         scores = {place: curves.score(block.part(places == place)) for place in range(len(floors_cpm))}
         errors = {place: score / np.sqrt(variance + 1) for place, (score, variance) in scores.items()}
         unlike = [place for place, z in errors.items() if abs(z) > _FLOOR_Z and place not in apart]
-        # Floors that are cheap to win make the others seem dear, so they go first.
+        # Floors that are cheap to win make the others seem expensive, so they go first.
         if not (found := [place for place in unlike if errors[place] < 0] or unlike):
             break
         curves = fitted(apart := apart + found)

@@ -1,4 +1,4 @@
-"""Warnings about a campaign's market, each with its cure."""
+"""Warnings about a campaign's market, each with its fix."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -34,7 +34,7 @@ _CURES = (
 
 
 def read_toml_text(path: Path) -> str:
-    """The text with its comments, and with what pasting does to TOML mended."""
+    """The text with its comments, and with what pasting does to TOML repaired."""
     with open_bytes(path) as stored, as_text(stored, path) as file:
         text = file.read(_MOST_CHARACTERS)
         if file.read(1):
