@@ -1,10 +1,12 @@
-"""The wheel, used outside the checkout."""
+"""The wheel, used outside the checkout, and rules that hold for all of the source."""
 
 import json
 import os
+import re
 import subprocess
 import sys
 import zipfile
+from collections import Counter
 
 import pytest
 
@@ -47,3 +49,12 @@ def test_the_solver_never_imports_the_service_and_a_worker_no_plotting_library()
     heavy = {"matplotlib", "plotly"}
     script = f"import sys, evenbid_service.process.worker; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_no_two_classes_share_a_name():
+    sources = [
+        path.read_text() for package in ("solver", "service") for path in (ROOT / package).rglob("*.py")
+    ]
+    names = Counter(re.findall(r"^ *class (\w+)[(:]", "\n".join(sources), re.MULTILINE))
+    assert names["Pacer"] == 1
+    assert [name for name, count in names.items() if count > 1] == []

@@ -12,7 +12,7 @@ from evenbid_service.console import print_json, progress_bar, stderr, stdout, wa
 from evenbid_solver.errors import EvenbidError
 
 
-class Feedback(StrEnum):
+class FeedbackKind(StrEnum):
     """What a policy is told after each auction."""
 
     full = "full"
@@ -50,8 +50,8 @@ def backtest(
     ] = None,
     campaign_id: CampaignId = None,
     feedback: Annotated[
-        Feedback, typer.Option(help="censored hides the prices of lost auctions.")
-    ] = Feedback.censored,
+        FeedbackKind, typer.Option(help="censored hides the prices of lost auctions.")
+    ] = FeedbackKind.censored,
     auction: Annotated[
         AuctionType | None, typer.Option(help="Default: the log's, the source's, or second price.")
     ] = None,

@@ -23,7 +23,7 @@ from evenbid_solver.io.writable import check_can_write
 from evenbid_solver.wording import number
 
 if TYPE_CHECKING:
-    from evenbid_solver.evaluation.simulation.compare import Comparison
+    from evenbid_solver.evaluation.simulation.compare import PolicyComparison
     from evenbid_solver.model.campaign import Campaign
 
 _MARKET = "A market other than the campaign's own"
@@ -153,7 +153,7 @@ def _with_flags(campaign: "Campaign", rate: float | None, mean_price: float | No
     return campaign.model_copy(update={"sources": tuple(sources)})
 
 
-def _write_paths(comparison: "Comparison", path: Path) -> None:
+def _write_paths(comparison: "PolicyComparison", path: Path) -> None:
     from evenbid_solver.evaluation.simulation.paths import QUANTITIES
 
     with path.open("w", newline="", encoding="utf-8") as file:

@@ -56,7 +56,6 @@ class Reply:
 
 Handler = Callable[[Request], Reply | Coroutine[Any, Any, Reply]]
 
-EMPTY = Reply(204)
 NO_BID: dict[str, Reply] = {reason: Reply(204, ((b"x-no-bid-reason", reason.encode()),)) for reason in Reason}
 
 

@@ -49,7 +49,7 @@ def _estimate_chance(samples: Floats) -> Estimate:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class PolicyComparison:
     """Each policy's paths. The first policy is the one that the others are compared with."""
 
     campaign: Campaign
@@ -105,7 +105,7 @@ def compare(
     exact_up_to: int = EXACT_UP_TO,
     state_dir: Path | None = None,
     advance: Callable[[float], None] = lambda share: None,
-) -> Comparison:
+) -> PolicyComparison:
     """Run policies for `campaign` on auctions from `market`: the same campaign, with the true sources."""
     lineup = Lineup(campaign, market, schedule, state_dir)
     auctions = total_rate(lineup.truth) * schedule.flight_s
@@ -127,7 +127,7 @@ def compare(
     paths = run_all(lineup, names, runs, seed, lambda share: advance(share / len(names)))
     expected = {name: lineup.expected_score(name) for name in names}
     constant_bid_cpm = lineup.constant_bid_cpm if "constant" in names else None
-    return Comparison(campaign, schedule, seed, auctions, is_exact, paths, expected, constant_bid_cpm)
+    return PolicyComparison(campaign, schedule, seed, auctions, is_exact, paths, expected, constant_bid_cpm)
 
 
 def _auction_by_auction(

@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from evenbid_solver.evaluation.simulation.compare import Comparison, estimate
+from evenbid_solver.evaluation.simulation.compare import PolicyComparison, estimate
 from evenbid_solver.evaluation.simulation.paths import SPENT
 from evenbid_solver.io.plotting import COLOURS, figure_file, literal
 from evenbid_solver.wording import time_unit
 
 
-def plot_comparison(comparison: Comparison, score_name: str, currency: str, path: Path) -> None:
+def plot_comparison(comparison: PolicyComparison, score_name: str, currency: str, path: Path) -> None:
     campaign, schedule = comparison.campaign, comparison.schedule
     unit, unit_s = time_unit(schedule.end_s - schedule.start_s)
     first_name, first = next(iter(comparison.paths.items()))

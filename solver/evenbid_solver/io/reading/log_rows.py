@@ -13,7 +13,7 @@ from evenbid_solver.io.reading.headings import read_heading
 from evenbid_solver.io.reading.log_columns import MONEY, counts_impressions
 from evenbid_solver.io.reading.numbers import MISSING, NumberReader, plain_text
 from evenbid_solver.io.reading.options import ReadOptions
-from evenbid_solver.io.reading.prices import MoneyColumn, Prices
+from evenbid_solver.io.reading.prices import MoneyColumn, PriceUnits
 from evenbid_solver.io.reading.stated_currency import remarked_currencies
 from evenbid_solver.io.reading.table import Table
 from evenbid_solver.io.reading.times import TimeColumn, time_cells
@@ -26,10 +26,10 @@ _NUMBERS = (*MONEY, "conversion_rate", "sample", "impressions")
 class LogRows:
     """Reads one file after another, and counts the rows that are no auctions."""
 
-    def __init__(self, options: ReadOptions, prices: Prices, on_disk: bool) -> None:
+    def __init__(self, options: ReadOptions, prices: PriceUnits, on_disk: bool) -> None:
         self._options, self._prices = options, prices
         self.times = TimeColumn(options, on_disk)
-        self.labels = {"campaign": words.Labels(), "source": words.Labels()}
+        self.labels = {"campaign": words.LabelCodes(), "source": words.LabelCodes()}
         self.counts_impressions = False
         self.in_percent: set[str] = set()
         self._left_out: Counter[str] = Counter()

@@ -18,7 +18,7 @@ from evenbid_solver.io.reading.log_files import log_files, open_log_table
 from evenbid_solver.io.reading.log_rows import Columns, LogRows, settle_outcomes
 from evenbid_solver.io.reading.notices import LoggedNotices
 from evenbid_solver.io.reading.options import NO_OPTIONS, ReadOptions
-from evenbid_solver.io.reading.prices import MoneyColumn, Prices, Unit
+from evenbid_solver.io.reading.prices import MoneyColumn, PriceUnits, Unit
 from evenbid_solver.io.reading.table import Table
 from evenbid_solver.wording import listed
 
@@ -57,7 +57,7 @@ class _LogBuilder:
 
     def __init__(self, options: ReadOptions, on_disk: bool) -> None:
         self._on_disk = on_disk
-        self._prices = Prices(options)
+        self._prices = PriceUnits(options)
         self._rows = LogRows(options, self._prices, on_disk)
         self._notices = LoggedNotices()
         self._columns: defaultdict[str, GrowingColumn] = defaultdict(lambda: GrowingColumn(on_disk))

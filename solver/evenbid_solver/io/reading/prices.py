@@ -80,7 +80,7 @@ class MoneyColumn:
         return [Unit(each, scale) for each in ([basis] if basis else ["cpm", "impression"][: 1 + is_open])]
 
 
-class Prices:
+class PriceUnits:
     """Settles the currency once for a log, and the units once for each way in which its files are headed."""
 
     def __init__(self, options: ReadOptions) -> None:

@@ -21,7 +21,7 @@ from evenbid_solver.io.reading.prices import PARTS_OF_A_UNIT
 from evenbid_solver.io.reading.streams import NotATable, shown
 from evenbid_solver.io.reading.table import Table, open_table
 from evenbid_solver.io.reading.times import TimeColumn, time_cells
-from evenbid_solver.io.reading.words import Labels
+from evenbid_solver.io.reading.words import LabelCodes
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM, to_nanos
 from evenbid_solver.wording import listed
 
@@ -168,7 +168,7 @@ def _read(
         )
     cure = "give the decimal mark, as --decimal . or --decimal ,"
     numbers = NumberReader(table.separator, options.decimal, cure, ["impressions"])
-    times, campaigns = TimeColumn(options), Labels()
+    times, campaigns = TimeColumn(options), LabelCodes()
     parts: defaultdict[str, list[Any]] = defaultdict(list)
     currencies, exchanges = {heading.currencies}, set()
     for batch in table.batches(positions):
@@ -218,7 +218,7 @@ def _read(
     return report
 
 
-def _values(batch: Batch, numbers: NumberReader, campaigns: Labels) -> dict[str, list[Any]]:
+def _values(batch: Batch, numbers: NumberReader, campaigns: LabelCodes) -> dict[str, list[Any]]:
     columns = numbers.read(batch, ["spend", "impressions"])
     impressions = np.nan_to_num(columns.get("impressions", 0.0))
     problem = "is no amount, though the row has impressions; fill it in"

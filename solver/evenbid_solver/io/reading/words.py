@@ -94,7 +94,7 @@ def event_kind(text: str) -> int:
     return next((kind for kind, pattern in _EVENTS.items() if re.fullmatch(pattern, word)), UNKNOWN)
 
 
-class Labels:
+class LabelCodes:
     """Gives each distinct label a code. Letter case is kept, as it is in ids."""
 
     def __init__(self) -> None:
