@@ -145,7 +145,7 @@ async def bursts(nodes, users=100, requests=48):
 
 def burst(folder):
     config = campaign_text(keys=THREE_A_DAY) + campaign_text(
-        "single", THREE_A_DAY.replace("3", "1"), 'countries = "DE"'
+        "single", THREE_A_DAY.replace("3", "1"), 'countries = "US"'
     )
     flags = "--workers", 2, "--ledger", f"sqlite:///{folder}/ledger.sqlite"
     with ExitStack() as stack:
@@ -160,10 +160,11 @@ def burst(folder):
         for user in (uuid.uuid4().hex for _ in range(50)):
             bid = one.get_bid("single", user_id=user)
             one.notify(bid["win_url"], 1).raise_for_status()
-            began_s, asked = time.monotonic(), request_body(user, test=1, device={"geo": {"country": "DE"}})
+            began_s, asked = time.monotonic(), request_body(user, test=1, device={"geo": {"country": "US"}})
             counted = two.metric(NO_BIDS, campaign="single", reason="frequency_cap")
             while two.metric(NO_BIDS, campaign="single", reason="frequency_cap") == counted:
                 two.http.post("/openrtb2/default", json=asked)
+                assert time.monotonic() < began_s + 30, "the other node never saw the win"
             delays_s.append(time.monotonic() - began_s)
             time.sleep(random.random() / 5)
         print(f"  a win reaches the other node in {np.median(delays_s):.2f} s, at most {max(delays_s):.2f}")
