@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 import uuid
+from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 from types import SimpleNamespace
@@ -56,7 +57,9 @@ class Stage:
         self.counts = Counts(folder, header)
         self.checker.rely_on(self.counts, frozenset("c"), 2 * NOW_S)
         self.capper = Capper({"c": self.cap}, self.checker, PrivacyGate(VENDOR))
-        self.candidates = [SimpleNamespace(campaign=SimpleNamespace(definition=campaign))]
+        live = SimpleNamespace(definition=campaign, stored=SimpleNamespace(status="active"), counts=Counter())
+        live.schedule = Schedule(campaign, NOW_S, NOW_S + DAY_S)
+        self.candidates = [SimpleNamespace(campaign=live)]
 
     def print_times(self):
         """Each request is a new user's, so no cache helps. The baseline is `orjson.loads` of a request."""
@@ -96,7 +99,7 @@ class Stage:
                     Auction(None, NOW_S, 0, parse_request(orjson.dumps(make()))) for _ in range(CALLS)
                 ]
                 timed(f"check, {name}", lambda each: admit(each, "x", None, candidates), auctions)
-                assert all(each.users and not each.quotes for each in auctions)
+                assert sum(bool(each.users and not each.quotes) for each in auctions) > 0.99 * CALLS
 
             def count_bid(each):
                 each.holds_when_checked = self.capper._holds

@@ -35,9 +35,14 @@ class Pacer:
         return cls(campaign.budget, schedule.flight_s, campaign.max_bid, days, not campaign.overspend_penalty)
 
     def change_model(self, old: Policy, new: Policy, campaign: Campaign) -> None:
-        """Correct `new` from actual spend, if the campaign learns and its plan is to spend evenly."""
+        """Correct `new` from actual spend, if the campaign learns and its plan is to spend evenly.
+
+        A frequency cap takes traffic away that no stated model shows, so it has a correction in any case.
+        """
         is_even = campaign.objective.kind == "value" and not campaign.overspend_penalty
-        if not (campaign.learn and is_even and new.pricers[0].win_curve_at(None)):
+        if not (
+            (campaign.learn or campaign.frequency_caps) and is_even and new.pricers[0].win_curve_at(None)
+        ):
             self.correction = None
         elif self.correction is None:
             self.correction = SpendCorrection(self.position.flight_s)
