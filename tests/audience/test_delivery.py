@@ -22,7 +22,7 @@ creative = [{{ id = "ad", width = 300, height = 250, markup = "ad", adomain = "e
 
 @pytest.mark.parametrize("learn", ["true", "false"])
 def test_a_capped_campaign_raises_its_bids_to_spend_its_budget(tmp_path, learn):
-    """Bids that made no allowance for the cap would spend under three quarters. Over nine users in ten are reached."""
+    """Bids that made no allowance for the cap would spend under three quarters."""
     (path := tmp_path / "flight.toml").write_text(FLIGHT.format(learn=learn))
     draw, winners = np.random.default_rng(0), []
     with Sandbox(path, tmp_path / "state") as service:

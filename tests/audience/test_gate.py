@@ -89,6 +89,7 @@ def test_open(fields):
         *(({"device.ext.atts": value}, "atts") for value in (0, 1, 2, "2", [3, 3])),
         ({"regs.ext.gpc": "1"}, "gpc"),
         ({"regs": "coppa=1"}, "unreadable"),
+        *(({"device": value}, "unreadable") for value in ('{"lmt": 1}', [{"lmt": 1}, {}], 1)),
         ({"regs.ext": '{"gdpr": 1}'}, "unreadable"),
         ({"regs.gdpr": 1}, "no consent string"),
         ({"regs.gdpr": "perhaps", "user.consent": YES}, "gdpr"),
@@ -130,6 +131,10 @@ def test_refused(fields, why):
     for each in in_both_places(fields):
         assert (GATE.user_id(each, "x"), GATE.segments(each)) == ("", None)
         assert why in GATE.refusal(each, FREQUENCY_CAP)
+
+
+def test_an_unreadable_user_may_have_refused_for_the_devices_id_too():
+    assert GATE.user_id(request({"device.ifa": IFA, "user": f'{{"consent": "{NO}"}}'}), "x") == ""
 
 
 def test_a_cap_and_segments_need_different_purposes():

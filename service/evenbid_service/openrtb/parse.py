@@ -8,7 +8,19 @@ from typing import Any
 import msgspec
 
 from evenbid_service.openrtb.coerce import Unreadable, converter_for
-from evenbid_service.openrtb.request import BidRequest, Deal, DsaTerms, Imp, Regs, SkippedImp, UnreadableRegs
+from evenbid_service.openrtb.request import (
+    BidRequest,
+    Deal,
+    Device,
+    DsaTerms,
+    Imp,
+    Regs,
+    SkippedImp,
+    UnreadableDevice,
+    UnreadableRegs,
+    UnreadableUser,
+    User,
+)
 
 MAX_DEPTH = 64
 MAX_CONTAINERS = 10_000
@@ -35,6 +47,8 @@ _mend = converter_for(
     BidRequest,
     {
         Imp: _skipped,
+        Device: lambda _value, _problem: UnreadableDevice(),
+        User: lambda _value, _problem: UnreadableUser(),
         Regs: lambda _value, _problem: UnreadableRegs(),
         DsaTerms: lambda _value, _problem: DsaTerms(dsarequired=2),
     },

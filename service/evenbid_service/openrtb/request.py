@@ -333,6 +333,14 @@ class Regs(Struct, gc=False):
     ext: RegsExt | None = None
 
 
+class UnreadableDevice(Device):
+    """Stands in for a `device` that cannot be read, which may have held an opt-out."""
+
+
+class UnreadableUser(User):
+    """Stands in for a `user` that cannot be read, which may have held a refusal of consent."""
+
+
 class UnreadableRegs(Regs):
     """Stands in for a `regs` that cannot be read, which may have held an opt-out."""
 

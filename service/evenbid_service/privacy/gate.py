@@ -11,7 +11,16 @@ from functools import lru_cache
 import iso3166
 
 from evenbid_service.config.service import ServiceSettings
-from evenbid_service.openrtb.request import AsSent, BidRequest, Data, Regs, RegsExt, UnreadableRegs
+from evenbid_service.openrtb.request import (
+    AsSent,
+    BidRequest,
+    Data,
+    Regs,
+    RegsExt,
+    UnreadableDevice,
+    UnreadableRegs,
+    UnreadableUser,
+)
 from evenbid_service.privacy import gpp
 from evenbid_service.privacy.bits import MAX_CHARS, UnreadableSignal
 from evenbid_service.privacy.tcf import decode_tc_string
@@ -80,6 +89,8 @@ class PrivacyGate:
 
     def refusal(self, request: BidRequest, purposes: Purposes) -> str | None:
         """The signal that forbids this use, or None."""
+        if type(request.device) is UnreadableDevice or type(request.user) is UnreadableUser:
+            return "device or user is unreadable"
         try:
             if device := request.device:
                 if device.lmt and _flag(device.lmt, "device.lmt"):
