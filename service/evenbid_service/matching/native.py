@@ -66,7 +66,7 @@ class NativeRequest(Struct, eq=False):
     """Whether it came inside `{"native": …}`, as in 1.0; the reply then goes the same way."""
 
 
-_mend = converter_for(NativeRequest)
+_convert = converter_for(NativeRequest)
 
 
 def read_layout(text: str) -> NativeRequest | None:
@@ -82,7 +82,7 @@ def _read(text: str) -> NativeRequest | None:
         if type(value) is not dict:
             return None
         wrapped = "assets" not in value
-        layout: NativeRequest | None = _mend(value.get("native") if wrapped else value)
+        layout: NativeRequest | None = _convert(value.get("native") if wrapped else value)
     except (BadRequest, Unreadable):
         return None
     if layout is None or not 0 < len(layout.assets) <= MAX_ASSETS:

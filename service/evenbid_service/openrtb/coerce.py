@@ -74,7 +74,7 @@ def _compile(wanted: inspect.Type, stand_ins: Mapping[type, Callable[[Any, str],
         case inspect.AnyType():
             convert = _unchanged
         case _:
-            raise TypeError(f"no mender for {wanted}")
+            raise TypeError(f"no converter for {wanted}")
     return _or_else(convert, lambda _value, _problem: None) if "droppable" in marks else convert
 
 
