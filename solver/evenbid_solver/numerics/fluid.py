@@ -84,7 +84,7 @@ def _win_curve(law: Law, max_bid: float, floors: set[float]) -> tuple[Floats, Fl
 def tabulate(campaign: Campaign, market: Market) -> dict[str, Floats]:
     """All that the fluid policy reads: the spend curve, and a win curve of bids for each distinct law.
 
-    `bound` is the budget in CPM beyond which no table is needed. `win curves` has a row for each law of
+    `bound` is the budget in CPM beyond which no table is needed. `ladders` has a row for each law of
     `source_laws`, source by source: where its columns begin and end in `rungs`, and in `shades`.
     """
     floors = {floor for source in campaign.sources for floor in (*floor_bands(source), source.soft_floor)}
@@ -103,5 +103,5 @@ def tabulate(campaign: Campaign, market: Market) -> dict[str, Floats]:
         "curve": spend_curve(market),
         "rungs": np.hstack(rungs),
         "shades": np.hstack(shades),
-        "win curves": np.array([spans[law] for law in laws], dtype=float),
+        "ladders": np.array([spans[law] for law in laws], dtype=float),
     }

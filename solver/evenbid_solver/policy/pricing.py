@@ -169,7 +169,7 @@ def make_pricers(campaign: Campaign, fluid: Mapping[str, Floats] | None) -> list
     """One for each source, from the arrays of `fluid.tabulate` if there are any."""
     if fluid is None:
         return [Pricer(campaign, source, []) for source in campaign.sources]
-    spans = [tuple(map(int, span)) for span in fluid["win curves"].tolist()]
+    spans = [tuple(map(int, span)) for span in fluid["ladders"].tolist()]
     win_curves = {
         span: WinCurve(fluid["rungs"][:, span[0] : span[1]], fluid["shades"][:, span[2] : span[3]])
         for span in set(spans)
