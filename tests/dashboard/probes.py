@@ -2,6 +2,15 @@
 
 import os
 
+from evenbid_solver.errors import EvenbidError
+
+
+class Unreadable(EvenbidError):
+    """pickle cannot build it again, as it keeps only one of its arguments."""
+
+    def __init__(self, message, _):
+        super().__init__(message)
+
 
 def whereabouts(_):
     return os.getpid(), os.nice(0)
@@ -10,3 +19,7 @@ def whereabouts(_):
 def spin(_):
     while True:
         pass
+
+
+def fail_unreadably(_):
+    raise Unreadable("it failed", None)

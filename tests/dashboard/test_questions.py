@@ -113,6 +113,9 @@ def test_a_side_process_has_a_low_priority_a_time_limit_and_a_short_queue(tmp_pa
         )
         assert (type(answers[0]), type(answers[-1])) == (NoAnswer, TooManyQuestions)
         assert answers[1][0] != pid
+        with pytest.raises(NoAnswer):
+            await process.ask(setup, probes.fail_unreadably)
+        assert await process.ask(setup, probes.whereabouts)
 
     with Scene(tmp_path, flat()) as scene:
         try:

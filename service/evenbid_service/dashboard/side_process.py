@@ -84,7 +84,7 @@ class SideProcess:
             if answer.set_running_or_notify_cancel():
                 try:
                     answer.set_result(self._exchange(*question))
-                except (OSError, EOFError, pickle.PickleError):
+                except Exception:  # Unpickling may raise anything, and later questions need this thread.
                     self._stop()
                     answer.set_exception(NoAnswer())
 
