@@ -205,6 +205,9 @@ def test_a_report_that_could_mean_two_things_is_refused(books):
     for content, message in (
         ("date,Spend (EUR)\n2025-03-13,1\n", "in EUR, and the books are in USD"),
         ("date,spend,currency\n2025-03-13,1,USD\n2025-03-14,1,JPY\n", "in JPY"),
+        ("date,spend,Billing Currency\n2025-03-13,1,EUR\n", "in EUR"),
+        ("Currency: GBP\n\ndate,spend\n2025-03-13,1\n", "in GBP"),
+        ("date,spend\n2025-03-13,1\n\nAll amounts are in CHF.\n", "in CHF"),
         ("date,Gross Revenue,Net Revenue\n2025-03-13,1,2\n", "may each be what is billed"),
         ("date,spend\n03/04/2025,1\n", "--date-order"),
         ("date,campaign,spend\n2025-03-13,77,1\n", "--columns campaign="),

@@ -18,6 +18,7 @@ from evenbid_solver.io.reading.log_columns import COLUMNS, add_times, place_of
 from evenbid_solver.io.reading.numbers import MISSING, NumberReader, plain_text
 from evenbid_solver.io.reading.options import ReadOptions
 from evenbid_solver.io.reading.prices import PARTS_OF_A_UNIT
+from evenbid_solver.io.reading.stated_currency import currency_column, remarked_currencies
 from evenbid_solver.io.reading.streams import NotATable, shown
 from evenbid_solver.io.reading.table import Table, open_table
 from evenbid_solver.io.reading.times import TimeColumn, time_cells
@@ -150,6 +151,8 @@ def _positions(table: Table, asked: Sequence[str], currency: str | None) -> dict
             f"{table.name}: a report needs a date and the spend, but {table.describe()}; "
             "say which is which, as in --columns date=Day,spend=Cost"
         )
+    if "currency" not in stated and (at := currency_column(table, found["spend"])) is not None:
+        found["currency"] = at
     return found
 
 
@@ -187,6 +190,8 @@ def _read(
                     text for text in map(plain_text, batch["currency"].distinct()[0]) if text not in MISSING
                 )
                 currencies |= {read_heading(text).currencies or (text.upper()[:20],) for text in texts}
+    if "currency" not in positions and len(heading.currencies) != 1:
+        currencies |= set(remarked_currencies(table))
     for codes in filter(None, {*currencies, numbers.currencies.get("spend", ())}):
         if options.currency not in codes:
             raise EvenbidError(
