@@ -62,7 +62,7 @@ def costly_holds(campaign: Campaign, balance: Balance, activity: Activity) -> Ex
 
 
 def unbilled_wins(campaign: Campaign, balance: Balance) -> Iterator[tuple[bool, Explanation]]:
-    """Some wins are never shown, and so never billed. If most are not, the bills may be going astray."""
+    """Some wins are never shown, and so never billed. If most are not, the bills may be getting lost."""
     decided_nanos = balance.announced_nanos - balance.awaiting_bill_nanos
     unbilled_nanos = decided_nanos - balance.announced_billed_nanos
     if 2 * unbilled_nanos > decided_nanos and to_amount(unbilled_nanos) > _UNBILLED_SHARE * campaign.budget:

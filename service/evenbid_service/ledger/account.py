@@ -138,7 +138,7 @@ class Account:
         return now_s < self._stale_at_s
 
     async def refresh(self, timeout_s: float) -> None:
-        """Wait for new figures, unless the store is away."""
+        """Wait for new figures, unless the store is unavailable."""
         if not self._sender.trouble and len(self._readers) < _MAX_WAITERS:
             self._readers.append(asyncio.get_running_loop().create_future())
             await self._wait(self._readers[-1], timeout_s)
@@ -247,7 +247,7 @@ class Account:
             self._sender.call(self, urgent=True)
 
     def fail(self) -> None:
-        """The store is away: nobody need wait. Grants still to be returned are tried again later."""
+        """The store is unavailable: nobody need wait. Grants still to be returned are tried again later."""
         self._wake(self._readers)
         for lease in self._leases.values():
             self._wake([waiter.future for waiter in lease.waiters])
@@ -317,7 +317,7 @@ class Account:
         self.won_impressions = round(self.won_nanos / each_nanos)
 
     def _serve(self, lease: BudgetLease, ask: Ask, *, refused: bool, now_s: float) -> None:
-        """Hold the waiting bids in their order, and turn away those that there is no money for."""
+        """Hold the waiting bids in their order, and refuse those that there is no money for."""
         waiters, lease.waiters = lease.waiters, []
         turned_away = False
         for waiter in waiters:

@@ -153,7 +153,7 @@ def _learn(known: _Known, notice: Notice) -> _Known:
     elif notice.kind == "loss":
         facts |= 0 if facts & _WON else _RELEASED if notice.loss_is_final else _LOST
     else:
-        # What a bill says outranks what the win said, and the first of each kind stands.
+        # What a bill says overrides what the win said, and the first of each kind stands.
         billing, confirmed = notice.kind == "billing", notice.confirmed_impressions
         facts |= _TRUSTED if notice.trusts_win_price and not facts & _WON else 0
         facts |= _WON | _CHARGED if billing or notice.charge_on_win else _WON

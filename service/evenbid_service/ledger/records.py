@@ -49,7 +49,7 @@ class Balance(Struct, kw_only=True):
     late: int = 0
     reversed: int = 0
     estimated: int = 0
-    """Wins that stand charged at their bid, for want of a price."""
+    """Wins that stand charged at their bid, as no price could be read."""
     estimated_nanos: int = 0
     expired: int = 0
     """Win and billing notices that came past retention, and were not charged."""

@@ -183,7 +183,7 @@ class _LogBuilder:
         yield from islice(self._likely_copies(), _MOST_FILE_NOTES)
         price = self._money.get("price")
         if price and "cost" in price.heading.stem and not {"bid", "won"} & self._headings.keys():
-            yield "a log of costs holds only wins, so the whole market is larger and dearer than it shows"
+            yield "a log of costs holds only wins, so the whole market is larger and costlier than it shows"
         if self._rows.counts_impressions:
             yield (
                 f"each row stands for the count in {self._headings['impressions']!r}, so the prices are "
