@@ -32,7 +32,13 @@ def after_a_week(learner, stated, bids_s, delays_s, reports=100):
         heard_s = delays_s[(from_s <= bids_s + delays_s) & (bids_s + delays_s < to_s)]
         converted = [["s", *pair] for pair in Counter(map(delay_bin, heard_s.tolist())).items()]
         learner.absorb(
-            {"span_s": [from_s, to_s], "stated": {"s": stated / reports}, "converted": converted}, to_s
+            {
+                "span_s": [from_s, to_s],
+                "stated": {"s": stated / reports},
+                "requested": {},
+                "converted": converted,
+            },
+            to_s,
         )
     return learner.outlook(WEEK_S)
 
@@ -56,7 +62,7 @@ def test_a_rate_that_changes_is_followed():
 
 def test_with_no_conversion_the_rates_stand_but_a_cap_stops_counting_on_them():
     learner, none = ConversionLearner(stating()), np.array([])
-    learner.absorb({"span_s": [0, 3600], "stated": {"s": 10}, "converted": []}, 3600)
+    learner.absorb({"span_s": [0, 3600], "stated": {"s": 10}, "requested": {}, "converted": []}, 3600)
     assert learner.outlook(3600).to_come > 5
     outlook = after_a_week(ConversionLearner(stating()), 1000, none, none)
     assert (outlook.factors, outlook.median_delay_s) == ({}, None)
@@ -94,3 +100,38 @@ def test_a_cap_bids_alike_on_conversions_seen_and_to_come():
         return policy.bid(Position(50, 99, 100, 100, 1, 5000, seen, conversions_to_come=to_come), 0).price_cpm
 
     assert price(300, 200) == price(500, 0) > 100 * price(300, 0)
+
+
+def rated(**rates):
+    return stating(source=[{"id": id_, "conversion_rate": rate} for id_, rate in rates.items()])
+
+
+def buying(campaign, learner, hours, from_hour=0, request_rate=None):
+    """Each source wins 100 an hour, and one in ten converts at once, whatever was stated."""
+    tally = ConversionTally(campaign)
+    for hour in range(from_hour, from_hour + hours):
+        for source in campaign.sources:
+            for win in range(100):
+                tally.win(source.id, 3600 * hour + 36 * win, request_rate)
+                if win % 10 == 0:
+                    tally.conversion(source.id, 5)
+        learner.absorb(tally.drain(), 3600 * (hour + 1))
+    return learner.outlook(3600 * (from_hour + hours))
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "request_rate"),
+    [
+        pytest.param({"a": 0.1, "b": 0.1, "c": 0.1}, {"a": 0.1}, None, id="sources removed"),
+        pytest.param({"old": 0.1}, {"a": 0.1}, None, id="a source renamed"),
+        pytest.param({"a": 0}, {"a": 0.1}, None, id="a first rate given"),
+        pytest.param({"a": 0, "b": 0.1}, {"a": 0.1, "b": 0.1}, None, id="a missing rate given"),
+        pytest.param({"a": 0.5}, {"a": 0.1}, 0.1, id="a rate that requests overrule"),
+        pytest.param({"a": 0}, {"a": 0.1}, 0.1, id="a first rate that requests overrule"),
+    ],
+)
+def test_an_edit_that_leaves_the_rates_right_leaves_them_uncorrected(before, after, request_rate):
+    buying(rated(**before), learner := ConversionLearner(rated(**before)), 30, request_rate=request_rate)
+    learner = ConversionLearner(rated(**after), learner.state())
+    outlook = buying(rated(**after), learner, 3, 30, request_rate)
+    assert outlook.factors.get("a", 1) == pytest.approx(1, abs=0.25)

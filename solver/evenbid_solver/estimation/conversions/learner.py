@@ -7,7 +7,7 @@ import numpy as np
 
 from evenbid_solver.estimation.conversions.delay import EDGES_S, gamma_evidence, yields_by_delay
 from evenbid_solver.estimation.conversions.outlook import ConversionOutlook
-from evenbid_solver.estimation.conversions.tally import DELAY_BINS, states_rates
+from evenbid_solver.estimation.conversions.tally import DELAY_BINS, states_rates, usual_rates
 from evenbid_solver.model.campaign import Campaign
 from evenbid_solver.model.laws import Floats
 
@@ -41,15 +41,27 @@ class ConversionLearner:
         self._stated, self._converted = np.zeros((2, len(self._rows), len(self._times_s)))
         """[source, point]"""
         self._factors: dict[str, float] = {}
-        for source in campaign.sources:
-            if kept := state["sources"].get(source.id):
-                # An operator who corrects a rate by hand must not have it corrected a second time.
-                old_rate, new_rate = kept["rate"], source.mean_conversion_rate
-                scale = new_rate / old_rate if old_rate and new_rate else 1.0
-                self._stated[self._rows[source.id]] = np.array(kept["stated"]) * scale
-                self._converted[self._rows[source.id]] = kept["converted"]
-                if source.id in state["factors"] and campaign.learn:
-                    self._factors[source.id] = state["factors"][source.id] / scale
+        self._requested = np.zeros(len(self._rows))
+        """Of each source's stated conversions, those that came from the requests' own rates."""
+        for source_id, rate in usual_rates(campaign).items():
+            if (kept := state["sources"].get(source_id)) and kept["stated"]:
+                self._take_over(source_id, rate, kept, state["factors"].get(source_id))
+        if seen := self._delays.sum():
+            # The conversions of a source that has gone must not be credited to the others' wins.
+            self._delays *= self._converted[:, -1].sum() / seen
+
+    def _take_over(self, source_id: str, rate: float, kept: dict[str, Any], factor: float | None) -> None:
+        """An operator who corrects a rate by hand must not have it corrected a second time."""
+        row, stated, scale = self._rows[source_id], kept["stated"][-1], 1.0
+        if rate and rate != kept["rate"]:
+            if not stated:
+                return  # Its wins were not weighed, so its conversions say nothing of the new rate.
+            if kept["rate"]:
+                scale += (1 - kept["requested"] / stated) * (rate / kept["rate"] - 1)
+        self._stated[row] = np.array(kept["stated"]) * scale
+        self._converted[row], self._requested[row] = kept["converted"], kept["requested"]
+        if factor and self._campaign.learn:
+            self._factors[source_id] = factor / scale
 
     def absorb(self, report: dict[str, Any], now_s: float) -> None:
         """Add one worker's `ConversionTally.drain()`."""
@@ -61,6 +73,7 @@ class ConversionLearner:
         for source_id, stated in report["stated"].items():
             if (row := self._rows.get(source_id)) is not None:
                 self._stated[row] += stated * won
+                self._requested[row] += report["requested"].get(source_id, 0.0)
         for source_id, bin_, count in report["converted"]:
             # A bid that was won before the counting began has no stated rate to be set against.
             if (row := self._rows.get(source_id)) is not None and EDGES_S[bin_] <= now_s - self._times_s[0]:
@@ -96,7 +109,7 @@ class ConversionLearner:
 
     def outlook(self, now_s: float) -> ConversionOutlook:
         """The factors move only by steps that matter, since each step has the table solved again."""
-        campaign, seen = self._campaign, int(self._delays.sum())
+        campaign, seen = self._campaign, round(float(self._delays.sum()))
         if not self._stated.any():
             return ConversionOutlook(seen)
         has_rates, stated = states_rates(campaign), self._stated[:, -1]
@@ -137,12 +150,13 @@ class ConversionLearner:
     def state(self) -> dict[str, Any]:
         """All that has been learned, as JSON."""
         sources = {
-            source.id: {
-                "rate": source.mean_conversion_rate,
+            source_id: {
+                "rate": rate,
+                "requested": float(self._requested[row]),
                 "stated": self._stated[row].tolist(),
                 "converted": self._converted[row].tolist(),
             }
-            for row, source in enumerate(self._campaign.sources)
+            for row, (source_id, rate) in enumerate(usual_rates(self._campaign).items())
         }
         times_s, delays = self._times_s.tolist(), self._delays.tolist()
         return {"times_s": times_s, "sources": sources, "delays": delays, "factors": dict(self._factors)}

@@ -20,6 +20,12 @@ def states_rates(campaign: Campaign) -> bool:
     return any(source.mean_conversion_rate for source in campaign.sources)
 
 
+def usual_rates(campaign: Campaign) -> dict[str, float]:
+    """By source id, the rate at which a win is counted when its request gives none."""
+    unstated = 0.0 if states_rates(campaign) else NOMINAL_RATE
+    return {source.id: source.mean_conversion_rate or unstated for source in campaign.sources}
+
+
 def counts_conversions(campaign: Campaign) -> bool:
     """Whether conversions bear on its bids."""
     is_goal = campaign.objective.kind != "value" and campaign.objective.of == "conversions"
@@ -31,11 +37,13 @@ class ConversionTally:
 
     def __init__(self, campaign: Campaign) -> None:
         self._unstated_rate = 0.0 if states_rates(campaign) else NOMINAL_RATE
-        self._usual_rates = {source.id: source.mean_conversion_rate for source in campaign.sources}
+        self._usual_rates = usual_rates(campaign)
         self._clear()
 
     def _clear(self) -> None:
         self._stated: dict[str, float] = {}
+        self._requested: dict[str, float] = {}
+        """The part of `_stated` that came from the requests' own rates."""
         self._converted: Counter[tuple[str, int]] = Counter()
         self._first_s, self._last_s = inf, -inf
 
@@ -43,11 +51,12 @@ class ConversionTally:
         self, source_id: str, bid_at_s: float, stated_rate: float | None, impressions: float = 1.0
     ) -> None:
         """`stated_rate` is the request's, if it gave one."""
-        if stated_rate is None:
-            stated_rate = self._usual_rates.get(source_id, 0.0)
+        rate = self._usual_rates.get(source_id, 0.0) if stated_rate is None else stated_rate
         # A bid converts once at most, however many impressions it stands for.
-        stated = min((stated_rate or self._unstated_rate) * impressions, 1.0)
+        stated = min((rate or self._unstated_rate) * impressions, 1.0)
         self._stated[source_id] = self._stated.get(source_id, 0.0) + stated
+        if stated_rate is not None:
+            self._requested[source_id] = self._requested.get(source_id, 0.0) + stated
         self._first_s, self._last_s = min(self._first_s, bid_at_s), max(self._last_s, bid_at_s)
 
     def conversion(self, source_id: str, delay_s: float) -> None:
@@ -60,6 +69,7 @@ class ConversionTally:
         report = {
             "span_s": [self._first_s, self._last_s] if self._stated else None,
             "stated": self._stated,
+            "requested": self._requested,
             "converted": [[*key, count] for key, count in self._converted.items()],
         }
         self._clear()
