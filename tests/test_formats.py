@@ -1,6 +1,7 @@
 """What a release stored must open in every later one. The files in formats/ are never regenerated."""
 
 import json
+import shutil
 import sqlite3
 from contextlib import ExitStack, closing
 
@@ -8,6 +9,7 @@ import pytest
 
 from evenbid_service.ledger import open_store
 from evenbid_service.ledger.backup import import_books
+from evenbid_solver import Position, load_config, open_policy
 from tests.harness import ROOT, SECRET, Clock, InProcess
 from tests.ledger.books import all_faults
 from tests.redis_server import RedisServer
@@ -78,6 +80,15 @@ def test_the_open_bids_and_the_spool_of_format_1_are_settled(tmp_path, monkeypat
             assert all_faults(store) == []
         if url:
             assert server.command("HGET", "evenbid:{ledger}:meta", "format") == b"2"
+
+
+def test_a_table_of_format_1_gives_the_bid_and_the_value_that_it_gave(tmp_path):
+    state = shutil.copytree(FORMATS / "solved-1", tmp_path / "state")
+    policy = open_policy(load_config(state / "campaign.toml").campaign("spring"), state)
+    position = Position(time_left_s=100, budget_left=0.004)
+    bid = policy.bid(position, 0)
+    assert (bid.policy, bid.price_cpm) == ("table", 1)
+    assert policy.expected_value(position) == pytest.approx(3.6075858342817786, rel=1e-9)
 
 
 def test_a_file_keeps_its_format_until_it_is_changed(tmp_path):

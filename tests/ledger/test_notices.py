@@ -6,7 +6,7 @@ import pytest
 
 from evenbid_service.ledger import Result
 from evenbid_service.ledger.store import DEFAULT_RETENTION_S
-from tests.ledger.books import WINDOW_S, balance, bid, grant, money, notice, put, step, tell
+from tests.ledger.books import LABELS, WINDOW_S, balance, bid, grant, money, notice, put, step, tell
 
 ON_BILLING = {"charge_on_win": False}
 BILLED_TOO = {"billing_may_follow": True}
@@ -190,9 +190,15 @@ def test_only_a_bid_that_converted_is_remembered_for_the_conversion_window(store
     assert (list(store.bid_records()), convert(late), balance(store).conversions) == ([], "expired", 2)
 
 
+def test_a_repeat_of_a_bill_of_format_1_is_a_repeat_though_it_tells_a_price(store):
+    put(store, 100)
+    tell(store, placed := bid(store, 100), "billing", 40)
+    assert tell(store, placed, "billing", 40, tells_price=True).result is Result.REPEAT
+
+
 def test_the_learner_is_told_of_each_thing_once(store):
     put(store, 100)
-    placed = bid(store, 100, loss_is_final=False, **BILLED_TOO)
+    placed = bid(store, 100, loss_is_final=False, labels=LABELS, **BILLED_TOO)
     outcomes = [tell(store, placed, kind) for kind in ("loss", "loss", "win", "loss")]
     outcomes += [tell(store, placed, "billing", tells_price=True) for _ in range(2)]
     for name, place in (("first_loss", 0), ("lost_before", 2), ("first_told", 4)):

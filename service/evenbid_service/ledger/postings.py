@@ -76,6 +76,8 @@ def post(state: str, notice: Notice) -> Posting | None:
     new = _learn(old, notice)
     if not (news := new.facts & ~old.facts):
         return None
+    if news == _TOLD and not notice.labels:  # Format 1 did not record it, so this is most likely a repeat.
+        return None
     before, after = _standing(old, notice), _standing(new, notice)
     wins, conversions, clicks = int(news & _CHARGED > 0), int(news & _CONVERTED > 0), int(news & _CLICKED > 0)
     spent_nanos = after.spent_nanos - before.spent_nanos
