@@ -43,7 +43,7 @@ def _skipped(value: Any, problem: str) -> SkippedImp:
 
 
 _decode_clean = msgspec.json.Decoder(BidRequest).decode
-_mend = converter_for(
+_convert = converter_for(
     BidRequest,
     {
         Imp: _skipped,
@@ -97,7 +97,7 @@ def _decode_bent(body: bytes) -> BidRequest:
     if type(imps := value.get("imp")) is list:
         _check_count(len(imps))
     try:
-        request: BidRequest = _mend(value)
+        request: BidRequest = _convert(value)
     except Unreadable as error:
         raise BadRequest(f"the request is unreadable: {error}") from None
     return request
