@@ -93,6 +93,18 @@ def test_a_conversion_of_a_win_from_before_the_counting_is_left_out():
     assert (learner.outlook(1010.0).seen, tally.drain()) == (1, None)
 
 
+def test_a_source_with_no_rate_leaves_the_others_factor_alone():
+    campaign = stating(source=[{"id": "s", "conversion_rate": 0.1}, {"id": "unrated"}])
+    tally, learner = ConversionTally(campaign), ConversionLearner(campaign)
+    for index in range(1000):
+        for source_id in ("s", "unrated"):
+            tally.win(source_id, float(index), None)
+            if index % 10 == 0:
+                tally.conversion(source_id, 5)
+    learner.absorb(tally.drain(), 1010.0)
+    assert learner.outlook(1010.0).factors.get("s", 1) == pytest.approx(1, abs=0.03)
+
+
 def test_a_cap_bids_alike_on_conversions_seen_and_to_come():
     policy = fluid_policy(make_campaign({"conversion_rate": 0.1}, budget=100, max_cpa=0.002))
 

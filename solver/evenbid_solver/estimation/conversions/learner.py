@@ -76,7 +76,9 @@ class ConversionLearner:
                 self._requested[row] += report["requested"].get(source_id, 0.0)
         for source_id, bin_, count in report["converted"]:
             # A bid that was won before the counting began has no stated rate to be set against.
-            if (row := self._rows.get(source_id)) is not None and EDGES_S[bin_] <= now_s - self._times_s[0]:
+            # Nor has one from a source with no rate, in a campaign whose other sources have theirs.
+            row = self._rows.get(source_id)
+            if row is not None and self._stated[row, -1] and EDGES_S[bin_] <= now_s - self._times_s[0]:
                 self._converted[row, -1] += count
                 self._delays[bin_] += count
         if len(self._times_s) > _MOST_POINTS:
