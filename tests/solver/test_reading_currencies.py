@@ -83,6 +83,8 @@ def test_a_reports_cost_is_spread_over_its_impressions(read, count):
     ("column", "kinds", "copies"),
     [
         ("type", ["Banner", "Video Ad"], 2),
+        ("type", ["awareness", "conversion"], 2),
+        ("type", ["display", "click"], 1),
         ("action", ["bid", "skip"], 2),
         ("action", ["impression", "click"], 1),
     ],
@@ -95,3 +97,8 @@ def test_only_rows_that_are_no_auctions_are_left_out(read, column, kinds, copies
 def test_bids_that_carry_their_own_prices_wait_for_no_notice(read):
     log = read(table("time,log_type,auction_id,bid,price", "{t},bid,{s},2,{p}"))
     assert_array_equal(log.won, np.less_equal(PRICES, 2))
+
+
+def test_a_running_count_of_wins_is_no_count_of_impressions(read):
+    log = read("price,wins\n" + "".join(f"{price},{at // 2}\n" for at, price in enumerate(PRICES)))
+    assert (len(log), log.weight) == (ROWS, None)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from difflib import get_close_matches
+from itertools import pairwise
 
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.io.reading import words
@@ -56,6 +57,7 @@ MONEY = ("price", "bid", "floor")
 _TOTAL_COST_NAMES = ["spend", "cost", "totalspend", "totalcost", "amountspent", "mediaspend", "revenue"]
 _OUTCOME_NAME = re.compile("(?:bid|auction)(?:status|result|outcome|won)|winloss|winflag")
 _JOINED_COLUMNS = {"event", "bid_id", "time", "bid", "price"}
+_LEAST_STEPS_OF_A_COUNT = 10
 _EXAMPLE = "--columns click,price,pctr"
 
 
@@ -141,7 +143,8 @@ def _is_other_than_events(table: Table, at: int) -> bool:
     name, kinds = plain_name(table.names[at]), set(map(words.event_kind, table.sample(at)))
     if name == "action":
         return words.IMPRESSION not in kinds
-    return name == "type" and kinds <= {words.UNKNOWN, words.OTHER}
+    has_clicks = "click" in map(plain_text, table.sample(at))
+    return name == "type" and not has_clicks and kinds <= {words.UNKNOWN, words.OTHER, words.CONVERSION}
 
 
 def _named(table: Table, column: str, names: Sequence[str], currency: str | None) -> int | None:
@@ -191,10 +194,17 @@ def _are_auction_types(cells: Sequence[str]) -> bool:
     return 2 * sum(map(words.AUCTIONS.knows, filled)) > len(filled) and len(set(filled)) < 10
 
 
+def _is_running_count(cells: Sequence[str]) -> bool:
+    """A bidder's wins so far, or the row's number, rises by one at most."""
+    counts = [int(cell) for cell in _filled(cells) if re.fullmatch(r"[0-9]{1,18}", cell)]
+    steps = [after - before for before, after in pairwise(counts)]
+    return set(steps) <= {0, 1} and sum(steps) >= _LEAST_STEPS_OF_A_COUNT
+
+
 # These names have other uses, so the first cells must bear them out.
 _HOLDS: dict[str, Callable[[Sequence[str]], bool]] = {
     "auction": _are_auction_types,
-    "impressions": lambda cells: _all(cells, STARTS_AS_NUMBER.match),
+    "impressions": lambda cells: _all(cells, STARTS_AS_NUMBER.match) and not _is_running_count(cells),
     "currency": lambda cells: _all(
         cells, lambda text: (len(text) <= 3 and not text.isdigit()) or read_heading(text).currencies
     ),
