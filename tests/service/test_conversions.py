@@ -53,6 +53,16 @@ def test_rates_stand_where_no_conversion_was_ever_reported_and_the_dashboard_say
         assert service.campaign("spring")["conversion_outlook"]["factors"] == {}
 
 
+@pytest.mark.parametrize(("converts_every", "is_shown"), [(2, False), (50, True)])
+def test_a_cost_per_conversion_well_over_the_cap_is_shown(tmp_path, converts_every, is_shown):
+    with Sandboxed(tmp_path, campaign(keys="max_cpa = 0.002", source=VALUED)) as service:
+        buy(service, "web", 160, converts_every)
+        service.wait(86000)
+        status = service.campaign("spring")
+        assert (status["spent"] / status["conversions"] > 0.003) == is_shown
+        assert ("Conversions cost more than the cap" in concerns(service)) == is_shown
+
+
 def test_a_conversion_past_its_window_is_counted_apart_and_shown(tmp_path):
     with Sandboxed(tmp_path, flat(keys='conversion_window = "2d"', flight='duration = "7d"')) as service:
         bids = [service.get_bid("spring") for _ in range(2)]

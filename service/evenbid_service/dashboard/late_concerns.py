@@ -1,7 +1,7 @@
 """What holds, missing bills, and conversions that come late or never, cost a campaign."""
 
 from collections.abc import Iterator
-from math import inf
+from math import inf, sqrt
 
 from evenbid_service.dashboard.activity import Activity
 from evenbid_service.dashboard.counts import NO_BIDS_FOR
@@ -23,6 +23,7 @@ _FEWEST_BIDS = 20
 _UNBILLED_SHARE = 0.01
 _LATE_CONVERSIONS_SHARE = 0.05
 _MISSING_CONVERSIONS = 10
+_OVER_CAP_SHARE = 0.1
 _FAR_OFF = 2.0
 _SOURCES_NAMED = 3
 
@@ -94,6 +95,15 @@ def conversion_concerns(
             f"conversion URL. Its stated rates are left as they are.{cap}"
         )
         yield bool(cap), Explanation("No conversion has been reported", advice)
+    if campaign.max_cpa and balance.conversions:
+        due, count = to_amount(balance.spent_nanos) / campaign.max_cpa, balance.conversions + outlook.to_come
+        if due >= _MISSING_CONVERSIONS and due - count > max(_OVER_CAP_SHARE * count, sqrt(due)):
+            advice = (
+                f"A conversion has cost {number(due / count, 2)} times `max_cpa`, counting those still "
+                "expected. It bids less to make up for that, but may end over the cap. Check the stated "
+                "conversion rates, and that every conversion is reported."
+            )
+            yield True, Explanation("Conversions cost more than the cap", advice)
     rated = {source.id for source in campaign.sources if source.mean_conversion_rate}
     far_off = [
         f"`{id_}` converts at {number(factor, 2)} times its stated rate"
