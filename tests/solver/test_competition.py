@@ -119,6 +119,16 @@ def test_with_no_news_of_wins_the_correction_raises_no_bid():
     assert max(fly_alone(Runner(400), is_told=False)[1]) == 1
 
 
+def test_a_correction_that_max_bid_undoes_does_not_wind_up():
+    assert max(fly_alone(Runner(4000, max_bid=0.5))[1]) <= 1.5
+
+
+def test_the_lift_of_a_campaign_at_its_limit_fades_once_it_is_alone():
+    runner = Runner(4000, max_bid=0.5)
+    runner.contender.resume(27.0)
+    assert compete(runner)[0].contender.lift == 1
+
+
 def test_no_price_passes_the_money_left_today():
     runner = Runner(10**6, daily_cap=1.0)
     runner.pacer.update(0, AUCTIONS, 1000.0, 0.0004)

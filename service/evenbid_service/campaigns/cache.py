@@ -134,6 +134,9 @@ class CampaignCache:
         live.conversions.follow(self._outlooks.get(campaign_id, UNKNOWN))
         if earlier := self.by_id.get(campaign_id):
             live.contender.resume(earlier.contender.lift)
+            is_same_model = earlier.definition.sources == stored.definition.sources
+            if is_same_model and live.pacer.correction and earlier.pacer.correction:
+                live.pacer.correction.factor = earlier.pacer.correction.factor
         self.by_id[campaign_id] = live
         self.by_witness_name |= {name: (live, source) for source, name in enumerate(live.witness_names)}
         self.caps.pop(campaign_id, None)

@@ -100,7 +100,7 @@ class Contender:
         self._held_back_cpm += weight * (claim_cpm * offer.is_held_back - self._held_back_cpm)
         if self._held_back_cpm > _HELD_BACK_SHARE * self._planned_cpm:
             # It would take every auction and still fall short. That is no reason to leave the others none.
-            claim_cpm /= contenders
+            claim_cpm /= max(contenders, 2)  # Where it is alone, its lift then fades.
         if is_sent:
             self._bids += 1
             self._cost_cpm += (offer.cost_cpm - self._cost_cpm) / min(self._bids, _MEMORY // 10)

@@ -35,6 +35,8 @@ class SpendCorrection:
 
     def __init__(self, flight_s: float) -> None:
         self.factor = 1.0
+        self.is_held_back = False
+        """Whether `max_bid` or a cost cap undid the factor in the last bid. It then rises no further."""
         self.next_s = inf
         """The time left at which the books are next worth a look."""
         self._flight_s = flight_s
@@ -77,6 +79,8 @@ class SpendCorrection:
         factor = self.factor if is_off else self.factor**_FADING
         if is_off or factor != 1:
             factor *= min(max(((planned + 1) / (actual + 1)) ** _POWER, _DEEPEST_STEP), _HIGHEST_STEP)
+        if self.is_held_back and self.factor > 1:
+            factor = min(factor, self.factor)
         self._set(min(max(factor, _LEAST_FACTOR), _MOST_FACTOR if has_news else 1.0))
         self._planned, self._began_left = 0.0, budget_left
 

@@ -74,7 +74,9 @@ class Pacer:
             return Bid(0.0, 0.0, 0.0, "", "daily_cap")
         bid = policy.bid(self.position, source, conversion_rate, floor_cpm, first_price)
         if self.correction and (factor := self.correction.factor) != 1:
-            return self.scaled(policy, bid, factor, source, conversion_rate, floor_cpm, first_price)
+            scaled = self.scaled(policy, bid, factor, source, conversion_rate, floor_cpm, first_price)
+            self.correction.is_held_back = factor > 1 and 0 < scaled.willingness_cpm <= bid.willingness_cpm
+            return scaled
         return bid if bid.price_cpm <= self.most_cpm else self._clipped(bid, floor_cpm)
 
     def scaled(
