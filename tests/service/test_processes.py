@@ -111,7 +111,12 @@ def test_logs_hold_no_secret_and_the_auction_log_is_read_as_it_is(tmp_path):
     with Service(tmp_path, "[service]\nauction_log_sample = 1\n" + flat("=spring")) as service:
         request = banner_request({"bidfloor": 0.25}, user={"id": "user-77"}, device={"ifa": "device-88"})
         bids = [first_bid(openrtb(service, request)) for _ in range(3)]
-        for url in (bids[0]["nurl"], bids[0]["burl"], bids[1]["lurl"], bids[1]["nurl"].replace("t=1", "t=2")):
+        for url in (
+            bids[0]["nurl"],
+            bids[0]["burl"],
+            bids[1]["lurl"],
+            bids[1]["nurl"].replace("?t=2", "?t=1"),
+        ):
             service.notify(url, 1.5)
         service.campaign("=spring")
         assert service.stop() == 0
@@ -125,7 +130,7 @@ def test_logs_hold_no_secret_and_the_auction_log_is_read_as_it_is(tmp_path):
     lines = service.log_path.read_text().splitlines()
     assert all({"time", "level", "message"} <= json.loads(line).keys() for line in lines)
     written = "".join([*lines, *(path.read_text() for path in (service.state / "auctions").iterdir())])
-    for private in (ADMIN_TOKEN, SECRET, "user-77", "device-88", bids[1]["nurl"].split("t=1")[1][:40]):
+    for private in (ADMIN_TOKEN, SECRET, "user-77", "device-88", bids[1]["nurl"].split("?t=2")[1][:40]):
         assert private not in written
 
 

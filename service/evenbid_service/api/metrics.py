@@ -113,8 +113,12 @@ def _service_families(rows: layout.Totals, runtime: Runtime) -> Iterator[_Family
         ),
     )
     yield _gauge("ledger_up", "1 if the ledger grants money and takes notices.", [({}, not runtime.trouble)])
-    overdue: Series = [({}, runtime.event_log.overdue_s())] if runtime.event_log else []
-    yield _gauge("event_log_overdue_seconds", "How late the event log's next write is.", overdue)
+    overdue_s = runtime.event_log.overdue_s() if runtime.event_log else 0.0
+    yield _gauge(
+        "event_log_overdue_seconds",
+        "How late the event log's next write is; 0 if it is off.",
+        [({}, overdue_s)],
+    )
 
 
 def _latencies(name: str, rows: layout.Totals) -> Iterator[Sample]:
