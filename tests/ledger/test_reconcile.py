@@ -2,6 +2,7 @@ import json
 import os
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime
+from types import SimpleNamespace
 
 import pytest
 
@@ -71,9 +72,10 @@ class Books:
 
 
 @contextmanager
-def opened(folder, zone="UTC", ledger=None):
+def opened(folder, zone="UTC", ledger=None, x_keys=""):
     campaigns = (CAMPAIGN.format(id=id_, width=width, zone=zone) for id_, width in WIDTHS.items())
-    (folder / "c.toml").write_text('[[exchange]]\nid = "x"\n[[exchange]]\nid = "y"\n' + "".join(campaigns))
+    exchanges = f'[[exchange]]\nid = "x"\n{x_keys}\n[[exchange]]\nid = "y"\n'
+    (folder / "c.toml").write_text(exchanges + "".join(campaigns))
     with Sandbox(folder / "c.toml", folder / "state", start_s=NOON_S, ledger=ledger) as service:
         yield Books(folder, service)
 
@@ -137,6 +139,27 @@ def test_a_difference_is_booked_once_on_redis(tmp_path, redis):
         for _ in range(2):
             books.run(REPORT, "--book", "--ledger", redis.url)
         assert books.spent() == [20, 6]
+
+
+@pytest.mark.parametrize(("window", "hours"), [("1m", 1), ("1m", 19), ("24h", 23)])
+@pytest.mark.parametrize("kind", ["sqlite", "redis"])
+def test_a_day_is_not_booked_while_its_bills_can_arrive(tmp_path, request, monkeypatch, kind, window, hours):
+    url = request.getfixturevalue("redis").url if kind == "redis" else None
+    report, flags = "date,spend\n2025-03-14,0.012\n", ["--book", *(["--ledger", url] if url else [])]
+    with opened(tmp_path, ledger=url, x_keys=f'notice_window = "{window}"') as books:
+        service = books.service
+        monkeypatch.setattr(command, "time", SimpleNamespace(time=lambda: service.now_s))
+        bill = books.bid("b").json()["seatbid"][0]["bid"][0]["burl"].replace("${AUCTION_PRICE}", "2")
+        service.advance_to(service.now_s + 3600)
+        if hours == 19:
+            service.request("GET", bill)
+        service.advance_to(service.now_s + (hours - 1) * 3600)
+        assert "can still arrive" in books.run(report, *flags).stderr
+        service.request("GET", bill)
+        assert books.spent() == [14, 6]
+        service.advance_to(service.now_s + 86400)
+        assert "Booked +0.002000" in books.run(report, *flags).stdout
+        assert sum(books.spent()) == pytest.approx(22)
 
 
 def test_a_lost_bill_counts_against_the_budget(books):

@@ -11,13 +11,15 @@ from evenbid_service.ledger.adjustments import adjust
 from evenbid_service.ledger.notices import MICROS
 from evenbid_service.ledger.recovery import LOST_SOURCE
 from evenbid_service.ledger.rows import ADJUSTMENT, UNKNOWN, Measures
-from evenbid_service.ledger.store import MoneyStore, ReportStore
+from evenbid_service.ledger.store import DEFAULT_RETENTION_S, MoneyStore, Store
 from evenbid_service.reporting.report import build_report
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.io.reading.spend_reports import SpendReport
 from evenbid_solver.wording import listed
 
 _SHORTEST_DAY_S = 23 * 3600
+_BILLS_COME_FOR_S = 2 * 3600 + DEFAULT_RETENTION_S
+"""After a day's end: the default `billing_window`, and then the time for which a late notice is charged."""
 _LAST_DAY = date.max.toordinal()
 _MOST_CPM_RATIO, _MOST_SPEND_RATIO = 10, 30
 """Beyond these, a report is taken to be in another unit. Cents are a hundred times off."""
@@ -46,7 +48,7 @@ class Reconciliation:
     """`zones` gives the time zone of each campaign to compare, in which the books count its days."""
 
     def __init__(
-        self, store: ReportStore, report: SpendReport, exchange: str, zones: Mapping[str, str], now_s: float
+        self, store: Store, report: SpendReport, exchange: str, zones: Mapping[str, str], now_s: float
     ) -> None:
         self._exchange, self._now_s = exchange, now_s
         self._zones = {campaign: ZoneInfo(name) for campaign, name in zones.items()}
@@ -111,7 +113,7 @@ class Reconciliation:
             )
         return reported
 
-    def _read_books(self, store: ReportStore, first: date, last: date) -> None:
+    def _read_books(self, store: Store, first: date, last: date) -> None:
         self._books: defaultdict[tuple[date, str], Measures] = defaultdict(Measures)
         self._charged: defaultdict[tuple[date, str], int] = defaultdict(int)
         self._lost_on = {
@@ -119,6 +121,13 @@ class Reconciliation:
             for campaign, rows in store.spend_between(self._zones, first.toordinal(), _LAST_DAY).items()
             for row in sorted(rows, key=lambda row: row.day)
             if row.source == LOST_SOURCE
+        }
+        self._with_open_bids = {
+            (date.fromordinal(grant.day), statement.campaign)
+            for statement in store.statements()
+            for grant in statement.grants
+            if grant.open_nanos
+            and grant.lapses_at_s + (0 if grant.is_reserved else grant.reserved_for_s) > self._now_s
         }
         self._unlabelled: set[tuple[date, str]] = set()
         others = set()
@@ -193,6 +202,12 @@ class Reconciliation:
             for moment_s, doubt in self._cuts:
                 if any(datetime.fromtimestamp(moment_s, self._zones[id_]).date() == found.day for id_ in ids):
                     yield doubt
+        if any(self._awaits_bills(found.day, id_) for id_ in ids):
+            yield "the day's bills can still arrive, and would then count twice; run this again later"
+
+    def _awaits_bills(self, day: date, campaign: str) -> bool:
+        first_open_day = datetime.fromtimestamp(self._now_s - _BILLS_COME_FOR_S, self._zones[campaign]).date()
+        return day >= first_open_day or (day, campaign) in self._with_open_bids
 
     def book(self, store: MoneyStore, force: bool) -> None:
         """A day's figure is booked once, even if the books have moved since. `force` overrules that too."""
