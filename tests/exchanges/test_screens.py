@@ -13,18 +13,30 @@ HOUR_S = 3600
         ({"qty": {"multiplier": 40}}, {"${AUCTION_MULTIPLIER}": "10.5"}, 10.5),
         ({"qty": {"multiplier": 40}}, {}, 40),
         ({"qty": {"multiplier": 40}}, {"${AUCTION_MULTIPLIER}": "${AUCTION_MULTIPLIER}"}, 40),
-        ({"qty": {"multiplier": 40}}, {"${AUCTION_MULTIPLIER}": "4000"}, 40),
+        ({"qty": {"multiplier": 40}}, {"${AUCTION_MULTIPLIER}": "55.5"}, 55.5),
         ({"ext": {"totalaud": 80.5}}, {"${TOTAL_IMP}": "60.25"}, 60.25),
     ],
 )
-def test_a_play_is_booked_at_the_confirmed_multiplier(tmp_path, caplog, imp, macros, impressions):
+def test_a_play_is_booked_at_the_confirmed_multiplier(tmp_path, imp, macros, impressions):
     with open_market(tmp_path, rich_campaign()) as market:
         (bid,) = market.auction(banner_request(imp))
         market.notify(bid["nurl"], {"${AUCTION_PRICE}": "2"})  # The audience is not known until the play.
         market.notify(bid["burl"], {"${AUCTION_PRICE}": "2", **macros})
         books = market.books()
         assert (books["spent"], books["impressions"]) == pytest.approx((impressions * 2 / 1000, impressions))
-        assert ("confirmed 4000 impressions" in caplog.text) == ("4000" in macros.values())
+
+
+@pytest.mark.parametrize(("imp", "impressions"), [({"qty": {"multiplier": 40}}, 400), ({}, 1)])
+def test_a_quantity_far_above_the_offer_is_disputed_and_flagged(tmp_path, imp, impressions):
+    with open_market(tmp_path, rich_campaign()) as market:
+        (bid,) = market.auction(banner_request(imp))
+        url = bid["burl"] if imp else bid["burl"] + "&qty=4000"
+        market.notify(url, {"${AUCTION_PRICE}": "2", "${AUCTION_MULTIPLIER}": "4000"})
+        books = market.books()
+        assert (books["spent_nanos"], books["impressions"]) == (impressions * 2_000_000, impressions)
+        assert books["disputed"] == pytest.approx(8 - impressions * 0.002)
+        concerns = market.admin("GET", "/dashboard/data/campaign?id=spring")["standing"]["concerns"]
+        assert (concerns[0]["urgency"], concerns[0]["title"]) == (1, "Billed more than was booked")
 
 
 @pytest.mark.parametrize("is_announced", [False, True])

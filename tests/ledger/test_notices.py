@@ -169,6 +169,17 @@ def test_the_confirmed_multiplier_stands_in_any_order(store):
     assert (balance(store).spent_nanos, balance(store).impressions) == (24 * 10, 24 * 10)
 
 
+@pytest.mark.parametrize("trusts_win_price", [False, True])
+@pytest.mark.parametrize("terms", [{}, {"charge_on_win": False, "billing_window_s": 60.0}])
+def test_more_impressions_than_were_offered_are_booked_even_past_the_budget(store, terms, trusts_win_price):
+    put(store, 100)
+    placed = bid(store, 80, impressions=40.0, **BILLED_TOO, **terms)
+    tell(store, placed, "win", 90, confirmed_impressions=60.0, trusts_win_price=trusts_win_price)
+    assert sum(money(store)) == 90
+    tell(store, placed, "billing", 150, confirmed_impressions=100.0)
+    assert (money(store), balance(store).impressions, balance(store).disputed_nanos) == ((150, 0), 100, 0)
+
+
 def test_only_a_bid_that_converted_is_remembered_for_the_conversion_window(store, clock):
     put(store, 1000)
     early, in_time, late = (bid(store, 10, conversion_window_s=30 * 86400) for _ in range(3))

@@ -180,7 +180,10 @@ def test_python_and_lua_keep_the_same_books(empty_store, clock, scale):
                 kind = draw.choice(
                     ["win", "win", "billing", "loss", "conversion", "click" if placed.labels else "win"]
                 )
-                told = {"confirmed_impressions": draw.choice([None, None, 0.3]), "received_at_s": clock.now_s}
+                told = {
+                    "confirmed_impressions": draw.choice([None, None, 0.3, 3]),
+                    "received_at_s": clock.now_s,
+                }
                 told["trusts_win_price"] = index % 4 == 0
                 cost_nanos = draw.choice([None, draw.randrange(scale // 2)])
                 work.notices.append(notice(placed, kind, cost_nanos, feeds_event=True, **told))
@@ -196,6 +199,7 @@ def test_python_and_lua_keep_the_same_books(empty_store, clock, scale):
                     "billing_window_s": 0 if terms["charge_on_win"] else draw.choice([0, 30, 240]),
                     "conversion_window_s": draw.choice([0, 20, 3600]),
                     "labels": draw.choice([None, LABELS._replace(site=f"{index % 7}.example")]),
+                    "impressions": 1.0 + index % 2,
                     "user": draw.choice([0, 2**64 - 1]),
                 }
                 bids += [bid_on(grant_id, nanos // 4, day=ask.day, source=name, **terms) for name in "ab"]

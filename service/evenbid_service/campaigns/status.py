@@ -44,7 +44,7 @@ class CampaignStatus(BaseModel):
     estimated_wins: int = Field(description="Charged at the bid, as no price could be read.")
     expired_wins: int = Field(description="Came past retention, and were not charged.")
     adjusted: float = Field(description="The part of `spent` that was booked from exchanges' reports.")
-    disputed: float = Field(description="Asked above the bid, and not charged.")
+    disputed: float = Field(description="Asked above the bid or far above the offer, and not charged.")
     spent_nanos: int
     held_nanos: int
 

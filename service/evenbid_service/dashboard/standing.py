@@ -23,6 +23,7 @@ _FEWEST_UNANSWERED_BIDS = 200
 _MISSED_WINS = 20
 _LATE_SHARE = 0.01
 _ESTIMATED_SHARE = 0.01
+_DISPUTED_SHARE = 0.01
 _REJECTED_SHARE = 0.05
 _REJECTIONS_SHOWN = 3
 _MAIN_REASON_SHARE = 0.5
@@ -89,6 +90,9 @@ def standing_of(
     if balance.estimated and state != "archived":
         is_common = balance.estimated > _ESTIMATED_SHARE * balance.wins and state != "ended"
         concerns.append(Concern(Urgency.WARNING if is_common else Urgency.NOTE, *wording.ESTIMATED))
+    unbooked_nanos = balance.disputed_nanos - max(balance.adjusted_nanos, 0)
+    if unbooked_nanos > _DISPUTED_SHARE * balance.spent_nanos and state != "archived":
+        concerns.append(Concern(Urgency.NOTE if state == "ended" else Urgency.WARNING, *wording.DISPUTED))
 
     if state in ("active", "outside_hours"):
         # A first few wins may be cheap by luck, so one at max_bid is counted with them.

@@ -141,8 +141,14 @@ NO_WINS = Explanation(
 )
 OVERSPENT = Explanation(
     "Spent more than its limit",
-    "Wins were billed after their money had been released, or the budget was lowered. "
-    "If there are late wins, lengthen `notice_window`.",
+    "Wins were billed after their money had been released or for more impressions than were offered, or the "
+    "budget was lowered. If there are late wins, lengthen `notice_window`.",
+)
+DISPUTED = Explanation(
+    "Billed more than was booked",
+    "Notices asked for more than the bid, or for far more impressions than were offered. The excess is not "
+    "counted as spent. Check the exchange's `price_unit`, and book what it invoices with "
+    "`evenbid ledger reconcile`.",
 )
 LATE_WINS = Explanation(
     "Wins arrive late",

@@ -10,6 +10,7 @@ from evenbid_solver.model.money import MAX_AMOUNT, NANOS_PER_UNIT
 
 MAX_NANOS = MAX_AMOUNT * NANOS_PER_UNIT
 MICROS = 10**6
+_MOST_OF_OFFER = 10
 _DAY_MINUTES = 1440
 _NEVER_S = 6e12
 _WON_GRANTS_A_WINDOW = 120
@@ -31,7 +32,7 @@ class Notice(Struct, gc=False):
     day: int
     impressions: float = 1.0
     cost_nanos: int | None = None
-    """None where the price is unknown. Anything above the hold is recorded as disputed."""
+    """None where the price is unknown. Anything above the bid is recorded as disputed."""
     charge_on_win: bool = True
     loss_is_final: bool = True
     billing_may_follow: bool = False
@@ -64,6 +65,11 @@ class Notice(Struct, gc=False):
         if self.kind == "conversion" and self.conversion_window_s:
             return minute - minute % _DAY_MINUTES + _DAY_MINUTES - 1, ~self.bid_id
         return minute, self.bid_id
+
+    @property
+    def most_impressions(self) -> float:
+        """The most that a notice can confirm. Its quantity is not signed, and a browser may see its URL."""
+        return self.impressions if self.impressions == 1 else self.impressions * _MOST_OF_OFFER
 
     @property
     def won_grant(self) -> int:

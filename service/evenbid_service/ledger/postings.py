@@ -171,22 +171,25 @@ def _learn(known: _Known, notice: Notice) -> _Known:
 
 def _standing(known: _Known, notice: Notice) -> _Standing:
     facts, hold_nanos = known.facts, notice.hold_nanos
-    most_nanos = prorated(hold_nanos, known.impressions, notice.impressions)
-    cost_nanos = min(known.price_nanos, most_nanos) if facts & _PRICED else most_nanos
+    at_bid_nanos = min(prorated(hold_nanos, known.impressions, notice.impressions), MAX_NANOS)
+    asked_nanos = known.price_nanos if facts & _PRICED else at_bid_nanos
+    impressions = min(known.impressions, notice.most_impressions)
+    cost_nanos = prorated(min(asked_nanos, at_bid_nanos), impressions, known.impressions)
+    rest_nanos = max(hold_nanos - cost_nanos, 0)  # More impressions than were offered can pass the hold.
     if not facts & _CHARGED:
         is_awaited = facts & _WON and notice.billing_window_s
         if is_awaited and not facts & _TRUSTED:
-            return _Standing(awaiting_nanos=cost_nanos, rise_nanos=hold_nanos - cost_nanos)
-        awaiting_nanos = cost_nanos if is_awaited else 0
-        return _Standing(0 if facts & _RELEASED else hold_nanos - awaiting_nanos, awaiting_nanos)
+            return _Standing(awaiting_nanos=cost_nanos, rise_nanos=rest_nanos)
+        held_nanos, awaiting_nanos = (rest_nanos, cost_nanos) if is_awaited else (hold_nanos, 0)
+        return _Standing(0 if facts & _RELEASED else held_nanos, awaiting_nanos)
     # A bill can still raise the charge as far as the bid, and the budget must have room for it.
     may_rise = notice.billing_may_follow and not facts & (_BILLING_PRICE | _RELEASED)
     return _Standing(
-        held_nanos=hold_nanos - cost_nanos if may_rise else 0,
+        held_nanos=rest_nanos if may_rise else 0,
         spent_nanos=cost_nanos,
-        impression_micros=round(known.impressions * MICROS),
+        impression_micros=round(impressions * MICROS),
         estimated=not facts & _PRICED,
-        disputed_nanos=max(known.price_nanos - cost_nanos, 0),
+        disputed_nanos=asked_nanos - cost_nanos,
     )
 
 

@@ -26,7 +26,6 @@ log = logging.getLogger("evenbid.notices")
 
 _CLICK_WAIT_S = 0.05
 _LOG_EVERY_S = 60.0
-_ROUNDED_UP = 1.01
 _SETTLED = {
     outcome: Reply(204, ((b"x-notice-outcome", outcome.encode()), (b"cache-control", b"no-store")))
     for outcome in OUTCOME_COLUMN
@@ -80,7 +79,7 @@ class NoticeHandler:
             self._note_unreadable(token, price_text)
         confirmed = None
         if is_bill and b"qty" in parameters:
-            confirmed = self._confirmed_impressions(token, parameters[b"qty"].decode("latin-1"))
+            confirmed = read_multiplier(parameters[b"qty"].decode("latin-1"))
 
         notice = notice_of(self._kind, token, price, confirmed, self._clock())
         min_to_win = self._min_to_win(token, form, parameters.get(b"min", b"").decode("latin-1"), price_text)
@@ -137,20 +136,6 @@ class NoticeHandler:
         if reason is not LossReason.UNKNOWN:
             self._losses.notice(token, reason)
         return reason.is_about_price
-
-    def _confirmed_impressions(self, token: BidToken, text: str) -> float | None:
-        """A notice can't raise the number that was offered and held, though the invoice may."""
-        confirmed = read_multiplier(text)
-        if confirmed is None or confirmed <= token.multiplier:
-            return confirmed
-        if confirmed > token.multiplier * _ROUNDED_UP and self._is_time_to_log(f"{token.exchange}/qty"):
-            log.warning(
-                "exchange %r confirmed %g impressions for a play that it offered as %g, and the offer is "
-                "booked; if it bills for more, book the rest with `evenbid ledger reconcile --book`",
-                *(token.exchange, confirmed, token.multiplier),
-                extra={"campaign": token.campaign},
-            )
-        return token.multiplier
 
     def _note_unsigned(self, signed: bytes) -> None:
         """A whole token of one of our campaigns is more likely a bill under an old secret than a forgery."""

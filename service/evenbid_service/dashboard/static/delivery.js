@@ -52,7 +52,7 @@ function oddities({ status, estimated: amount }) {
     [status.expired_wins, "wins came too late to be charged"],
   ].map(([size, text]) => size > 0 && el("li", `${count(size)} ${text}.`));
   const disputed = money(status.disputed, status.currency);
-  rows.push(status.disputed > 0 && el("li", `${disputed} was asked above the bid, and not charged.`));
+  rows.push(status.disputed > 0 && el("li", `${disputed} was asked beyond the bid, and not charged.`));
   const adjusted = money(status.adjusted, status.currency);
   rows.push(
     status.adjusted !== 0 && el("li", `${adjusted} of its spend was booked from exchanges' reports.`),

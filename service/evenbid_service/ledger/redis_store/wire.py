@@ -163,7 +163,9 @@ class Passage:
 
 def _most_nanos(notice: Notice) -> int:
     """How far a notice can move any amount."""
-    return abs(notice.cost_nanos or 0) if notice.kind == "adjustment" else notice.hold_nanos
+    if notice.kind == "adjustment":
+        return abs(notice.cost_nanos or 0)
+    return notice.hold_nanos * round(notice.most_impressions / notice.impressions)
 
 
 def _wire_posting(posting: Posting) -> _WirePosting:
