@@ -145,6 +145,14 @@ class Runtime:
         await self.cap_follower.follow_new()
         self._has_campaigns = True
 
+    async def follow_if_possible(self) -> None:
+        """For reading. A cluster's other primaries may be up while the one with the settings is down."""
+        try:
+            await self.follow()
+        except StoreUnavailable:
+            if self.trouble or not self.campaigns.by_id:
+                raise
+
     async def _follow_secret(self) -> None:
         """While services restart one by one with a new secret, each must settle the others' notices."""
         if self._signer.accept(await asyncio.to_thread(self.store.handover)):

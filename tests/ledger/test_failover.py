@@ -1,8 +1,10 @@
 """Redis with replicas, Sentinel, and a cluster whose slots move and whose primaries fail."""
 
 import asyncio
+import json
 import subprocess
 from contextlib import closing, suppress
+from functools import partial
 
 import pytest
 
@@ -11,8 +13,11 @@ from evenbid_service.ledger.redis_store.connection import REGISTRY, campaign_pre
 from evenbid_service.ledger.redis_store.topology import slot_of
 from evenbid_service.ledger.spool import Spool
 from evenbid_solver.errors import EvenbidError
-from tests.harness import eventually, free_port, needs
+from tests.exchanges.market import open_market
+from tests.harness import evenbid, eventually, free_port, needs
 from tests.ledger.books import all_faults, balance, bid, bid_on, grant, money, place, put, tell, until, worker
+from tests.openrtb.pipeline import banner_request
+from tests.openrtb.served import rich_campaign
 from tests.redis_server import SLOTS, redis_cluster, redis_with_sentinel, replica_of, wait_for_replicas
 
 
@@ -109,6 +114,44 @@ async def test_a_primary_that_is_down_stops_only_its_own_campaigns(tmp_path, has
             await until(lambda: wins(store, stopped) == 1)
             assert bool(grant(store, 1, stopped)) == has_registry
             assert (balance(store, stopped).spent_nanos, balance(store, stopped).late) == (10, 0)
+
+
+@pytest.mark.parametrize("has_registry", [False, True])
+def test_lists_and_reports_show_the_campaigns_that_are_up_and_name_the_others(tmp_path, has_registry):
+    registry = slot_of(REGISTRY) * 3 // SLOTS
+    failing = registry if has_registry else (registry + 1) % 3
+    stopped, other = campaign_on(failing), campaign_on((registry + 2) % 3)
+    campaigns = rich_campaign(id=stopped), rich_campaign(id=other)
+    with (
+        redis_cluster(tmp_path, cluster_require_full_coverage="no") as nodes,
+        open_market(tmp_path, *campaigns, ledger=nodes[failing - 1].url) as market,
+    ):
+        service, get = market.service, partial(market.admin, "GET")
+        for id_ in (stopped, other):
+            url = service.request("POST", "/v1/bid", {"campaign": id_}).json()["win_url"]
+            market.notify(url, {"${AUCTION_PRICE}": "2"})
+        nodes[failing].kill()
+        service.advance_to(service.now_s + 20)
+        service.upkeep()
+        listed = {each["id"]: (each["state"], each.get("spent")) for each in get("/v1/campaigns")}
+        assert listed == {stopped: ("unavailable", None), other: ("active", 0.002)}
+        report, overview = get("/v1/report?by=campaign,creative"), get("/dashboard/data/overview")
+        assert [(row["campaign"], row["spent"]) for row in report["rows"]] == [(other, 0.002)]
+        assert [(row["id"], row["spent"]) for row in overview["campaigns"]] == [(other, 0.002)]
+        assert report["unavailable"] == overview["unavailable"] == [stopped]
+        assert get(f"/dashboard/data/campaign?id={other}")["status"]["spent"] == 0.002
+        read = partial(service.request, "GET", headers=service.admin_headers)
+        lines = read("/v1/report.csv?by=campaign").body.decode().splitlines()
+        assert [line.split(",")[0] for line in lines] == ["campaign", f"(unavailable: {stopped})", other]
+        assert read(f"/v1/report?campaign={stopped}").status == 503
+        if not has_registry:
+            printed = evenbid(
+                "report", "--json", "--state", tmp_path / "state", "--ledger", nodes[registry].url
+            )
+            assert (printed.returncode, json.loads(printed.stdout)["unavailable"]) == (2, [stopped])
+            explained = market.admin("POST", "/dashboard/data/explain", banner_request())
+            reasons = {each["campaign"]: each["reason"] for each in explained["impressions"][0]["campaigns"]}
+            assert reasons[other] is None and reasons[stopped] is not None
 
 
 async def test_a_reshard_under_traffic_ends_and_charges_each_win_once_without_dangerous_commands(tmp_path):

@@ -20,7 +20,7 @@ from evenbid_service.campaigns.catalog import Versions
 from evenbid_service.campaigns.changes import CHANGES_KEPT, Change
 from evenbid_service.campaigns.checks import change_check
 from evenbid_service.campaigns.conversions import UNKNOWN
-from evenbid_service.campaigns.status import CampaignStatus, status_of
+from evenbid_service.campaigns.status import CampaignStatus, UnavailableCampaign, status_of
 from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.config.campaign_warnings import campaign_warnings
 from evenbid_service.config.checks import check_campaign, serving_warnings
@@ -142,15 +142,18 @@ async def _define(
 
 
 @router.get("")
-async def list_campaigns(runtime: Worker) -> list[CampaignStatus]:
+async def list_campaigns(runtime: Worker) -> list[CampaignStatus | UnavailableCampaign]:
     """Every campaign, archived ones too, in order of id."""
-    await runtime.follow()
+    await runtime.follow_if_possible()
     campaigns = {id_: live.stored for id_, live in sorted(runtime.campaigns.by_id.items())}
-    balances = await asyncio.to_thread(runtime.store.balances, campaigns)
-    statuses = []
+    missing = await asyncio.to_thread(runtime.store.unavailable, campaigns)
+    balances = await asyncio.to_thread(runtime.store.balances, campaigns.keys() - missing)
+    statuses: list[CampaignStatus | UnavailableCampaign] = []
     for campaign_id, stored in campaigns.items():
         statuses.append(
             status_of(stored, balances[campaign_id], runtime.setup.config.currency, runtime.clock())
+            if campaign_id in balances
+            else UnavailableCampaign(id=campaign_id)
         )
         await asyncio.sleep(0)
     return statuses

@@ -3,6 +3,7 @@
 import asyncio
 import gzip
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Annotated, Any
 
@@ -25,6 +26,7 @@ from evenbid_service.dashboard.series import FLIGHT, Series, spans_of
 from evenbid_service.dashboard.side_process import NoAnswer, SideProcess, TooManyQuestions
 from evenbid_service.dashboard.standing import standing_of
 from evenbid_service.dashboard.wording import REASONS
+from evenbid_service.ledger import StoreUnavailable
 from evenbid_service.runtime import Runtime
 from evenbid_solver.estimation.learning.tally import learns
 from evenbid_solver.model.money import to_amount
@@ -70,7 +72,7 @@ def _require_ledger(runtime: Runtime) -> None:
 async def _live(runtime: Runtime, campaign_id: str) -> LiveCampaign:
     """Another worker may have just changed it."""
     _require_ledger(runtime)
-    await runtime.follow()
+    await runtime.follow_if_possible()
     if campaign_id not in runtime.campaigns.by_id:
         raise HTTPException(404, "there is no such campaign")
     return runtime.campaigns.by_id[campaign_id]
@@ -99,7 +101,9 @@ def _describe(runtime: Runtime, figures: Figures, live: LiveCampaign, span_name:
     spans = spans_of(schedule.end_s - schedule.start_s)
     span = next((span for span in spans if span.name == span_name), FLIGHT)
     key = span.key(definition.id)
-    series = Series(span, runtime.store.documents([key]).get(key))
+    series = Series(span, None)
+    with suppress(StoreUnavailable):  # In a cluster, the history may be down while the books are up.
+        series = Series(span, runtime.store.documents([key]).get(key))
     balance = runtime.store.balances([definition.id])[definition.id]
     activity = figures.activity(definition.id)
     version, warnings = figures.remarks(stored, runtime.setup.config)
@@ -159,7 +163,7 @@ async def market(runtime: Worker, reply: Replier, id: str, source: str = "") -> 
 async def setup(runtime: Worker, reply: Replier) -> Response:
     """What the form and the reports offer to choose from."""
     _require_ledger(runtime)
-    await runtime.follow()
+    await runtime.follow_if_possible()
     config, campaigns = runtime.setup.config, sorted(runtime.campaigns.by_id.items())
     content = {
         "now_s": runtime.clock(),

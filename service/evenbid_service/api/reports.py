@@ -7,10 +7,11 @@ from fastapi import APIRouter, Depends, Query, Request, Response
 
 from evenbid_service.api.access import Worker, require_token
 from evenbid_service.api.errors import PROBLEMS
+from evenbid_service.ledger import StoreUnavailable
 from evenbid_service.ledger.rows import Measures
 from evenbid_service.reporting.formats import as_csv, as_document
 from evenbid_service.reporting.query import DIMENSIONS, ReportQuery
-from evenbid_service.reporting.report import Key, build_report
+from evenbid_service.reporting.report import Key, available_report
 from evenbid_service.runtime import Runtime
 from evenbid_solver.errors import EvenbidError
 
@@ -50,22 +51,29 @@ async def _query(
 Asked = Annotated[ReportQuery, Depends(_query)]
 
 
-def _report(runtime: Runtime, query: ReportQuery) -> dict[Key, Measures]:
+def _report(runtime: Runtime, query: ReportQuery) -> tuple[dict[Key, Measures], list[str]]:
     for campaign_id in set(query.campaign_ids) - runtime.campaigns.by_id.keys():
         runtime.catalog.get(campaign_id)
-    return build_report(runtime.store, query.by, query.campaign_ids or None, query.first_day, query.last_day)
+    try:
+        ids = query.campaign_ids or runtime.store.campaign_ids()
+    except StoreUnavailable:  # The cluster's primary that lists them may be the only one down.
+        if runtime.trouble or not (ids := list(runtime.campaigns.by_id)):
+            raise
+    return available_report(runtime.store, query, ids)
 
 
 @router.get("/report")
 def read_report(runtime: Worker, query: Asked) -> Response:
     """`rows` have the dimensions, then `impressions`, `clicks`, `conversions`, `spent` and ratios."""
-    document = as_document(_report(runtime, query), query.by, runtime.setup.config.currency)
+    report, missing = _report(runtime, query)
+    document = as_document(report, query.by, runtime.setup.config.currency, missing)
     return Response(msgspec.json.encode(document), media_type="application/json")
 
 
 @router.get("/report.csv", response_class=Response, responses={200: {"content": {"text/csv": {}}}})
 def export_report(runtime: Worker, query: Asked) -> Response:
     """The same rows, for a spreadsheet."""
-    text = as_csv(_report(runtime, query), query.by, runtime.setup.config.currency)
+    report, missing = _report(runtime, query)
+    text = as_csv(report, query.by, runtime.setup.config.currency, missing)
     headers = {"content-disposition": 'attachment; filename="report.csv"'}
     return Response(text, media_type="text/csv", headers=headers)

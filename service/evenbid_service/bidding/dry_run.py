@@ -66,12 +66,12 @@ class _SettledAccount(Account):
     period_s = 1.0
     fresh = True
 
-    def __init__(self, stored: StoredCampaign, store: Store | None) -> None:
+    def __init__(self, stored: StoredCampaign, store: Store | None, *, is_down: bool) -> None:
         super().__init__(stored.definition.id, self, lambda: 0.0)
         self._book = book = Book()
-        self._bid_nanos = 0
+        self._bid_nanos, self._is_down = 0, is_down
         book.adopt(stored.record(0))
-        if store is not None:
+        if store is not None and not is_down:
             balance = store.balances([self.campaign_id])[self.campaign_id]
             self.spent_nanos = book.spent_nanos = balance.spent_nanos
             self.impressions, self.conversions = int(balance.impressions), balance.conversions
@@ -84,6 +84,9 @@ class _SettledAccount(Account):
     def hold(
         self, hold_nanos: int, expected_nanos: int, window_s: float, day: int, full_hold_s: float = 0.0
     ) -> int:
+        if self._is_down:
+            self.refusal = Reason.LEDGER_UNAVAILABLE
+            return 0
         self.refusal = self._book.refusal(hold_nanos, day)
         fits = self._bid_nanos + hold_nanos <= self._book.free_nanos(day, self.day_spent_nanos(day))
         self._bid_nanos += hold_nanos * fits
@@ -116,9 +119,11 @@ class DryRun(ExchangeChannel):
         counts = memoryview(bytearray(8 * WIDTH)).cast("q")
         caps, self._gate = {}, PrivacyGate.of(config.service)
         outlooks = OutlookCache(state_dir).read()
+        missing = set(store.unavailable(each.definition.id for each in campaigns) if store else ())
         for stored in campaigns:
             plan = BiddingPlan(feedback_policy(stored.definition), [])
-            live = LiveCampaign(stored, plan, _SettledAccount(stored, store), counts, now_s)
+            account = _SettledAccount(stored, store, is_down=stored.definition.id in missing)
+            live = LiveCampaign(stored, plan, account, counts, now_s)
             live.tally = None
             live.conversions.follow(outlooks.get(stored.definition.id, UNKNOWN))
             self.matcher.put(stored.definition, live)

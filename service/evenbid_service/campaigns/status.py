@@ -49,6 +49,13 @@ class CampaignStatus(BaseModel):
     held_nanos: int
 
 
+class UnavailableCampaign(BaseModel):
+    """A campaign whose books are on a cluster's primary that is down. It does not bid."""
+
+    id: str
+    state: Literal["unavailable"] = "unavailable"
+
+
 def state_of(stored: StoredCampaign, schedule: Schedule, balance: Balance, now_s: float) -> str:
     is_spent = balance.spent_nanos >= to_nanos(stored.definition.budget)
     return closed_reason(stored, schedule, now_s) or ("budget_spent" if is_spent else "active")

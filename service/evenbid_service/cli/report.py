@@ -44,7 +44,7 @@ def report(
     """Report impressions, clicks, conversions and spend from the ledger, whether or not a service runs."""
     from evenbid_service.reporting.formats import as_csv, as_document
     from evenbid_service.reporting.query import ReportQuery
-    from evenbid_service.reporting.report import build_report, figures, rows_of, total_of
+    from evenbid_service.reporting.report import available_report, figures, rows_of, total_of
 
     if csv and json:
         raise EvenbidError("give --csv or --json, not both")
@@ -53,14 +53,16 @@ def report(
         known, currency = store.campaign_ids(), store.identity().get("currency", "")
         if missing := sorted(set(query.campaign_ids) - set(known)):
             raise EvenbidError(f"the ledger has no campaign {missing[0]!r}; it has {listed(known) or 'none'}")
-        found = build_report(store, query.by, query.campaign_ids or known, query.first_day, query.last_day)
+        found, missing = available_report(store, query, query.campaign_ids or known)
     if csv:
-        sys.stdout.buffer.write(as_csv(found, query.by, currency).encode())
+        sys.stdout.buffer.write(as_csv(found, query.by, currency, missing).encode())
         sys.stdout.flush()
     elif json:
-        print_json(as_document(found, query.by, currency))
+        print_json(as_document(found, query.by, currency, missing))
     else:
         _print_table(query.by, rows_of(found, query.by), figures(total_of(found)), currency)
+    if missing:
+        raise EvenbidError(f"the report lacks {listed(missing)}, whose Redis primary is down")
 
 
 def _print_table(by: tuple[str, ...], rows: "list[Row]", total: "Row", currency: str) -> None:

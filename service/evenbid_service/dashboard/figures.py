@@ -69,6 +69,9 @@ class Figures:
 
     async def _read_books(self, currency: str) -> bytes:
         campaigns = dict(self._campaigns.by_id)
+        missing = await asyncio.to_thread(self._store.unavailable, campaigns)
+        for id_ in missing:
+            del campaigns[id_]
         balances = await asyncio.to_thread(self._store.balances, campaigns)
         now_s, standings = self._clock(), []
         for id_, live in campaigns.items():
@@ -77,4 +80,4 @@ class Figures:
         today = await asyncio.to_thread(
             read_today, self._store, [live.stored for live in campaigns.values()], now_s
         )
-        return await asyncio.to_thread(pack_overview, now_s, currency, standings, today)
+        return await asyncio.to_thread(pack_overview, now_s, currency, standings, today, missing)

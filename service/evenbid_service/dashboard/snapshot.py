@@ -5,7 +5,7 @@ They are a cache, written anew every few seconds.
 
 import gzip
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import msgspec
@@ -26,10 +26,14 @@ def round_s(campaigns: int) -> float:
 
 
 def pack_overview(
-    now_s: float, currency: str, standings: list[CampaignHealth], today: Mapping[str, Today]
+    now_s: float,
+    currency: str,
+    standings: list[CampaignHealth],
+    today: Mapping[str, Today],
+    missing: Sequence[str] = (),
 ) -> bytes:
     overview = {"now_s": now_s, "currency": currency, "campaigns": standings, "today": today}
-    return gzip.compress(orjson.dumps(overview), 1)
+    return gzip.compress(orjson.dumps(overview | {"unavailable": missing}), 1)
 
 
 class Snapshot:

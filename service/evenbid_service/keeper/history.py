@@ -86,11 +86,13 @@ class History:
 
     def record(self) -> None:
         counts = self._counts.totals(self._clock())
-        balances = self._store.balances(self._watches)
+        missing = self._store.unavailable(self._watches)
+        balances = self._store.balances(self._watches.keys() - missing)
+        watches = {id_: watch for id_, watch in self._watches.items() if id_ in balances}
         now_s, requests = self._clock(), counts.get(SERVICE, {}).get("requests", 0)
         activities: dict[str, Activity] = {}
         outlooks = self._outlooks.read()
-        for id_, watch in self._watches.items():
+        for id_, watch in watches.items():
             stored, balance = watch.stored, balances[id_]
             reading = take_reading(now_s, stored, balance, counts.get(id_, {}), requests)
             is_active = state_of(stored, watch.schedule, balance, now_s) == "active"
@@ -99,16 +101,17 @@ class History:
         self._extend_series(activities, now_s)
         standings = [
             standing_of(watch.stored, watch.schedule, balances[id_], activities[id_], now_s)
-            for id_, watch in self._watches.items()
+            for id_, watch in watches.items()
         ]
-        today = read_today(self._store, (watch.stored for watch in self._watches.values()), now_s)
-        overview = pack_overview(now_s, self._setup.config.currency, standings, today)
+        today = read_today(self._store, (watch.stored for watch in watches.values()), now_s)
+        overview = pack_overview(now_s, self._setup.config.currency, standings, today, missing)
         self._snapshot.write(now_s, overview, activities)
 
     def _extend_series(self, activities: dict[str, Activity], now_s: float) -> None:
         """Those that are the most steps overdue go first."""
         overdue = {}
-        for campaign_id, watch in self._watches.items():
+        for campaign_id in activities:
+            watch = self._watches[campaign_id]
             if now_s >= watch.schedule.start_s and watch.stored.status != "archived":
                 for span in spans_of(watch.length_s):
                     due_s, step_s = self._due.get((campaign_id, span), (-math.inf, 1.0))

@@ -103,6 +103,9 @@ class ReportStore(Protocol):
 
     def campaign_ids(self) -> list[str]: ...
 
+    def unavailable(self, campaign_ids: Iterable[str]) -> list[str]:
+        """Those whose books are on a cluster's primary that is down, sorted. It raises if all of them are."""
+
     def spend_between(
         self, campaign_ids: Iterable[str], first_day: int, last_day: int
     ) -> dict[str, list[DaySpend]]:

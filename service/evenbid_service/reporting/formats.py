@@ -11,15 +11,23 @@ from evenbid_service.telemetry.auction_log import as_cell
 from evenbid_solver.model.money import format_nanos
 
 
-def as_document(report: dict[Key, Measures], by: Sequence[str], currency: str) -> dict[str, Any]:
-    return {"by": by, "currency": currency, "rows": rows_of(report, by), "total": figures(total_of(report))}
+def as_document(
+    report: dict[Key, Measures], by: Sequence[str], currency: str, unavailable: Sequence[str] = ()
+) -> dict[str, Any]:
+    rows, total = rows_of(report, by), figures(total_of(report))
+    return {"by": by, "currency": currency, "rows": rows, "total": total, "unavailable": unavailable}
 
 
-def as_csv(report: dict[Key, Measures], by: Sequence[str], currency: str) -> str:
+def as_csv(
+    report: dict[Key, Measures], by: Sequence[str], currency: str, unavailable: Sequence[str] = ()
+) -> str:
     """`spent` is exact. There is no row of totals, so that a column can be summed."""
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow((*by, "impressions", "clicks", "conversions", "spent", "cpm", "ctr", "cpa", "currency"))
+    headings = *by, "impressions", "clicks", "conversions", "spent", "cpm", "ctr", "cpa", "currency"
+    writer.writerow(headings)
+    for campaign_id in unavailable:
+        writer.writerow((f"(unavailable: {campaign_id})", *[""] * (len(headings) - 1)))
     for key, measures in report.items():
         row = figures(measures)
         counts = _decimal(row["impressions"]), measures.clicks, measures.conversions

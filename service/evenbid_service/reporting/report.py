@@ -1,6 +1,6 @@
 """Adding up the ledger's rows by the dimensions asked for."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from datetime import date
 from functools import cache
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 from evenbid_service.ledger import DaySpend, ReportStore
 from evenbid_service.ledger.notices import MICROS
 from evenbid_service.ledger.rows import KEY_FIELDS, UNKNOWN, Level, Measures, split_key
+from evenbid_service.reporting.query import ReportQuery
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM, to_amount
 
@@ -45,6 +46,15 @@ def build_report(
                 f"the report has over {MOST_ROWS:,} rows; ask for fewer dimensions or days, or one campaign"
             )
     return dict(sorted(report.items()))
+
+
+def available_report(
+    store: ReportStore, query: ReportQuery, campaign_ids: Collection[str]
+) -> tuple[dict[Key, Measures], list[str]]:
+    """The report on those whose books can be read, and the ids of the others."""
+    missing = store.unavailable(campaign_ids)
+    ids = sorted(set(campaign_ids).difference(missing))
+    return build_report(store, query.by, ids, query.first_day, query.last_day), missing
 
 
 def rows_of(report: dict[Key, Measures], by: Sequence[str]) -> list[Row]:

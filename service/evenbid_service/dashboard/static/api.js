@@ -86,5 +86,5 @@ export function act(id, action, keys = {}, headers = {}) {
 
 const slowly = { timeoutMs: SLOW_TIMEOUT_MS };
 export const getReport = async (query) =>
-  JSON.parse(await (await call(withQuery("v1/report", query), slowly)).body.text()).rows;
+  JSON.parse(await (await call(withQuery("v1/report", query), slowly)).body.text());
 export const getReportCsv = async (query) => (await call(withQuery("v1/report.csv", query), slowly)).body;

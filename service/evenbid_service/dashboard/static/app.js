@@ -68,7 +68,7 @@ function askForToken(problem) {
 function showFailure(error, page) {
   const since = page.updatedS ? `The figures below are from ${instant(page.updatedS, true)}. ` : "";
   if (error.status === 503) {
-    const heading = el("strong", "The ledger is unavailable, so nothing is bidding: ");
+    const heading = el("strong", "The ledger is unavailable, so bidding has stopped: ");
     showConnection("lost", "Ledger down", heading, `${error.message}. ${since}Trying again…`);
   } else {
     showConnection(

@@ -56,6 +56,15 @@ export const tile = (label, value, ...notes) =>
 
 export const notice = (tone, title, ...text) => el(`p.notice.${tone}`, el("strong", `${title} `), ...text);
 
+/** Names the campaigns whose books cannot be read, if there are any. */
+export const unavailableNotice = (ids = []) =>
+  ids.length > 0 &&
+  notice(
+    "stopped",
+    "Part of the ledger is down.",
+    `These campaigns do not bid, and are left out of the figures here: ${ids.join(", ")}.`,
+  );
+
 /** The page's address for a view, such as `{ view: "edit", campaign: id }`. Empty parts are left out. */
 export function address(parts) {
   const given = Object.entries(parts).filter(([, value]) => value);

@@ -1,7 +1,7 @@
 // All campaigns, a page at a time, with those that need attention first.
 
 import { read } from "./api.js";
-import { address, bar, el, fill, tile } from "./dom.js";
+import { address, bar, el, fill, tile, unavailableNotice } from "./dom.js";
 import { count, cpm, duration, money, smallPercent } from "./format.js";
 import { finishText, flightText, lead, paceText, statePill, urgency, urgencyName } from "./standing.js";
 
@@ -120,7 +120,7 @@ export function overviewView() {
   let latest = null;
   let rowNodes = new Map();
 
-  const [summary, tiles] = [el("p.muted"), el("dl.tiles")];
+  const [summary, tiles, problem] = [el("p.muted"), el("dl.tiles"), el("div")];
   const search = el("input", {
     type: "search",
     placeholder: "Find a campaign",
@@ -158,6 +158,7 @@ export function overviewView() {
       el("div", heading, summary),
       el("a.button.primary.admin-only", { href: "#view=new" }, "New campaign"),
     ),
+    problem,
     tiles,
     tools,
     el("div.card.flush", table, nothing),
@@ -210,6 +211,8 @@ export function overviewView() {
     const first = choice.page * PAGE_ROWS;
     const shown = found.slice(first, first + PAGE_ROWS);
 
+    fill(problem, unavailableNotice(content.unavailable));
+    problem.hidden = !problem.firstChild;
     drawControls(rows, content.currency);
     drawRows(shown, content);
     fill(tiles, tilesOf(rows, content.currency));

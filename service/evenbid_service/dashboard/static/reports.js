@@ -2,7 +2,7 @@
 
 import { getReport, getReportCsv, read } from "./api.js";
 import { chartCard } from "./chart.js";
-import { address, el, fill, notice, tile } from "./dom.js";
+import { address, el, fill, notice, tile, unavailableNotice } from "./dom.js";
 import { select } from "./fields.js";
 import { addDays, count, money, wallClock } from "./format.js";
 import { MEASURES, dailyChart, totalOf } from "./report-figures.js";
@@ -140,7 +140,8 @@ export function reportsView(given, refresh) {
     const query = Object.fromEntries(Object.entries(parts).filter(([, value]) => value));
     const found = { query, today };
     try {
-      [found.rows, found.days] = await Promise.all([getReport(query), getReport({ ...query, by: "day" })]);
+      const [asked, daily] = await Promise.all([getReport(query), getReport({ ...query, by: "day" })]);
+      Object.assign(found, { rows: asked.rows, days: daily.rows, unavailable: asked.unavailable });
     } catch (error) {
       if (![400, 404, 422].includes(error.status)) throw error;
       found.refusal = error.message;
@@ -150,7 +151,7 @@ export function reportsView(given, refresh) {
 
   function draw(content) {
     latest = content;
-    const { currency, query, rows, days, refusal } = content;
+    const { currency, query, rows, days, refusal, unavailable } = content;
     fill(
       campaign,
       el("option", { value: "" }, "All campaigns"),
@@ -159,7 +160,7 @@ export function reportsView(given, refresh) {
     campaign.value = choice.campaign;
     if (choice.period) [from.value, to.value] = [query.from ?? "", query.to ?? ""];
     for (const button of periods) button.setAttribute("aria-pressed", button.value === choice.period);
-    fill(problem, refusal && notice("stopped", "No report:", `${refusal}.`));
+    fill(problem, refusal ? notice("stopped", "No report:", `${refusal}.`) : unavailableNotice(unavailable));
     results.removeAttribute("aria-busy");
     results.hidden = save.hidden = Boolean(refusal);
     if (refusal) return POLL_MS;

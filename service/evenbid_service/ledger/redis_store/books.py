@@ -16,6 +16,7 @@ from evenbid_service.ledger.redis_store.connection import (
 )
 from evenbid_service.ledger.redis_store.registry import RedisRegistry
 from evenbid_service.ledger.rows import LEVELS, DayRows, Level
+from evenbid_service.ledger.store import StoreUnavailable
 
 _DAYS_BY_NAME = 100
 """A longer range is cut from all of a campaign's days."""
@@ -25,6 +26,17 @@ _READS_AT_ONCE = 1000
 class RedisBooks(RedisRegistry):
     def campaign_ids(self) -> list[str]:
         return sorted(name.decode() for name in self._redis.command("HKEYS", f"{REGISTRY}records"))
+
+    def unavailable(self, campaign_ids: Iterable[str]) -> list[str]:
+        ids, missing = set(campaign_ids), list[str]()
+        for group in filter(None, self._redis.apart(ids, str)):
+            try:
+                self._redis.command("EXISTS", f"{campaign_prefix(group[0])}book")
+            except StoreUnavailable:
+                missing += group
+                if len(missing) == len(ids):
+                    raise
+        return sorted(missing)
 
     def spend_by_day(self, campaign_id: str) -> list[DaySpend]:
         return wire.read_days(self._redis.command("HGETALL", f"{campaign_prefix(campaign_id)}days").items())

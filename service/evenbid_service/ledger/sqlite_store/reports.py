@@ -38,6 +38,9 @@ class SqliteReports:
     def campaign_ids(self) -> list[str]:
         return [name for (name,) in self._books.read("SELECT campaign FROM books ORDER BY campaign")]
 
+    def unavailable(self, campaign_ids: Iterable[str]) -> list[str]:
+        return []
+
     def spend_between(
         self, campaign_ids: Iterable[str], first_day: int, last_day: int
     ) -> dict[str, list[DaySpend]]:
