@@ -57,6 +57,17 @@ def test_means_and_ranges_are_those_of_the_simulation():
         assert 0.78 < np.mean((expected.low <= simulated) & (simulated <= expected.high)) < 0.98
 
 
+@pytest.mark.parametrize("conversion_rate", [1e-7, 1e-4, 3e-3, 0.2])
+def test_each_range_holds_its_mean_however_rare_conversions_are(conversion_rate):
+    campaign = campaign_of({"conversion_rate": conversion_rate}, policy="fluid")
+    total = forecast(campaign, flight_of(campaign), None, quick=True).total
+    assert total.cpa.mean == pytest.approx(total.cpm.mean / 1000 / conversion_rate)
+    for each in (total.spent, total.impressions, total.conversions, total.cpm, total.cpa, total.win_rate):
+        assert each.low <= each.mean <= each.high
+    if total.conversions.mean < 0.5:
+        assert total.cpa.high == pytest.approx(total.cpm.high / 1000 / conversion_rate, rel=0.05)
+
+
 def test_more_budget_buys_at_the_marginal_price():
     campaign = liquid(budget=1000, duration=100_000)
     outlook = forecast(campaign, flight_of(campaign), None)

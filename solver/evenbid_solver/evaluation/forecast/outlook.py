@@ -1,7 +1,7 @@
 """The forecast: the campaign's own policy, run many times in steps on its own model of the market."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import date, datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -40,17 +40,18 @@ class Range:
     high: float
 
     @classmethod
-    def of(cls, samples: Floats) -> "Range":
+    def of(cls, samples: Floats, mean: float | None = None) -> "Range":
+        """Rare flights can pull the mean outside the bounds, which then widen to hold it."""
+        mean = float(samples.mean() if mean is None else mean)
         low, high = np.quantile(samples, [0.05, 0.95], method="weibull").tolist()
-        return cls(float(samples.mean()), low, high)
+        return cls(mean, min(low, mean), max(high, mean))
 
     @classmethod
-    def ratio(cls, amounts: Floats, counts: Floats) -> "Range | None":
+    def ratio(cls, amounts: Floats, counts: Floats, total: float | None = None) -> "Range | None":
         """Total over total, with the bounds of the runs that have a count. None if no run has."""
-        if not counts.any():
+        if not counts.any() or total == 0:
             return None
-        spread = cls.of(amounts[counts > 0] / counts[counts > 0])
-        return cls(float(amounts.sum() / counts.sum()), spread.low, spread.high)
+        return cls.of(amounts[counts > 0] / counts[counts > 0], amounts.sum() / (total or counts.sum()))
 
 
 @dataclass(frozen=True)
@@ -213,16 +214,17 @@ def _run(policy: Policy, campaign: Campaign, schedule: Schedule, runs: int, adva
 
 def _delivery(id_: str, totals: Floats, auctions: float, opening_bid: float | None) -> Delivery:
     spent, impressions, conversions, expected_conversions, _ = totals
-    cpa = Range.ratio(spent, conversions)
+    # A flight with no conversion has no CPA of its own, and leaving it out would keep only the lucky ones.
+    counted = np.where(conversions > 0, conversions, np.minimum(expected_conversions, 1))
     win_rate = Range.ratio(impressions, np.full_like(impressions, auctions))
     return Delivery(
         id_,
         Range.of(spent),
         auctions,
         Range.of(impressions),
-        replace(Range.of(conversions), mean=float(expected_conversions.mean())),
+        Range.of(conversions, expected_conversions.mean()),
         Range.ratio(spent * IMPRESSIONS_PER_CPM, impressions),
-        cpa and replace(cpa, mean=float(spent.sum() / expected_conversions.sum())),
+        Range.ratio(spent, counted, expected_conversions.sum()),
         # A flight may bring more auctions than expected, but none is won twice.
         win_rate and Range(min(win_rate.mean, 1.0), min(win_rate.low, 1.0), min(win_rate.high, 1.0)),
         opening_bid,
