@@ -254,6 +254,15 @@ def test_exploration_keeps_the_floor_the_cap_and_the_budget(amounts, draw, explo
     assert explorer.price(Bid(0, price_cpm, 0, "fluid", "cost_cap"), *terms) == 0
 
 
+@pytest.mark.parametrize(("willingness_cpm", "highest_cpm"), [(2, 1.15), (11, 2.5), (1e9, 3.25)])
+def test_the_step_that_shows_the_slope_grows_with_the_margin(willingness_cpm, highest_cpm):
+    explorer = Explorer(configure())
+    explorer.sources = [Exploration(reach=1, slope_share=0.4)]
+    bid = Bid(1.0, willingness_cpm, 0, "fluid")
+    prices = [explorer.price(bid, draw / 1000, 0, 0.0, True, 100.0) for draw in range(20, 1000)]
+    assert max(prices) == pytest.approx(highest_cpm, rel=0.01)
+
+
 @settings(derandomize=True, deadline=None, max_examples=15)
 @given(
     st.lists(st.tuples(prices, st.none() | st.floats(0, 1e12), st.floats(0, 1), st.booleans()), min_size=1)

@@ -13,8 +13,12 @@ FIRST_PRICE_SHARE = 0.015
 SEARCH_SHARE = 0.06
 MOST_SLOPE_SHARE = 0.4
 _LEAST_STEP_OCTAVES = 1 / 60
-_SLOPE_STEP_UP, _SLOPE_STEP_DOWN = 0.2, 0.55
-"""As shares of the shading, in octaves."""
+_SLOPE_STEP_DOWN = 0.55
+"""As a share of the shading, in octaves."""
+_SLOPE_STEP_UP = 0.15
+"""As a share of the margin, so that a bid which rests on a cheap cluster of prices sees well past it."""
+_MOST_MARGIN = 15.0
+"""As a multiple of the bid."""
 
 UNROUNDED, TO_BIN_EDGES, TO_TWO_DIGITS = range(3)
 
@@ -71,14 +75,16 @@ class Explorer:
 
 def _first_price_step(bid: Bid, draw: float, slope_share: float) -> float:
     """In octaves. The more a bid is shaded, the flatter its surplus is, and the less a long step costs."""
-    shading = min(log2(max(bid.willingness_cpm / bid.price_cpm, 1.0)), 2.0)
+    margin = min(max(bid.willingness_cpm / bid.price_cpm - 1, 0.0), _MOST_MARGIN)
+    shading = min(log2(1 + margin), 2.0)
     if draw < FIRST_PRICE_SHARE:
         # Steps of every size, from one bin up: small ones find an atom, large ones a better region.
         is_down, place = divmod(2 * draw / FIRST_PRICE_SHARE, 1)
         octaves: float = _LEAST_STEP_OCTAVES**place
         return -octaves if is_down else min(octaves, shading + 0.1)
     is_down, place = divmod(2 * (draw - FIRST_PRICE_SHARE) / slope_share, 1)
-    return shading * (1 + place) / 2 * (-_SLOPE_STEP_DOWN if is_down else _SLOPE_STEP_UP)
+    length = (1 + place) / 2
+    return -length * _SLOPE_STEP_DOWN * shading if is_down else log2(1 + length * _SLOPE_STEP_UP * margin)
 
 
 def _to_two_digits(bid_cpm: float, draw: float) -> float:
