@@ -23,6 +23,8 @@ WITNESS_BYTES = 6
 _PRICE_STANDS_S, _REUSES = 1 / 128, 15
 _NEGLIGIBLE = 0.002
 """The most that the time or the money left may change by, as a share, while a price is used again."""
+_LIFT_JITTER = 0.03
+"""The same for the lift, which every contested auction moves a little."""
 _STOPPED = {"active": None, "paused": Reason.PAUSED, "archived": Reason.ARCHIVED}
 
 
@@ -63,6 +65,7 @@ class LiveCampaign:
             "_explorer",
             "_priced",
             "_priced_terms",
+            "_priced_lift",
             "_reuses_left",
         ),
     )
@@ -94,7 +97,7 @@ class LiveCampaign:
         self.pacer.change_model(self.policy, plan.policy, self.definition)
         self.policy = plan.policy
         self._explorer.sources = plan.exploration
-        self._reuses_left = 0
+        self._reuses_left, self._priced_lift = 0, 1.0
         self._priced_terms: tuple[object, ...] = ()
 
     def quote(
@@ -111,11 +114,15 @@ class LiveCampaign:
         if closed := closed_reason(self.stored, self.schedule, now_s):
             return REFUSED[closed], None
         auction = source, conversion_rate, floor_cpm, first_price, is_contested
-        terms = now_s // _PRICE_STANDS_S, self.account.spent_nanos, self.contender.lift, auction
-        if self._reuses_left and terms == self._priced_terms:
+        terms, lift = (now_s // _PRICE_STANDS_S, self.account.spent_nanos, auction), self.contender.lift
+        if (
+            self._reuses_left
+            and terms == self._priced_terms
+            and (lift == self._priced_lift or abs(lift / self._priced_lift - 1) < _LIFT_JITTER)
+        ):
             self._reuses_left -= 1
         else:
-            self._priced, self._priced_terms = self._price(now_s, *auction), terms
+            self._priced, self._priced_terms, self._priced_lift = self._price(now_s, *auction), terms, lift
         bid, offer = self._priced
         if self._explorer.sources and not self.account.books_lag:
             price_cpm = self._explorer.price(bid, draw, source, floor_cpm, first_price, self.pacer.most_cpm)
