@@ -26,6 +26,11 @@ def read(tmp_path):
         (table("Datum,Preis,Währung", "{t},{p},CHF"), "CHF"),
         (table("time,price,currency_iso", "{t},{p},GBP"), "GBP"),
         (table("time,price,bidfloorcur,recur", "{t},{p},GBP,no"), "USD"),
+        (table("time,price,currency", "{t},{p},Canadian Dollar"), "CAD"),
+        (table("time,price,currency", "{t},{p},Swedish Krona"), "SEK"),
+        (table("media_cost_dollars_cpm,buyer_spend,buyer_currency", "{p},{p},EUR"), "USD"),
+        ("Auctions,Cost (EUR)\n" + CLEAN, "EUR"),
+        ("Prices are in Australian dollars\n" + CLEAN, "AUD"),
         (table("Advertiser Currency,Partner Currency,CPM (Partner Currency)", "EUR,GBP,{p}"), "GBP"),
         (table("Advertiser Currency,CPM (Partner Currency)", "EUR,{p}"), "USD"),
         (table("advertiser_currency,buyer_currency,buyer_spend", "JPY,EUR,{p}"), "EUR"),
@@ -35,7 +40,7 @@ def read(tmp_path):
         ("Prices paid in Paris\n\n" + CLEAN, "USD"),
         (CLEAN + "\nAll prices are in EUR.\n", "EUR"),
     ],
-    ids=range(12),
+    ids=range(17),
 )
 def test_the_currency_is_found_where_the_export_says_it(read, text, currency):
     log = read(text)
@@ -53,8 +58,12 @@ def test_pence_are_parts_of_a_pound(read):
     [
         [table("time,price,bid_currency", "{t},{p},EUR") + table("", "{t},{p},GBP")],
         ["Currency: EUR\n" + CLEAN, "Currency: GBP\n" + table("time,price", rows=slice(9, None))],
+        [table("price,currency", "{p},") + table("", "{p},") * 2 + "2,EUR\n2,GBP\n"],
+        [table("price,price_currency,bid,bid_currency", "{p},USD,600,JPY")],
+        [table("price_usd,bid,currency", "{p},600,JPY")],
+        [table("price,unit", "{p},EUR CPM\n{p},GBP CPM")],
     ],
-    ids=["column", "titles"],
+    ids=["column", "titles", "late", "the bid's", "the account's", "units"],
 )
 def test_two_currencies_are_not_pooled(read, texts):
     with pytest.raises(EvenbidError, match="never pooled"):

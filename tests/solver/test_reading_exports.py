@@ -42,16 +42,16 @@ def zipped(files):
     return content.getvalue()
 
 
-def workbook(**sheets):
+def workbook(number_format="0.00", **sheets):
     """The least that makes an xlsx file. A datetime is a count of days in a date's style, as Excel has it."""
 
-    def cell(value):
+    def cell(at, value):
         if isinstance(value, datetime):
             return f'<c s="1"><v>{value.timestamp() / 86400 + 25569!r}</v></c>'
         return (
             f'<c t="inlineStr"><is><t>{value}</t></is></c>'
             if isinstance(value, str)
-            else f"<c><v>{value}</v></c>"
+            else f'<c r="{at}" s="2"><v>{value}</v></c>'
         )
 
     listed = "".join(f'<sheet name="{name}" r:id="{name}"/>' for name in sheets)
@@ -65,10 +65,13 @@ def workbook(**sheets):
         'Target="xl/workbook.xml"/></Relationships>',
         "xl/workbook.xml": f'<workbook xmlns:r="{kind}"><sheets>{listed}</sheets></workbook>',
         "xl/_rels/workbook.xml.rels": f"<Relationships>{links}</Relationships>",
-        "xl/styles.xml": '<styleSheet><cellXfs><xf numFmtId="0"/><xf numFmtId="22"/></cellXfs></styleSheet>',
+        "xl/styles.xml": "<styleSheet>"
+        f'<numFmts><numFmt numFmtId="164" formatCode="{number_format}"/></numFmts>'
+        '<cellXfs><xf numFmtId="0"/><xf numFmtId="22"/><xf numFmtId="164"/></cellXfs></styleSheet>',
     }
     for name, rows in sheets.items():
-        data = "".join(f"<row>{''.join(map(cell, row))}</row>" for row in rows)
+        cells = (map(cell, [f"{letter}{line}" for letter in "ABCD"], row) for line, row in enumerate(rows, 1))
+        data = "".join(f"<row>{''.join(row)}</row>" for row in cells)
         parts[f"xl/worksheets/{name}.xml"] = f"<worksheet><sheetData>{data}</sheetData></worksheet>"
     return zipped(parts)
 

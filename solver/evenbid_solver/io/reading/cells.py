@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
 from itertools import compress
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike, NDArray
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.io.reading.streams import shown
 
+T = TypeVar("T")
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 EPOCH = datetime(1970, 1, 1)
@@ -52,8 +53,8 @@ class Cells:
         codes = {text: code for code, text in enumerate(dict.fromkeys(self.texts))}
         return list(codes), np.fromiter(map(codes.__getitem__, self.texts), np.intp, len(self))
 
-    def convert(self, value_of: Callable[[str], Any], kind: DTypeLike) -> NDArray[Any]:
-        """Each different text is converted once. A ValueError ends a sentence that starts with the cell."""
+    def meanings(self, value_of: Callable[[str], T]) -> tuple[list[T], NDArray[np.intp]]:
+        """As `distinct`, with each text converted. A ValueError ends a sentence that starts with the cell."""
         texts, codes = self.distinct()
         values = []
         for code, text in enumerate(texts):
@@ -61,6 +62,10 @@ class Cells:
                 values.append(value_of(text))
             except ValueError as error:
                 raise self.error(int((codes == code).argmax()), str(error)) from None
+        return values, codes
+
+    def convert(self, value_of: Callable[[str], Any], kind: DTypeLike) -> NDArray[Any]:
+        values, codes = self.meanings(value_of)
         return np.array(values, kind)[codes]
 
     def with_marks(self) -> list[int]:

@@ -14,6 +14,7 @@ from typing import Any, cast
 from urllib.parse import unquote
 
 from evenbid_solver.errors import EvenbidError
+from evenbid_solver.io.reading.number_formats import shown_currencies
 from evenbid_solver.io.reading.streams import NotATable, clear_errors, open_bytes
 
 _HIDDEN = re.compile(r"(?:^|/)(?:[._~][^/=]*)(?:/|$)")
@@ -37,6 +38,8 @@ class InputFile:
     partition: dict[str, str] = field(default_factory=dict)
     """The keys and values in its folders' names, as in dt=2027-03-01."""
     is_sheet: bool = False
+    currencies: dict[int, tuple[str, ...]] = field(default_factory=dict)
+    """By position, those that a sheet's number formats show."""
 
 
 class Inputs(ExitStack):
@@ -97,14 +100,18 @@ class Inputs(ExitStack):
         if is_workbook or start == _OFFICE:
             with _workbook(file) as book:
                 sheets = [(sheet.name, str(sheet.visible)) for sheet in book.sheets_metadata]
-            for sheet, visibility in sheets:
+            for at, (sheet, visibility) in enumerate(sheets):
                 name = f"{file.name}, sheet {sheet!r}" if len(sheets) > 1 else file.name
                 if visibility.endswith("Hidden"):
                     self.left_out[name] = "hidden"
-                else:
-                    self.files.append(
-                        replace(file, name=name, open=partial(_sheet, file, sheet), is_sheet=True)
+                    continue
+                with file.open() as stored:
+                    shown = shown_currencies(zipfile.ZipFile(stored), at) if is_workbook else {}
+                self.files.append(
+                    replace(
+                        file, name=name, open=partial(_sheet, file, sheet), is_sheet=True, currencies=shown
                     )
+                )
         elif is_archive:
             archive = self.enter_context(zipfile.ZipFile(self.enter_context(file.open())))
             for member in sorted(archive.infolist(), key=lambda member: member.filename):

@@ -59,11 +59,25 @@ _CURRENCY_WORDS = CURRENCY_SIGNS | {
 _SCALES = {"micro": "micros", "nano": "nanos", "cent": "cents", "pence": "cents", "fen": "cents"}
 _BASES = {"cpm": "cpm", "tkp": "cpm", "perimpression": "impression"}
 _IDLE_WORDS = {"in", "utc", "gmt", "%"}
+_CURRENCY_NAMES = {
+    "(?:us|u\\.s\\.|united states) dollars?|(?<=media cost )dollars(?= cpm)": "usd",
+    "canadian dollars?": "cad",
+    "australian dollars?": "aud",
+    "new zealand dollars?": "nzd",
+    "singapore dollars?": "sgd",
+    "hong kong dollars?": "hkd",
+    "(?:british )?pounds? sterling|british pounds?": "gbp",
+    "swiss francs?": "chf",
+    "swedish kron(?:a|or)": "sek",
+    "norwegian kroner?": "nok",
+    "danish kroner?": "dkk",
+}
 _PHRASES = (
+    *((rf"\b(?:{name})\b", code) for name, code in _CURRENCY_NAMES.items()),
+    (r"\be ?cpm\b", "cpm"),
     (r"(?:per|/) ?(?:1[,.]?000|thousand|mille|k)\b(?: ?imp[a-z]*)?", " cpm "),
     (r"(?:per|/) ?imp[a-z]*", " perimpression "),
     (r"\b(?:advertiser|adv|partner|account|local|buyer|billing) currency|\blocal$", " "),
-    (r"\bus (?=dollars)", "usd "),
     (r"(?<=[a-z]{3})(?:in)?(micros|nanos|cpm|usd|bucks|dollars)(?=\b|usd|in)", r" \1 "),
 )
 _CODE_PAGE_SIGNS = str.maketrans("\udc80\udca3\udca5\udca0", "€£¥ ")

@@ -11,8 +11,8 @@ from evenbid_solver.io.reading import words
 from evenbid_solver.io.reading.dates import parse_stamp
 from evenbid_solver.io.reading.headings import read_heading
 from evenbid_solver.io.reading.layout import STARTS_AS_NUMBER, plain_name
-from evenbid_solver.io.reading.numbers import MISSING, plain_text
-from evenbid_solver.io.reading.stated_currency import currency_column
+from evenbid_solver.io.reading.numbers import filled, plain_text
+from evenbid_solver.io.reading.stated_money import currency_column, unit_column
 from evenbid_solver.io.reading.streams import NotATable, shown
 from evenbid_solver.io.reading.table import Table
 
@@ -37,7 +37,8 @@ _NAMES = {
     "source": f"source sourceid {EXCHANGE_NAMES} sellermemberid",
     "price": "price marketprice mintowin minbidtowin minimumbidtowin payprice payingprice clearingprice "
     "winprice winningprice auctionprice pricepaid paidprice paid wincost dbmmediacost dv360mediacost "
-    "mediacost buyerspend clearprice cpm ecpm avgcpm averagecpm clearingcpm wincpm preis prix precio",
+    "mediacost mediacostdollars amountpaid buyerspend clearprice cpm ecpm avgcpm averagecpm "
+    "clearingcpm wincpm preis prix precio",
     "bid": "bid bidprice biddingprice ourbid mybid bidamount buyerbid dbmbidprice dv360bidprice adjustedbid",
     "won": "won win iswin iswon outcome result",
     "floor": "floor bidfloor floorprice slotprice reserve reserveprice",
@@ -48,12 +49,24 @@ _NAMES = {
     "impressions": f"{_COUNT_NAMES} impressioncount impressionen impresiones auctions count wins "
     "isimp isimpression",
     "currency": "currency currencycode cur ccy pricecurrency advertisercurrency buyercurrency",
+    "bid_currency": "bidcurrency",
+    "floor_currency": "floorcurrency bidfloorcur",
+    "unit": "unit priceunit",
+    "bid_unit": "bidunit",
+    "floor_unit": "floorunit",
     "event": "event eventtype eventname logtype recordtype type action",
     "bid_id": "bidid auctionid requestid bidrequestid",
 }
 COLUMNS = {column: names.split() for column, names in _NAMES.items()}
 KNOWN_NAMES = {name: column for column, names in COLUMNS.items() for name in names}
 MONEY = ("price", "bid", "floor")
+QUALIFIERS = {
+    "price": ("currency", "unit"),
+    "bid": ("bid_currency", "bid_unit"),
+    "floor": ("floor_currency", "floor_unit"),
+}
+"""The columns that may give each row's currency and unit. The price's serve the bid in a log of no prices."""
+QUALIFYING = {column for pair in QUALIFIERS.values() for column in pair}
 _TOTAL_COST_NAMES = ["spend", "cost", "totalspend", "totalcost", "amountspent", "mediaspend", "revenue"]
 _OUTCOME_NAME = re.compile("(?:bid|auction)(?:status|result|outcome|won)|winloss|winflag")
 _JOINED_COLUMNS = {"event", "bid_id", "time", "bid", "price"}
@@ -75,10 +88,14 @@ def holds_events(header: Sequence[str]) -> bool:
     return set(map(plain_name, header)) >= {"event", "bidid", "time", "bid", "price"}
 
 
+def is_the_services(header: Sequence[str]) -> bool:
+    return holds_events(header) and {"campaign", "source"} <= set(header)
+
+
 def counts_impressions(table: Table, found: Mapping[str, int]) -> bool:
     """Whether the rows are a report's, each for many impressions."""
     cells = table.sample(found["impressions"]) if "impressions" in found else []
-    return any(not re.fullmatch(r"[01]([.,]0{1,2})?", cell) for cell in _filled(cells))
+    return any(not re.fullmatch(r"[01]([.,]0{1,2})?", cell) for cell in filled(cells))
 
 
 def choose_columns(table: Table, asked: Sequence[str], currency: str | None = None) -> dict[str, int]:
@@ -90,7 +107,7 @@ def choose_columns(table: Table, asked: Sequence[str], currency: str | None = No
     else:
         kept = _kept(table, asked, currency) or _by_position(table, asked)
         # What the rows are is no matter of choice, unless the column is left out by name.
-        free = ("currency", "event", "impressions")
+        free = (*QUALIFYING, "event", "impressions")
         stated = dict.fromkeys(COLUMNS.keys() - free) | kept
     found = _with_the_rest(table, stated, currency)
     if "price" not in found and not {"bid", "won"} <= found.keys():
@@ -111,7 +128,7 @@ def _with_the_rest(table: Table, stated: Mapping[str, int | None], currency: str
             found[column] = at
 
     for column, names in COLUMNS.items():
-        if column not in stated and column != "currency":
+        if column not in stated and column not in QUALIFYING:
             add(column, _named(table, column, names, currency))
         if column == "price" and column in found:
             currency = next(iter(read_heading(table.title(found[column])).currencies), currency)
@@ -132,10 +149,19 @@ def _with_the_rest(table: Table, stated: Mapping[str, int | None], currency: str
         del found["event"]
     if not (found.keys() >= _JOINED_COLUMNS and _has_notices(table, found)):
         found.pop("bid_id", None)
-    money_at = found.get("price", found.get("bid"))
-    if money_at is not None and len(read_heading(table.title(money_at)).currencies) != 1:
-        add("currency", currency_column(table, money_at))
-    return found
+    return found | {c: at for c, at in _qualifiers(table, found).items() if c not in stated}
+
+
+def _qualifiers(table: Table, found: Mapping[str, int]) -> dict[str, int]:
+    places: dict[str, int | None] = {}
+    for rank, name in enumerate(name for name in MONEY if name in found):
+        at, role = found[name], name if rank else "price"
+        currency, unit = QUALIFIERS[role]
+        places[unit] = unit_column(table, at, role)
+        if len(read_heading(table.title(at)).currencies) != 1:
+            own = currency_column(table, at, role)
+            places[currency] = None if rank and own == places.get("currency") else own
+    return {column: at for column, at in places.items() if at is not None}
 
 
 def _is_other_than_events(table: Table, at: int) -> bool:
@@ -174,12 +200,8 @@ def _rank(title: str, currency: str | None) -> tuple[bool, bool, bool]:
     return (currency or "USD") in currencies, not currencies, "utc" in title.lower()
 
 
-def _filled(cells: Sequence[str]) -> list[str]:
-    return [text for text in map(plain_text, cells) if text not in MISSING]
-
-
 def _all(cells: Sequence[str], holds: Callable[[str], object]) -> bool:
-    return bool(filled := _filled(cells)) and all(map(holds, filled))
+    return bool(texts := filled(cells)) and all(map(holds, texts))
 
 
 def _is_moment(text: str) -> bool:
@@ -190,13 +212,13 @@ def _is_moment(text: str) -> bool:
 
 def _are_auction_types(cells: Sequence[str]) -> bool:
     """Many logs have the auction's id under this name."""
-    filled = _filled(cells)
-    return 2 * sum(map(words.AUCTIONS.knows, filled)) > len(filled) and len(set(filled)) < 10
+    texts = filled(cells)
+    return 2 * sum(map(words.AUCTIONS.knows, texts)) > len(texts) and len(set(texts)) < 10
 
 
 def _is_running_count(cells: Sequence[str]) -> bool:
     """A bidder's wins so far, or the row's number, rises by one at most."""
-    counts = [int(cell) for cell in _filled(cells) if re.fullmatch(r"[0-9]{1,18}", cell)]
+    counts = [int(cell) for cell in filled(cells) if re.fullmatch(r"[0-9]{1,18}", cell)]
     steps = [after - before for before, after in pairwise(counts)]
     return set(steps) <= {0, 1} and sum(steps) >= _LEAST_STEPS_OF_A_COUNT
 
@@ -205,9 +227,6 @@ def _is_running_count(cells: Sequence[str]) -> bool:
 _HOLDS: dict[str, Callable[[Sequence[str]], bool]] = {
     "auction": _are_auction_types,
     "impressions": lambda cells: _all(cells, STARTS_AS_NUMBER.match) and not _is_running_count(cells),
-    "currency": lambda cells: _all(
-        cells, lambda text: (len(text) <= 3 and not text.isdigit()) or read_heading(text).currencies
-    ),
     "event": lambda cells: any(words.event_kind(cell) != words.UNKNOWN for cell in cells),
 }
 
@@ -223,7 +242,7 @@ def add_times(table: Table, found: Mapping[str, int], add: Callable[[str, int], 
         and not re.search("start|end|birth|process|report|flight|updat|expir", name)
     ]
     for *_, at in sorted(named):
-        if _all(cells := table.sample(at), _is_moment) and len(_filled(cells)) == len(cells):
+        if _all(cells := table.sample(at), _is_moment) and len(filled(cells)) == len(cells):
             has_clock = any(re.search(r"\d:\d\d|\d{10}", cell) for cell in cells)
             add("time" if has_clock else "date", at)
 
@@ -269,7 +288,7 @@ def _kept(table: Table, asked: Sequence[str], currency: str | None) -> dict[str,
     """The columns asked for, if the header has them all, in whatever order."""
     headings, found = {plain_name(name) for name in table.header}, {}
     for name in filter(None, map(plain_name, asked)):
-        if column := KNOWN_NAMES.get(name):
+        if (column := KNOWN_NAMES.get(name)) and column not in QUALIFYING:
             at = _named(table, column, [name, *COLUMNS[column]], currency)
             if at is not None:
                 found[column] = at

@@ -14,6 +14,7 @@ from evenbid_solver.io.reading.files import InputFile, Inputs
 from evenbid_solver.io.reading.headings import read_heading
 from evenbid_solver.io.reading.layout import plain_name
 from evenbid_solver.io.reading.log_columns import (
+    QUALIFYING,
     choose_columns,
     counts_impressions,
     holds_events,
@@ -85,7 +86,7 @@ def log_files(inputs: Inputs, asked: Sequence[str], options: ReadOptions) -> lis
     )
     copies: defaultdict[Hashable, list[InputFile]] = defaultdict(list)
     for each in found:
-        if not (differing := (each.columns ^ main.columns) - {"currency", "event", "date"}):
+        if not (differing := (each.columns ^ main.columns) - {*QUALIFYING, "event", "date"}):
             copies[each.first_rows].append(each.file)
         elif each.kind != main.kind:
             inputs.left_out[each.file.name] = "another kind of table"

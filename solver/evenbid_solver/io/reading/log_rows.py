@@ -2,24 +2,35 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from evenbid_solver.io.reading import words
-from evenbid_solver.io.reading.cells import Batch, Cells, Flags, rows_where
-from evenbid_solver.io.reading.headings import read_heading
-from evenbid_solver.io.reading.log_columns import MONEY, counts_impressions
-from evenbid_solver.io.reading.numbers import MISSING, NumberReader, plain_text
+from evenbid_solver.io.reading.cells import Batch, Cells, Flags, Floats, rows_where
+from evenbid_solver.io.reading.headings import Heading, read_heading
+from evenbid_solver.io.reading.layout import plain_name
+from evenbid_solver.io.reading.log_columns import MONEY, QUALIFIERS, counts_impressions, is_the_services
+from evenbid_solver.io.reading.numbers import NumberReader
 from evenbid_solver.io.reading.options import ReadOptions
 from evenbid_solver.io.reading.prices import MoneyColumn, PriceUnits
-from evenbid_solver.io.reading.stated_currency import remarked_currencies
+from evenbid_solver.io.reading.stated_money import (
+    read_currency,
+    read_unit,
+    remarked_currencies,
+    remarked_unit,
+)
+from evenbid_solver.io.reading.streams import shown
 from evenbid_solver.io.reading.table import Table
 from evenbid_solver.io.reading.times import TimeColumn, time_cells
 from evenbid_solver.wording import listed
 
 Columns = dict[str, NDArray[Any]]
+Headed = tuple[tuple[str, MoneyColumn], ...]
+"""One way in which a log presents its money, by column."""
 _NUMBERS = (*MONEY, "conversion_rate", "sample", "impressions")
 
 
@@ -36,42 +47,95 @@ class LogRows:
         self._events: dict[int, set[str]] = {}
         self._event_heading = ""
         self._without_currency: list[str] = []
+        self._foreign_floors: Counter[str] = Counter()
+        self._ways: dict[Headed, int] = {}
+        self.ways: list[tuple[dict[str, MoneyColumn], dict[str, str]]] = []
+        """The money columns and their places, for each code in a batch's `way`."""
 
-    def start(self, table: Table, positions: dict[str, int]) -> dict[str, MoneyColumn]:
+    def start(self, table: Table, positions: dict[str, int]) -> None:
         cure = "give the decimal mark, as --decimal . or --decimal ,"
         self._numbers = NumberReader(table.separator, self._options.decimal, cure, ["impressions"])
         self._titles = {name: table.title(at) for name, at in positions.items()}
-        stated, self._in_report = self._options.unit_of, counts_impressions(table, positions)
-        self._money = {
-            name: MoneyColumn.titled(self._titles[name], stated(name) or stated(""), self._in_report)
-            for name in MONEY
-            if name in positions
+        self._in_report = counts_impressions(table, positions)
+        self._places = {
+            name: f"{table.name}, {table.heading(positions[name])}" for name in MONEY if name in positions
         }
-        for name, column in self._money.items():
-            self._prices.meet(column.heading.currencies, f"{table.name}, {table.heading(positions[name])}")
+        self._lead = next(iter(self._places))
+        self._lead_at = positions[self._lead]
+        # The service writes CPM, however cheap its market.
+        self._remarked = Heading("", "cpm") if is_the_services(table.header) else self._remarked_unit(table)
+        for name, place in self._places.items():
+            self._prices.meet(read_heading(self._titles[name]).currencies, place)
         self._meet_remarks(table)
-        return self._money
 
     def end(self, table: Table) -> None:
         """The footer is known only now."""
         if not self._meet_remarks(table) and not self._numbers.currencies:
             self._without_currency.append(table.name)
 
+    def unit_in_footer(self, table: Table) -> Heading | None:
+        """What only the footer says of the unit, which the rows have been read without."""
+        before, after = (
+            self._column(self._lead, said) for said in (self._remarked, self._remarked_unit(table))
+        )
+        is_open = not self._stated(self._lead) and "unit" not in self._titles
+        return after.heading if is_open and after != before else None
+
+    def _remarked_unit(self, table: Table) -> Heading:
+        """A remark that prices are CPM is not about a report's total costs."""
+        said = remarked_unit(table)
+        return Heading("", scale=said.scale) if self._column(self._lead, Heading("")).is_total else said
+
     def _meet_remarks(self, table: Table) -> bool:
         """Whether a heading, a column or a remark names the currency. A remark yields to the others."""
-        headed = next(iter(self._money.values())).heading.currencies
-        if "currency" in self._titles or len(headed) == 1:
+        headed = read_heading(self._titles[self._lead]).currencies
+        if ("currency" in self._titles and self._prices.is_named_in_log) or len(headed) == 1:
             return True
-        for currencies in (remarked := remarked_currencies(table)):
-            self._prices.meet(currencies, f"{table.name}, by its title or footer,")
+        for currencies in (remarked := remarked_currencies(table, self._lead_at)):
+            self._prices.meet(currencies, f"{table.name}, by its title, footer or number format,")
         return bool(headed or remarked)
+
+    def _stated(self, name: str) -> str | None:
+        return self._options.unit_of(name) or self._options.unit_of("")
+
+    def _column(self, name: str, said: Heading) -> MoneyColumn:
+        return MoneyColumn.titled(self._titles[name], self._stated(name), self._in_report, said)
+
+    def _read_ways(self, batch: Batch) -> NDArray[np.intp]:
+        """Each row's place in `ways`. Rows differ only by their unit columns."""
+        choices, combined = [], np.zeros(len(batch[self._lead]), np.intp)
+        for name in self._places:
+            cells = batch.get(QUALIFIERS["price" if name == self._lead else name][1])
+            if cells is None:
+                choices.append([self._column(name, self._remarked if name == self._lead else Heading(""))])
+                continue
+            columns, codes = cells.meanings(partial(self._in_unit, name, _column_place(cells)))
+            choices.append(distinct := list(dict.fromkeys(columns)))
+            combined = combined * len(distinct) + np.array(list(map(distinct.index, columns)))[codes]
+        ways = [tuple(zip(self._places, columns, strict=True)) for columns in product(*choices)]
+        for way in ways:
+            if self._ways.setdefault(way, len(self.ways)) == len(self.ways):
+                self.ways.append((dict(way), self._places))
+        return np.array([self._ways[way] for way in ways])[combined]
+
+    def _in_unit(self, name: str, place: str, text: str) -> MoneyColumn:
+        self._prices.meet(read_heading(text).currencies if name != "floor" else (), place)
+        if self._stated(name):
+            return self._column(name, Heading(""))
+        said, heading = read_unit(text), read_heading(self._titles[name])
+        if any(
+            len({*pair} - {None}) > 1 for pair in ((said.basis, heading.basis), (said.scale, heading.scale))
+        ):
+            raise ValueError(f"contradicts the heading {shown(self._titles[name])}; give --price-unit")
+        return self._column(name, said)
 
     def read(self, batch: Batch) -> Columns | None:
         """None if no row is an auction."""
         if "event" in batch:
             batch = rows_where(batch, self._wanted_events(batch["event"], is_joined="bid_id" in batch))
-        if "currency" in batch:
-            batch = rows_where(batch, self._in_the_currency(batch["currency"]))
+        for name in ("currency", "bid_currency"):
+            if name in batch:
+                batch = rows_where(batch, self._in_the_currency(batch[name]))
         if "impressions" in batch and not ("bid" in batch or "won" in batch):
             numbers = self._numbers.read(batch, ["impressions", "price"])
             # Outside a report, a row with a price and no impression is an auction that another won.
@@ -81,10 +145,13 @@ class LogRows:
         if not len(next(iter(batch.values()))):
             return None
         columns: Columns = self._numbers.read(batch, _NUMBERS)
-        for name in self._money:
+        columns["way"] = self._read_ways(batch)
+        for name in self._places:
             self._prices.meet(self._numbers.currencies.get(name, ()), _column_place(batch[name]))
         self._read_words(batch, columns)
         self._check_numbers(batch, columns)
+        if "floor_currency" in batch and "floor" in batch:
+            self._clear_foreign_floors(batch["floor_currency"], columns["floor"])
         if "bid_id" not in batch:
             _check_outcomes(batch, columns)
         if times := time_cells(batch):
@@ -110,10 +177,9 @@ class LogRows:
 
     def _in_the_currency(self, cells: Cells) -> Flags:
         """With `--currency`, rows in another are left out. Without it, they are refused."""
-        texts, codes = cells.distinct()
-        kept, wanted = np.ones(len(texts), bool), self._options.currency
-        for code, text in enumerate(map(plain_text, texts)):
-            currencies = () if text in MISSING else read_heading(text).currencies or (text.upper()[:20],)
+        meanings, codes = cells.meanings(read_currency)
+        kept, wanted = np.ones(len(meanings), bool), self._options.currency
+        for code, currencies in enumerate(meanings):
             rows = codes == code
             if currencies and wanted and wanted not in currencies:
                 kept[code] = False
@@ -121,6 +187,19 @@ class LogRows:
             else:
                 self._prices.meet(currencies, f"{cells.place} {cells.lines[int(rows.argmax())]}")
         return np.asarray(kept[codes])
+
+    def _clear_foreign_floors(self, cells: Cells, floors: Floats) -> None:
+        """Sellers set floors in their own currencies. Such a row's price still stands."""
+        cells, places = cells.where(floors > 0), np.flatnonzero(floors > 0)
+        meanings, codes = cells.meanings(read_currency)
+        is_openrtb = plain_name(self._titles["floor_currency"]).endswith("bidfloorcur")
+        for code, currencies in enumerate(meanings):
+            if not self._prices.allows(currencies := currencies or ("USD",) * is_openrtb):
+                if not self._prices.is_known:
+                    problem = "is a floor's currency, and nothing names the prices'; give that to --currency"
+                    cells.refuse_first(codes == code, problem)
+                floors[places[codes == code]] = 0
+                self._foreign_floors[currencies[0]] += int((codes == code).sum())
 
     def _read_words(self, batch: Batch, columns: Columns) -> None:
         for name, labels in self.labels.items():
@@ -167,13 +246,18 @@ class LogRows:
             counts = np.fmax(columns.pop("impressions"), 1)
             self.counts_impressions |= bool((counts > 1).any())
             columns["weight"] = (columns.get("weight", 1) * counts).astype(np.float32)
-            for name, column in self._money.items():
-                if column.is_total:
-                    columns[name] /= counts
+            for name in self._places:
+                is_total = np.array([name in money and money[name].is_total for money, _ in self.ways])
+                columns[name] /= np.where(is_total[columns["way"]], counts, 1)
 
     def notes(self) -> Iterator[str]:
         for reason, count in (+self._left_out).most_common(20):
             yield f"left out {count:,} row{'s' * (count != 1)} {reason}"
+        for currency, count in self._foreign_floors.most_common(20):
+            yield (
+                f"left out {count:,} floor{'s' * (count != 1)} in {currency}, not {self._prices.currency}: "
+                "nothing is converted, so those rows count as having none"
+            )
         if self._without_currency and self._prices.is_named_in_log and not self._options.currency:
             yield (
                 f"no currency is named in {listed(self._without_currency)}, so it is taken to be the other "

@@ -7,18 +7,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.io.reading.auction_log import AuctionLog, Reading
 from evenbid_solver.io.reading.columns import GrowingColumn, unload
 from evenbid_solver.io.reading.files import Inputs
+from evenbid_solver.io.reading.headings import Heading
 from evenbid_solver.io.reading.layout import plain_name
 from evenbid_solver.io.reading.log_columns import EXCHANGE_NAMES
 from evenbid_solver.io.reading.log_files import log_files, open_log_table
 from evenbid_solver.io.reading.log_rows import Columns, LogRows, settle_outcomes
 from evenbid_solver.io.reading.notices import LoggedNotices
 from evenbid_solver.io.reading.options import NO_OPTIONS, ReadOptions
-from evenbid_solver.io.reading.prices import MoneyColumn, PriceUnits, Unit
+from evenbid_solver.io.reading.prices import PriceUnits, Unit
 from evenbid_solver.io.reading.table import Table
 from evenbid_solver.wording import listed
 
@@ -52,6 +54,10 @@ def read_log(
     return builder.finish(inputs, len(files))
 
 
+def _present(codes: NDArray[np.intp]) -> list[int]:
+    return [code for code, count in enumerate(np.bincount(codes)) if count]
+
+
 class _LogBuilder:
     """The first rows wait until there are enough to settle their units on."""
 
@@ -61,11 +67,12 @@ class _LogBuilder:
         self._rows = LogRows(options, self._prices, on_disk)
         self._notices = LoggedNotices()
         self._columns: defaultdict[str, GrowingColumn] = defaultdict(lambda: GrowingColumn(on_disk))
-        self._money: dict[str, MoneyColumn] = {}
-        self._places: dict[str, str] = {}
-        self._units: dict[str, Unit] | None = None
+        self._units: dict[int, dict[str, Unit]] = {}
+        """By the code of each way in which the money is presented."""
         self._waiting: list[tuple[str, Columns]] = []
         self._waiting_rows = 0
+        self._unsettled: set[int] = set()
+        self._footers: list[tuple[str, Heading, int]] = []
         self._prices_by_file: defaultdict[str, list[Any]] = defaultdict(list)
         self._sums_by_file: defaultdict[str, Any] = defaultdict(lambda: np.zeros(3))
         self._headings: dict[str, str] = {}
@@ -75,38 +82,45 @@ class _LogBuilder:
 
     def add(self, table: Table, positions: dict[str, int]) -> Iterator[None]:
         """Read a table, and pause after each batch."""
-        money = self._rows.start(table, positions)
-        if money != self._money:
-            self._settle()
-            self._money, self._units = money, None
-            self._places = {name: f"{table.name}, {table.heading(positions[name])}" for name in money}
+        self._rows.start(table, positions)
         self._headings = {
             name: table.names[at].strip() or f"column {at + 1}" for name, at in positions.items()
         } | self._headings
         unused = (name.strip() for at, name in enumerate(table.header) if at not in positions.values())
         self._unused |= dict.fromkeys(filter(None, unused))
+        ways: set[int] = set()
         for batch in table.batches(positions):
             if columns := self._rows.read(batch):
                 self._waiting.append((table.name, columns))
-                self._waiting_rows += len(next(iter(columns.values())))
-            if self._units or self._waiting_rows >= _ROWS_TO_SETTLE_UNITS:
+                self._waiting_rows += len(columns["way"])
+                ways |= set(_present(columns["way"]))
+                self._unsettled |= ways - self._units.keys()
+            if not self._unsettled or self._waiting_rows >= _ROWS_TO_SETTLE_UNITS:
                 self._settle()
             yield
         self._rows.end(table)
+        if said := self._rows.unit_in_footer(table):
+            self._footers += [(table.name, said, way) for way in ways]
         self._passed_over += table.passed_over()
 
     def _settle(self) -> None:
-        if self._waiting and not self._units:
+        for way in sorted(self._unsettled):
+            money, places = self._rows.ways[way]
             amounts = {
-                name: np.concatenate([part[name] for _, part in self._waiting]) for name in self._money
+                name: np.concatenate([part[name][part["way"] == way] for _, part in self._waiting])
+                for name in money
             }
-            self._units = self._prices.settle(self._money, amounts, self._places)
-            for name, unit in self._units.items():
-                self._read_as[name]["a total for the row" if self._money[name].is_total else str(unit)] = None
+            self._units[way] = self._prices.settle(money, amounts, places)
+            for name, unit in self._units[way].items():
+                self._read_as[name]["a total for the row" if money[name].is_total else str(unit)] = None
         for file, columns in self._waiting:
-            for name, unit in (self._units or {}).items():
-                columns[name] = unit.to_cpm(columns[name])
-            prices_cpm = columns[next(iter(self._money))]
+            present = _present(ways := columns.pop("way"))
+            for way in present:
+                rows = ways == way if len(present) > 1 else slice(None)
+                for name, unit in self._units[way].items():
+                    columns[name][rows] = unit.to_cpm(columns[name][rows])
+            prices_cpm = columns["price" if "price" in columns else "bid"]
+            self._prices.count_strays(file, prices_cpm)
             self._prices_by_file[file].append(prices_cpm[:: len(prices_cpm) // 200 + 1].copy())
             self._sums_by_file[file] += len(prices_cpm), np.nansum(prices_cpm), np.nansum(prices_cpm**2)
             if "bid_id" in columns:
@@ -115,12 +129,25 @@ class _LogBuilder:
                 settle_outcomes(columns)
             for name, values in columns.items():
                 self._columns[name].add(values)
-        self._waiting, self._waiting_rows = [], 0
+        self._waiting, self._waiting_rows, self._unsettled = [], 0, set()
+
+    def _check_footers(self) -> None:
+        for file, said, way in self._footers:
+            unit = next(iter(self._units[way].values()))
+            meant = Unit(said.basis or unit.basis, said.scale or unit.scale)
+            if meant != unit:
+                word = "_".join(filter(None, (meant.basis, meant.scale)))
+                raise EvenbidError(
+                    f"{file}: its footer gives the prices as {meant}, but its header does not; "
+                    f"if the footer is right, give --price-unit {word}"
+                )
 
     def finish(self, inputs: Inputs, files: int) -> AuctionLog:
         self._settle()
         for file, parts in self._prices_by_file.items():
             self._prices.check_file(file, np.concatenate(parts))
+        self._check_footers()
+        self._prices.check_strays(str(inputs.path))
         notes = [*self._rows.notes(), *self._file_notes(inputs), *self._prices.notes]
         columns = {name: self._columns.pop(name).finish() for name in list(self._columns)}
         rows = len(next(iter(columns.values()), ()))
@@ -181,8 +208,10 @@ class _LogBuilder:
         for reason, names in by_reason.items():
             yield f"left out {listed(names, 20)} ({reason})"
         yield from islice(self._likely_copies(), _MOST_FILE_NOTES)
-        price = self._money.get("price")
-        if price and "cost" in price.heading.stem and not {"bid", "won"} & self._headings.keys():
+        if (
+            "cost" in plain_name(self._headings.get("price", ""))
+            and not {"bid", "won"} & self._headings.keys()
+        ):
             yield "a log of costs holds only wins, so the whole market is larger and costlier than it shows"
         if self._rows.counts_impressions:
             yield (

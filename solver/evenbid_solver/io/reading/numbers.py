@@ -10,7 +10,9 @@ import numpy as np
 from evenbid_solver.io.reading.cells import Batch, Cells, Floats
 from evenbid_solver.io.reading.headings import CURRENCY_SIGNS, folded
 
-MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "-", "–", "—", "\\n", "<na>"})
+MISSING = frozenset(
+    {"", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "-", "–", "—", "\\n", "\\\\n", "<na>"}
+)
 LARGEST = 1e13
 _LONGEST_NUMBER = 100
 _CURRENCY = "|".join(map(re.escape, sorted(CURRENCY_SIGNS, key=len, reverse=True)))
@@ -29,6 +31,11 @@ _WITHOUT_GROUPS = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",",
 def plain_text(text: str) -> str:
     """A cell in lower case, with ordinary digits and spaces, and no padding."""
     return folded(text).casefold().replace("−", "-").strip(" \t\n\x00\ufeff\u200b")
+
+
+def filled(cells: Iterable[str]) -> list[str]:
+    """The plain text of each cell that has a value."""
+    return [text for text in map(plain_text, cells) if text not in MISSING]
 
 
 class NumberReader:

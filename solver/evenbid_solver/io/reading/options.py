@@ -14,6 +14,7 @@ PRICE_UNITS = (
     "impression_nanos",
     "cpm_nanos",
     "cpm_cents",
+    "impression_cents",
 )
 
 

@@ -5,6 +5,7 @@ reading is believable; otherwise the log is refused, with the flag that settles 
 """
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -14,7 +15,7 @@ from evenbid_solver.errors import EvenbidError
 from evenbid_solver.io.reading.cells import Floats
 from evenbid_solver.io.reading.headings import Heading, read_heading
 from evenbid_solver.io.reading.options import PRICE_UNITS, ReadOptions
-from evenbid_solver.model.currencies import BELIEVABLE_CPM, USUAL_CPM, is_within
+from evenbid_solver.model.currencies import BELIEVABLE_CPM, HIGHEST_BID_CPM, PER_DOLLAR, USUAL_CPM, is_within
 from evenbid_solver.wording import number
 
 PARTS_OF_A_UNIT = {None: 1, "cents": 100, "micros": 10**6, "nanos": 10**9}
@@ -29,6 +30,9 @@ _BESIDE_THE_PRICE = {"bid": (1 / 20, 50), "floor": (1 / 500, 2)}
 _FURTHEST_FROM_THE_PRICE = 300
 _MOST_DRIFT = 200
 _LEAST_PRICES_FOR_DRIFT = 10
+_MOST_SHARE_ASTRAY = {"above": 0.001, "below": 0.05}
+"""Of the prices that are off the log's scale. A few high ones would set `max_bid`."""
+_CHEAPEST_CLEARING_CPM = 0.01
 
 
 @dataclass(frozen=True)
@@ -65,12 +69,17 @@ class MoneyColumn:
     """Whether it is the cost of all the row's impressions."""
 
     @classmethod
-    def titled(cls, title: str, stated: str | None, in_report: bool) -> "MoneyColumn":
+    def titled(cls, title: str, stated: str | None, in_report: bool, said: Heading) -> "MoneyColumn":
+        """`said` is what a unit column or a remark adds to the title."""
         heading = read_heading(title)
         for pattern, (basis, scale) in _PLATFORM_UNITS.items():
             if re.fullmatch(pattern, heading.stem) and not in_report:
                 heading = replace(heading, basis=heading.basis or basis, scale=heading.scale or scale)
-        is_cost = not heading.basis and bool(re.search("cost|spen[dt]|revenue", heading.stem))
+        is_amount = bool(re.search("cost|spen[dt]|revenue|^(amount)?paid$", heading.stem))
+        # Beside a report's costs, "impressions" is what was bought.
+        added = None if in_report and is_amount and said.stem else said.basis
+        heading = replace(heading, basis=heading.basis or added, scale=heading.scale or said.scale)
+        is_cost = is_amount and not heading.basis
         return cls(heading, is_cost, is_cost and in_report and not (stated or "").startswith("cpm"))
 
     def readings(self) -> list[Unit]:
@@ -90,6 +99,8 @@ class PriceUnits:
         self.is_named_in_log = False
         self.middle_cpm: float | None = None
         self.notes: list[str] = []
+        self._counts: Counter[str] = Counter()
+        self._examples: dict[str, str] = {}
 
     @property
     def currency(self) -> str:
@@ -98,6 +109,13 @@ class PriceUnits:
         if allowed[0] == "USD" or not self.middle_cpm:
             return allowed[0]
         return next((code for code in allowed if is_within(self.middle_cpm, code, USUAL_CPM)), allowed[0])
+
+    @property
+    def is_known(self) -> bool:
+        return bool(self._allowed)
+
+    def allows(self, currencies: tuple[str, ...]) -> bool:
+        return not currencies or self.currency in currencies
 
     def currency_text(self) -> str:
         if len(self._allowed) == 1:
@@ -147,8 +165,18 @@ class PriceUnits:
         readings = column.readings()
         if not middle:
             return readings[0]
+        if column.is_total and column.heading.stem == "paid":
+            raise EvenbidError(
+                f"{where} may be a CPM, or the cost of all the row's impressions; "
+                "give --price-unit cpm for the first, or impression for the second"
+            )
         believable = self._within(readings, middle, BELIEVABLE_CPM)
         chosen = self._within(believable, middle, USUAL_CPM) if len(believable) > 1 else believable
+        is_bare = len(readings) == 1 and not (column.heading.basis or column.is_total)
+        if is_bare and chosen and not self._within(chosen, middle, USUAL_CPM):
+            # 0.03 is a very cheap CPM, or the usual cost of one impression of video.
+            each = self._within([replace(chosen[0], basis="impression")], middle, BELIEVABLE_CPM)
+            believable = chosen = readings = [*chosen, *each]
         if len(chosen) == 1:
             if len(readings) > 1:
                 other = next(unit for unit in readings if unit != chosen[0])
@@ -158,12 +186,14 @@ class PriceUnits:
                 )
             return chosen[0]
         fitting = [word for word in PRICE_UNITS if self._within([Unit.named(word)], middle, BELIEVABLE_CPM)]
+        if believable:
+            fitting = [word for word in PRICE_UNITS if Unit.named(word) in believable]
         doubt = "may be" if believable else f"is not believable in {self.currency} as"
         raise EvenbidError(
             f"{where}: a middle {name} of {number(middle)} {doubt} {' or '.join(map(str, readings))}; "
             f"give --price-unit {' or '.join(fitting or PRICE_UNITS)}, or --currency if that is what is wrong"
             + ". To take the numbers as they are, give --price-unit cpm"
-            * ("cpm" not in fitting)
+            * ("cpm" not in fitting and not believable)
         )
 
     def _within(self, units: list[Unit], middle: float, dollars: tuple[float, float]) -> list[Unit]:
@@ -197,6 +227,37 @@ class PriceUnits:
             f"{where}: a middle {name} of {number(middle)} is not believable as {readings[0]}, beside prices "
             f"of {number(lead_cpm)} CPM; give its unit, as in --price-unit {name}=cpm_micros"
         )
+
+    def count_strays(self, name: str, prices_cpm: Floats) -> None:
+        """A median hides rows in another unit, as from one exchange or after a change of format."""
+        if not self.middle_cpm:
+            return
+        dollar = PER_DOLLAR.get(self.currency, 1)
+        high = max(self.middle_cpm * _MOST_DRIFT, HIGHEST_BID_CPM * dollar)
+        low = min(self.middle_cpm / _FURTHEST_FROM_THE_PRICE, USUAL_CPM[0] * dollar)
+        is_low = (prices_cpm > 0) & (prices_cpm < low) & (prices_cpm != _CHEAPEST_CLEARING_CPM)
+        self._counts["all"] += int((prices_cpm > 0).sum())
+        for side, strays in (("above", prices_cpm[prices_cpm > high]), ("below", prices_cpm[is_low])):
+            if len(strays):
+                self._counts[side] += len(strays)
+                self._examples.setdefault(side, f"{number(strays[0])} CPM in {name}")
+
+    def check_strays(self, path: str) -> None:
+        for side, example in self._examples.items():
+            count, total = self._counts[side], self._counts["all"]
+            problem = (
+                f"{count:,} of {total:,} prices, such as {example}, lie far {side} "
+                f"the middle one, {number(self.middle_cpm or 0)}"
+            )
+            is_stated = self._options.unit_of("") or self._options.unit_of("price")
+            is_many = count >= max(_MOST_SHARE_ASTRAY[side] * total, 1 if side == "above" else 10)
+            if is_many and not is_stated:
+                raise EvenbidError(
+                    f"{path}: {problem}, as if in another unit; convert or remove those rows. "
+                    "If all are in one unit, give it to --price-unit"
+                )
+            if is_many or side == "above":
+                self.notes.append(f"{problem}; check their unit")
 
     def check_file(self, name: str, prices_cpm: Floats) -> None:
         """A file whose prices are on another scale than the first ones has another unit or currency."""

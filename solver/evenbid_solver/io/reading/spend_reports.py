@@ -15,10 +15,10 @@ from evenbid_solver.io.reading.files import Inputs
 from evenbid_solver.io.reading.headings import read_heading
 from evenbid_solver.io.reading.layout import plain_name
 from evenbid_solver.io.reading.log_columns import COLUMNS, add_times, place_of
-from evenbid_solver.io.reading.numbers import MISSING, NumberReader, plain_text
+from evenbid_solver.io.reading.numbers import NumberReader
 from evenbid_solver.io.reading.options import ReadOptions
 from evenbid_solver.io.reading.prices import PARTS_OF_A_UNIT
-from evenbid_solver.io.reading.stated_currency import currency_column, remarked_currencies
+from evenbid_solver.io.reading.stated_money import currency_column, read_currency, remarked_currencies
 from evenbid_solver.io.reading.streams import NotATable, shown
 from evenbid_solver.io.reading.table import Table, open_table
 from evenbid_solver.io.reading.times import TimeColumn, time_cells
@@ -186,12 +186,9 @@ def _read(
             if cells := time_cells(batch):
                 times.add(cells)
             if "currency" in batch and len(heading.currencies) != 1:
-                texts = (
-                    text for text in map(plain_text, batch["currency"].distinct()[0]) if text not in MISSING
-                )
-                currencies |= {read_heading(text).currencies or (text.upper()[:20],) for text in texts}
+                currencies |= set(batch["currency"].meanings(read_currency)[0])
     if "currency" not in positions and len(heading.currencies) != 1:
-        currencies |= set(remarked_currencies(table))
+        currencies |= set(remarked_currencies(table, positions["spend"]))
     for codes in filter(None, {*currencies, numbers.currencies.get("spend", ())}):
         if options.currency not in codes:
             raise EvenbidError(

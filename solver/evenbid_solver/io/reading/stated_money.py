@@ -1,0 +1,134 @@
+"""Where a table gives a currency or a unit that a heading does not: in another column, or in a remark."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+from evenbid_solver.io.reading.headings import Heading, folded, read_heading
+from evenbid_solver.io.reading.layout import plain_name
+from evenbid_solver.io.reading.numbers import MISSING, filled, plain_text
+from evenbid_solver.io.reading.table import Table
+
+_CURRENCY = "currency|währung|waehrung|devise|moneda|moeda|valuta"
+_CURRENCY_COLUMN = re.compile(rf"(.*?)(?:({_CURRENCY})|curr?|ccy)(?:iso)?(?:code|name|id)?")
+_OF_OTHER_MONEY = re.compile("floor|reserve|seller|publisher|user|conversion|order|fees?$")
+_OWNER = re.compile(r"(?:advertiser|partner|account|billing|buyer)currency")
+_OWNERS = {"bid": re.compile("(?:our|my)?bid(?:price|amount)?"), "floor": re.compile(".*(?:floor|reserve).*")}
+_UNIT_COLUMN = re.compile("(.*?)(?:units?(?:ofmeasure)?|uom|basis|scale|denomination|einheit|unité|unidad)")
+_OWNER_OF_PRICES = re.compile("price|pricing|cost|currency|money|amount|preis")
+_PRICING_MODEL = re.compile("(?:pricing|price|cost|billing|rate|payment)(?:model|type|method)")
+_UNIT_WORDS = re.compile(
+    "(?:cost|price|currency|units?|of|an?|the|[dv]|dynamic|fixed|flat|net|gross|shown|given|stated|"
+    "expressed|reported)*(?:(impressions?|imps?)|(mille))?"
+)
+_PER_OUTCOME = re.compile(r"\bcp(?:[caileov]|cv)\b|per (?:click|view|action|install)")
+_AMOUNTS = r"(?:prices?|amounts?|values|costs?|figures|spend|cpms?)"
+_CURRENCY_REMARK = re.compile(
+    rf"(?:(?:{_CURRENCY})(?: code)?[ \t\"]*[:=,;\t|]|{_AMOUNTS}(?: \w+){{0,2}} in |{_AMOUNTS} ?\()"
+    r"[\s\",;]*((?:[A-Z]{2} )?[^\s\",;.]{1,12}(?: dollars?| kron\w+| francs?)?)",
+    re.IGNORECASE,
+)
+_UNIT_REMARK = re.compile(
+    rf"(?:(?<!ad )\bunits?[ \t\"]*[:=,;\t|]|{_AMOUNTS}(?:(?: \w+){{0,2}} in | are |:| ?\())"
+    r"[\s\",;]*((?:[^\t\",;.]|[,.](?=000| ?[a-z])){1,80})",
+    re.IGNORECASE,
+)
+
+
+def currency_column(table: Table, money_at: int, money: str = "price") -> int | None:
+    """Of several, the money's own: "Cost (Partner Currency)" is in the partner's, not the advertiser's."""
+    title = plain_name(table.title(money_at))
+    ranked = []
+    for at, name in enumerate(map(plain_name, table.names)):
+        if at == money_at or not (found := _CURRENCY_COLUMN.fullmatch(name)):
+            continue
+        owner, is_spelled_out = found.groups()
+        if money in _OWNERS:
+            is_own, may_serve = bool(_OWNERS[money].fullmatch(owner)), not owner
+        else:
+            is_own = bool(owner) and owner in title
+            may_serve = not owner or not (_OWNER.search(title) or _OF_OTHER_MONEY.search(owner))
+        cells = filled(table.sample(at))
+        named = [text for text in cells if read_heading(text).currencies or (not owner and _is_code(text))]
+        # "Cost (Partner Currency)" ends like these names, so only a plain one needs no cell to bear it out.
+        is_plain = (is_spelled_out and not owner) or (is_own and not cells)
+        if (is_own or may_serve) and (is_plain or 2 * len(named) > len(cells)):
+            ranked.append((not cells, not is_own, bool(owner), at))
+    return min(ranked)[-1] if ranked else None
+
+
+def _is_code(text: str) -> bool:
+    return len(text) == 3 and text.isalpha()
+
+
+def read_currency(text: str) -> tuple[str, ...]:
+    """What a cell of a currency column may stand for. Raises ValueError, as `Cells.convert` expects."""
+    if (plain := plain_text(text)) in MISSING:
+        return ()
+    said = read_heading(plain)
+    if len(said.currencies) == 1 or (said.currencies and not said.stem):
+        return said.currencies
+    if _is_code(plain):
+        return (plain.upper(),)
+    raise ValueError(
+        "is no currency; write a code such as EUR or, if all rows are in one, "
+        "give it to --currency with --columns currency="
+    )
+
+
+def unit_column(table: Table, money_at: int, money: str = "price") -> int | None:
+    """`unit` may be an ad's, so its cells must bear it out. A pricing model tells only of a bare price."""
+    heading = read_heading(table.title(money_at))
+    is_bare = not (heading.basis or heading.scale or re.search("cost|spen[dt]|paid", heading.stem))
+    ranked = []
+    for at, name in enumerate(map(plain_name, table.names)):
+        owner = found[1] if (found := _UNIT_COLUMN.fullmatch(name)) else None
+        if money in _OWNERS:
+            is_own, may_serve = bool(owner and _OWNERS[money].fullmatch(owner)), False
+        else:
+            is_own = bool(owner and (owner == heading.stem or _OWNER_OF_PRICES.fullmatch(owner)))
+            may_serve = owner == "" or (is_bare and bool(_PRICING_MODEL.fullmatch(name)))
+        if (is_own or may_serve) and at != money_at:
+            cells = set(filled(table.sample(at)))
+            if is_own or any(_PER_OUTCOME.search(text) or _unit_in(text) for text in cells):
+                ranked.append((not is_own, owner is None, at))
+    return min(ranked)[-1] if ranked else None
+
+
+def read_unit(text: str) -> Heading:
+    """What a cell of a unit column says. Raises ValueError, as `Cells.convert` expects."""
+    said = read_heading(plain := plain_text(text))
+    if plain in MISSING:
+        return Heading("")
+    if not (found := _UNIT_WORDS.fullmatch(said.stem)):
+        raise ValueError(
+            "is no unit of an auction's price; keep the rows that are priced by the impression or the "
+            "thousand, and write their unit as in cpm, cpm_micros or impression, or give --price-unit"
+        )
+    return replace(said, basis=said.basis or (found[1] and "impression") or (found[2] and "cpm"))
+
+
+def _unit_in(text: str) -> Heading | None:
+    with suppress(ValueError):
+        said = read_unit(text)
+        return said if said.basis or said.scale or said.currencies else None
+    return None
+
+
+def _remarked(table: Table, pattern: re.Pattern[str]) -> Iterator[str]:
+    return (words for line in table.remarks() for words in pattern.findall(folded(line[:500])))
+
+
+def remarked_unit(table: Table) -> Heading:
+    """What titles and footers say, as in "Unit: cents" and "Prices are per impression"."""
+    phrases = (part for words in _remarked(table, _UNIT_REMARK) for part in words.split(","))
+    said = list(filter(None, map(_unit_in, phrases)))
+    basis = next((each.basis for each in said if each.basis), None)
+    return Heading("", basis, next((each.scale for each in said if each.scale), None))
+
+
+def remarked_currencies(table: Table, money_at: int) -> list[tuple[str, ...]]:
+    """What titles and footers say, as in "Currency: EUR", or else a sheet's number format."""
+    said = [read_heading(words).currencies for words in _remarked(table, _CURRENCY_REMARK)]
+    return list(filter(None, said if any(said) else [table.file.currencies.get(money_at, ())]))
