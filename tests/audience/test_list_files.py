@@ -109,3 +109,19 @@ def test_a_list_reaches_the_api_and_other_nodes_through_the_ledger(tmp_path):
         assert refused.status == 422 and b"only a configuration file" in refused.body
         assert patch(sites).json()["definition"]["source"][0]["match"]["blocked_domains"] == sites
         assert blocked(two) == ["site7.example"]
+
+
+def test_a_long_list_is_refused_at_its_first_faults_and_its_change_is_summed_up(tmp_path):
+    sites = [f"site{number}.example" for number in range(5000)]
+    with Sandbox(write_config(tmp_path), tmp_path / "state") as service:
+
+        def patch(entries):
+            change = {"policy": "feedback", "source": [{"id": "web", "match": {"blocked_domains": entries}}]}
+            return service.request("PATCH", "/v1/campaigns/spring", change, service.admin_headers).json()
+
+        refused = patch([*sites[:1499], *(f"no site {number}" for number in range(5000))])
+        assert [error["path"][-1] for error in refused["errors"]] == [1499]
+        patch(sites), patch([*sites[1:], "new.example"])
+        history = service.request("GET", "/v1/campaigns/spring/history", headers=service.admin_headers).json()
+        (field,) = history["changes"][0]["fields"]
+        assert field["to"] == "5,000 entries, 1 added: new.example"

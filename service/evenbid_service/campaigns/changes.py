@@ -93,8 +93,9 @@ def _short(value: Any, other: Any, lacking: str) -> Any:
     if len(encoded := orjson.dumps(value)) <= _VALUE_BYTES:
         return value
     if isinstance(value, list) and isinstance(other, list):
-        others = set(map(orjson.dumps, other))
-        own = [entry for entry in value if orjson.dumps(entry) not in others]
+        # A loop in Python lets the event loop's thread run. One call of `set` over a long list would not.
+        others = {repr(entry) for entry in other}
+        own = [entry for entry in value if repr(entry) not in others]
         named = ", ".join(str(entry)[:60] for entry in own[:_ENTRIES_NAMED]) + "…" * (
             len(own) > _ENTRIES_NAMED
         )

@@ -1,11 +1,11 @@
 """The configuration of a source's matching rules."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import AfterValidator, Field, WrapValidator, model_validator
+from pydantic import AfterValidator, Field, ValidationError, WrapValidator, model_validator
 
 from evenbid_service.config.fields import Domain, Format, Name, Several, Word, checked_domain
 from evenbid_service.openrtb import context, names
@@ -68,6 +68,19 @@ def _listed_domain(text: str) -> str:
     return checked_domain(text)
 
 
+def _checked_in_parts(entries: Sequence[str], check: Callable[[Any], Any]) -> tuple[str, ...]:
+    """It stops at the first part with a fault, as describing 100,000 faults would hold up a worker's bids."""
+    checked: list[str] = []
+    for start in range(0, len(entries), LONG_LIST):
+        part = entries[start : start + LONG_LIST]
+        try:
+            checked += check(part)
+        except ValidationError:
+            check([*checked, *part])  # Fails too, and gives the faults' places in the whole list.
+            raise
+    return tuple(checked)
+
+
 def _long_lists_once() -> WrapValidator:
     """Every change to a campaign has every process check it again, and campaigns share their lists."""
 
@@ -81,7 +94,7 @@ def _long_lists_once() -> WrapValidator:
         if len(value) > MAX_ENTRIES:
             raise ValueError(f"there are {len(value):,} entries; give at most {MAX_ENTRIES:,}")
         if not (known := checked(tuple(value))):
-            known.append(check(value))
+            known.append(_checked_in_parts(value, check))
         return known[0]
 
     return WrapValidator(validate)
