@@ -35,7 +35,15 @@ def clicks(market):
     return market.books()["clicks"]
 
 
-def test_each_format_leads_to_the_page_and_counts_once_a_bid(tmp_path):
+@pytest.mark.parametrize(
+    ("exchange", "trackers"),
+    [
+        ({}, []),
+        ({"click_macro": "%%CLICK_URL_UNESC%%"}, ["%%CLICK_URL_UNESC%%"]),
+        ({"click_macro": "${CLICK_URL:URLENCODE}", "click_macro_is_encoded": True}, []),
+    ],
+)
+def test_each_format_leads_to_the_page_and_counts_once_a_bid(tmp_path, exchange, trackers):
     film = vast().replace(
         "<MediaFiles>", f"<VideoClicks><ClickThrough>{CLICK}</ClickThrough></VideoClicks><MediaFiles>"
     )
@@ -45,13 +53,16 @@ def test_each_format_leads_to_the_page_and_counts_once_a_bid(tmp_path):
         creative("native", id="story", native={"title": "T"}, landing_url=PAGE),
     ]
     imps = [{"banner": {}}, {"video": {}}, {"native": {"request": {"assets": [{"title": {}}]}}}]
-    with open_market(tmp_path, rich_campaign(creative=creatives)) as market:
+    with open_market(tmp_path, rich_campaign(creative=creatives), exchange=exchange) as market:
         bids = market.auction({"id": "r", "imp": [imp | {"id": str(n)} for n, imp in enumerate(imps)]})
         links = [
             unquote(re.search(r"\?c=([^']*)", bids[0]["adm"])[1]),
             ElementTree.fromstring(bids[1]["adm"]).findtext(".//{*}ClickThrough"),
             json.loads(bids[2]["adm"])["link"]["url"],
         ]
+        in_vast = ElementTree.fromstring(bids[1]["adm"]).findall(".//{*}VideoClicks/{*}ClickTracking")
+        in_native = json.loads(bids[2]["adm"])["link"].get("clicktrackers", [])
+        assert [each.text for each in in_vast] == in_native == trackers
         for count, (bid, link) in enumerate(zip(bids, links, strict=True)):
             market.notify(bid["nurl"], {"${AUCTION_PRICE}": "1"})
             assert link.startswith(PUBLIC_URL) and follow(market, link, "HEAD") == PAGE

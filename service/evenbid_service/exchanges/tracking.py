@@ -26,6 +26,15 @@ def has_click_macro(html: str, exchange: Exchange) -> bool:
     return bool(stem and stem[0] and stem[0] in html)
 
 
+def click_tracker(content: str, exchange: Exchange) -> str:
+    """The macro to add to a native or VAST ad as a tracker, or "". An encoded one is no URL to call.
+
+    It is not put in front of the link, where a visitor would be lost if the exchange left it unfilled.
+    """
+    is_wanted = CLICK_URL in content and not has_click_macro(content, exchange)
+    return exchange.click_macro if is_wanted and not exchange.click_macro_is_encoded else ""
+
+
 def with_click_macro(html: str, exchange: Exchange) -> tuple[str, str]:
     """The banner with its clicks led through the exchange's counter, and a script to add where one may run.
 

@@ -7,7 +7,7 @@ from evenbid_service.config.creative import Creative
 from evenbid_service.exchanges import requirements, tracking
 from evenbid_service.exchanges.settings import Exchange
 from evenbid_service.openrtb import markup, names
-from evenbid_service.openrtb.vast import MediaFile, Vast, read_vast
+from evenbid_service.openrtb.vast import MediaFile, Vast, read_vast, with_click_tracker
 
 Slot = tuple[int, int] | str
 """Where an ad can go: a banner's size, or the name of another format."""
@@ -120,6 +120,12 @@ class Rendition:
             self.markup = tracking.with_billing_url(self.markup, ad.format)
         if ad.format == "banner":
             self.markup, self.click_script = tracking.with_click_macro(self.markup, exchange)
+        elif tracker := tracking.click_tracker(creative.content, exchange):
+            if self.native is None:
+                self.markup = with_click_tracker(self.markup, tracker)
+            else:
+                trackers = (*self.native.click_trackers, tracker)
+                self.native = self.native.model_copy(update={"click_trackers": trackers})
 
         placeholders = set(markup.PLACEHOLDER.findall(creative.content))
         self.has_placeholders = adds_billing or bool(placeholders)

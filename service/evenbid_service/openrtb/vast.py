@@ -118,6 +118,15 @@ def with_impression_tracker(text: str, url: str) -> str:
     return text
 
 
+def with_click_tracker(text: str, url: str) -> str:
+    """The document with a `ClickTracking` after each `ClickThrough`."""
+    tags = _NOT_MARKUP.sub(lambda found: " " * len(found[0]), text)
+    for found in reversed(list(re.finditer(r"</(\w+:|)ClickThrough\s*>", tags))):
+        tag = f"{found[1]}ClickTracking"
+        text = f"{text[: found.end()]}<{tag}><![CDATA[{url}]]></{tag}>{text[found.end() :]}"
+    return text
+
+
 def _amount(text: str | None) -> float:
     return float(text) if text and _AMOUNT.fullmatch(text.strip()) else 0.0
 
