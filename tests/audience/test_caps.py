@@ -9,6 +9,7 @@ import pytest
 from evenbid_service.bidding.dry_run import DryRun
 from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.config.service import load_service_config
+from evenbid_service.frequency.counts import FeedProgress
 from evenbid_service.testing import Sandbox
 from tests.audience.consent import VENDOR, tc_string
 from tests.audience.serving import ask, campaign_text, notify, request_body, write_config
@@ -220,6 +221,26 @@ def test_explain_sees_a_running_services_counts_and_changes_none(tmp_path, monke
         assert explained("ann")[0] == "frequency_cap"
         assert explained("ann", device={"lmt": 1}) == ("no_user_id", "device.lmt is 1")
         assert explained("bob") == (None, None) and wins(service, "bob", gap_s=0) == 1
+
+
+def test_explain_says_when_a_running_services_counts_are_loading_or_out_of_date(tmp_path, monkeypatch):
+    monkeypatch.setenv("EVENBID_SECRET", "shared with explain")
+    with sandbox(tmp_path, ONE_A_DAY) as service:
+        assert wins(service, "ann", 1) == 1
+        config = load_service_config(tmp_path / "config.toml")
+
+        def reason(running_at_s):
+            stored, state = [StoredCampaign(definition=config.campaigns[0])], tmp_path / "state"
+            run = DryRun(
+                config, config.exchanges[0], stored, None, state, service.now_s, running_at_s=running_at_s
+            )
+            ((_, (verdict,)),) = run.explain(json.dumps(request_body("bob")).encode())[1]
+            return verdict.reason
+
+        assert [reason(service.now_s), reason(service.now_s + 6)] == [None, "frequency_unknown"]
+        (folder,) = (tmp_path / "state").glob("run/*/frequency")
+        FeedProgress(FeedProgress.read(folder).cursors, frozenset()).write(folder)
+        assert [reason(service.now_s), reason(None)] == ["frequency_unknown", None]
 
 
 def test_real_workers_keep_a_cap_through_a_burst_and_kill_9(tmp_path):

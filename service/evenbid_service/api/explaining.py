@@ -24,7 +24,7 @@ def explain_request(setup: Setup, now_s: float, exchange_id: str, campaign_id: s
         campaigns = [each for id_, each in sorted(stored.items()) if each.status != "archived"]
         try:
             auction, verdicts = DryRun(
-                setup.config, exchange, campaigns, store, setup.state_dir, now_s
+                setup.config, exchange, campaigns, store, setup.state_dir, now_s, running_at_s=now_s
             ).explain(body)
         except HTTPError as error:
             raise EvenbidError(f"the service would refuse this request: {error.detail}") from None

@@ -100,6 +100,7 @@ class DryRun(ExchangeChannel):
     """One exchange's view of the campaigns at one instant. It blocks, so a service calls it in a thread.
 
     With no store, nothing has been spent. `solve` is given each matched campaign's model before it is priced.
+    `running_at_s` is the present time, if a service is running in the state folder.
     """
 
     def __init__(
@@ -111,6 +112,7 @@ class DryRun(ExchangeChannel):
         state_dir: Path,
         now_s: float,
         solve: Callable[[Campaign], object] = lambda _: None,
+        running_at_s: float | None = None,
     ) -> None:
         super().__init__(self, exchange, config.service.public_url, Signer(""))
         self.matcher: Matcher[LiveCampaign] = Matcher(config.currency, config.currency_rates)
@@ -129,7 +131,7 @@ class DryRun(ExchangeChannel):
             self.matcher.put(stored.definition, live)
             if stored.definition.frequency_caps:
                 caps[stored.definition.id] = CampaignCap(stored.definition, live.schedule.end_s)
-        capper = Capper(caps, CapViewer(existing_secrets(state_dir), state_dir), self._gate)
+        capper = Capper(caps, CapViewer(existing_secrets(state_dir), state_dir, running_at_s), self._gate)
         recorder = Recorder(AuctionLogWriter(state_dir), counts, lambda: 1.0, 0)
         self._pipeline = Pipeline(Signer(""), capper, recorder, lambda: now_s, lambda: 1.0)
 
@@ -206,7 +208,7 @@ _RULES: dict[str, str] = {
     Reason.OUTSIDE_HOURS: "hours (try --at)",
     Reason.NO_USER_ID: "frequency_cap needs device.ifa, user.buyeruid or user.id; see without_user_id",
     Reason.FREQUENCY_CAP: "frequency_cap, by the user's wins and open bids",
-    Reason.FREQUENCY_UNKNOWN: "service.frequency_memory_mb",
+    Reason.FREQUENCY_UNKNOWN: "the counts are loading, out of date, or full (service.frequency_memory_mb)",
     Reason.NO_VALUE: "impression_value and conversion_value",
     Reason.COST_CAP: "max_cpm or max_cpa",
     Reason.GOAL_REACHED: "objective.goal",

@@ -1,5 +1,6 @@
 """`evenbid explain`."""
 
+import fcntl
 import sys
 import time
 from contextlib import closing, nullcontext
@@ -69,7 +70,8 @@ def explain(
         try:
             if len(body) > MAX_BODY_BYTES:
                 raise too_large()
-            dry_run = DryRun(loaded, sender, campaigns, store, state, now_s, solve)
+            running_at_s = time.time() if _is_served(state) else None
+            dry_run = DryRun(loaded, sender, campaigns, store, state, now_s, solve, running_at_s)
             auction, found = dry_run.explain(gunzip(body) if body.startswith(GZIP_MAGIC) else body)
         except HTTPError as error:
             raise EvenbidError(f"{request}: the service would refuse this request: {error}") from None
@@ -91,6 +93,16 @@ def explain(
         width = max(map(len, names), default=0)
         for name, verdict in zip(names, verdicts, strict=True):
             _say(f"  {name:{width}}  {_sentence(verdict)}", "green" if verdict.bid else None)
+
+
+def _is_served(state_dir: Path) -> bool:
+    """A service that was killed leaves its frequency counts behind, but not its keeper's lock."""
+    try:
+        with (state_dir / "keeper.lock").open("rb") as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
 
 
 def _instant_s(text: str | None) -> float:

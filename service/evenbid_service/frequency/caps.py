@@ -84,18 +84,26 @@ class CapViewer(CapChecker):
     """For `explain`: it reads the counts of a service that runs on this machine, and changes nothing.
 
     With no such service, or without its secret, every user is new. The bids of its one request count too.
+    `running_at_s` is the present time, if a service is running. It shows whether the counts are out of date.
     """
 
-    def __init__(self, secrets: Sequence[str], state_dir: Path) -> None:
+    def __init__(self, secrets: Sequence[str], state_dir: Path, running_at_s: float | None) -> None:
         super().__init__(secrets)
+        self._is_stale, self._loading = False, set[str]()
         self._bids = Counter[str]()
         headers = {path.parent: Header(path.parent) for path in state_dir.glob(f"run/*/{FOLDER}/wins")}
         ours = [folder for folder, header in headers.items() if header.key_check[0] == self.hash("")]
         if ours:
             folder = max(ours, key=lambda folder: headers[folder].current_at_s[0])
-            self.rely_on(Counts(folder, headers[folder]), FeedProgress.read(folder).loaded, inf)
+            progress = FeedProgress.read(folder)
+            self.rely_on(Counts(folder, headers[folder]), progress.loaded, inf)
+            if running_at_s is not None:
+                self._is_stale = running_at_s > headers[folder].current_at_s[0] + TRUSTED_FOR_S
+                self._loading = progress.cursors.keys() - progress.loaded
 
     def refusal(self, users: tuple[int, ...], cap: CampaignCap, now_s: float) -> Reason | None:
+        if self._is_stale or cap.id in self._loading:
+            return Reason.FREQUENCY_UNKNOWN
         if (bids := self._bids[cap.id]) >= min(cap.fewest, MOST_PER_KEY):
             return Reason.FREQUENCY_CAP
         left = copy(cap)
