@@ -47,6 +47,10 @@ class Node:
     def look(self):
         return self.admin("GET").json()["budget"], self.admin("GET", "/gone").json()["state"]
 
+    def overview(self):
+        self.service.upkeep()
+        return self.service.request("GET", "/dashboard/data/overview", b"", self.service.admin_headers).json()
+
     def history(self):
         changes = self.admin("GET", "/spring/history").json()["changes"]
         return [
@@ -72,6 +76,36 @@ def test_a_node_on_an_old_file_changes_nothing_then_or_when_it_catches_up(node, 
         assert a.look() == (15, "archived")
     assert "out of date: campaign 'spring' keeps the budget of a later file" in caplog.text
     assert "out of date: campaign 'gone' was removed" in caplog.text
+
+
+def test_every_dashboard_names_an_old_file_until_its_node_catches_up_or_stops(node):
+    a = node(OLD_FILE)
+    a.reload(NEW_FILE)
+    b = node(OLD_FILE, "b")
+    warnings = a.overview()["file_warnings"]
+    assert len(warnings) == 2 and "b.toml is out of date: campaign 'spring' keeps the budget" in warnings[1]
+    assert b.overview()["file_warnings"] == warnings
+    b.reload(NEW_FILE)
+    assert a.overview()["file_warnings"] == []
+    b.start(OLD_FILE)
+    assert "b.toml has gone back" in a.overview()["file_warnings"][0]
+    a.service.advance_to(a.service.now_s + 61)
+    assert a.overview()["file_warnings"] == []
+
+
+def test_a_renamed_campaign_needs_attention_until_its_budget_is_changed(node):
+    def concerns():
+        return next(row["concerns"] for row in a.overview()["campaigns"] if row["id"] == "Spring")
+
+    a = node()
+    url = a.service.request("POST", "/v1/bid", {"campaign": "spring"}).json()["win_url"]
+    a.service.request("GET", url.replace("${AUCTION_PRICE}", "2"))
+    a.reload(flat("Spring"))
+    a.start(flat("Spring"))
+    (concern,) = concerns()
+    assert concern["urgency"] == 1 and "As `spring` it had spent 0.002," in concern["advice"]
+    a.admin("PATCH", "/Spring", {"budget": 1})
+    assert concerns() == []
 
 
 def test_an_edit_to_an_old_file_changes_only_what_was_edited(node):

@@ -5,6 +5,7 @@ keeps what the admin API set. A file that only lags behind the ledger has made n
 """
 
 import logging
+import socket
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ import msgspec
 from evenbid_service.campaigns.catalog import CampaignConflict, Catalog, redefined
 from evenbid_service.campaigns.checks import check_time_zone
 from evenbid_service.campaigns.digests import Digests, digest, key_digests
-from evenbid_service.campaigns.stored import StoredCampaign
+from evenbid_service.campaigns.stored import Renaming, StoredCampaign
 from evenbid_service.config.checks import campaign_problems, check_campaign
 from evenbid_service.config.service import ServedCampaign, ServiceConfig
 from evenbid_service.files import read_cache, write_atomically
@@ -29,6 +30,7 @@ _FLIGHT_KEYS = {"start", "end", "duration"}
 _VERSIONS_KEPT = 200
 _CAMPAIGNS_NAMED = 10
 _LAST_LOAD = "file-loaded.json"
+_WARNINGS = "file-warnings.json"
 _FORMAT_1_LAST_LOAD = "file-campaigns.json"
 
 
@@ -56,35 +58,48 @@ def sync_file(
     known = catalog.all()
     merged = merge.preview(known)
     if not reloading and (revived := merge.revived(known, merged)):
-        log.warning(
-            "%s has gone back to an earlier version, which would let %s spend more, so its campaigns were "
-            "not loaded; if you mean to go back, send SIGHUP or use the admin API",
-            *(where, ", ".join(map(repr, revived[:_CAMPAIGNS_NAMED]))),
+        names = ", ".join(map(repr, revived[:_CAMPAIGNS_NAMED]))
+        warning = (
+            f"{where} has gone back to an earlier version, which would let {names} spend more, so its "
+            "campaigns were not loaded; if you mean to go back, send SIGHUP or use the admin API"
         )
+        _warn([warning], state_dir)
         return
 
     now, created = dict(known), [campaign for campaign in config.campaigns if campaign.id not in known]
+    # Only this service's own earlier file counts: other services may load other files into one ledger.
+    gone = sorted((last.campaigns.keys() - load.campaigns.keys()) & known.keys()) if last else []
     for campaign in created:
+        renaming = _renaming(campaign, [known[id_].definition for id_ in gone], store)
         with suppress(CampaignConflict):  # Another service is loading the same file.
-            now[campaign.id] = catalog.create(merged[campaign.id], "file")
+            now[campaign.id] = catalog.create(merged[campaign.id].changed(renamed_from=renaming), "file")
     for campaign in config.campaigns:
         if campaign.id not in now or (campaign.id in known and merged[campaign.id] != known[campaign.id]):
             now[campaign.id] = catalog.update(campaign.id, partial(merge.merged, campaign), "file")
 
-    # Only this service's own earlier file counts: other services may load other files into one ledger.
-    gone = (last.campaigns.keys() - load.campaigns.keys()) & known.keys() if last else set()
-    for campaign_id in sorted(gone):
+    for campaign_id in gone:
         now[campaign_id] = catalog.update(campaign_id, _left_file, "file")
-        _warn_of_renaming(known[campaign_id], created)
     load.removed = [id_ for id_, stored in now.items() if stored.left_file and id_ not in load.campaigns]
     write_atomically(state_dir / _LAST_LOAD, msgspec.json.encode(load))
 
+    lags = (_lag(stored, load.campaigns[id_], where) for id_, stored in now.items() if id_ in load.campaigns)
+    _warn(list(filter(None, lags)), state_dir)
     for campaign_id, stored in now.items():
-        if campaign_id in load.campaigns:
-            _warn_of_lag(stored, load.campaigns[campaign_id], where)
-        elif stored.status != "archived":
+        if campaign_id not in load.campaigns and stored.status != "archived":
             for _, problem in campaign_problems(stored.definition, config):
                 log.warning("campaign %r, which is not in the file: %s", campaign_id, problem)
+
+
+def file_warnings(state_dir: Path) -> list[str]:
+    """What the last load in this state folder ignored, because its file was out of date."""
+    return msgspec.convert(read_cache(state_dir / _WARNINGS).get("warnings", []), list[str])
+
+
+def _warn(warnings: list[str], state_dir: Path) -> None:
+    for warning in warnings:
+        log.warning("%s", warning)
+    shown = [f"On {socket.gethostname()}, {warning}" for warning in warnings[:_CAMPAIGNS_NAMED]]
+    write_atomically(state_dir / _WARNINGS, msgspec.json.encode({"warnings": shown}))
 
 
 def as_served(
@@ -199,27 +214,29 @@ def _left_file(stored: StoredCampaign) -> StoredCampaign:
     return stored.changed(status="archived", left_file=True) if stored.status == "active" else stored
 
 
-def _warn_of_lag(stored: StoredCampaign, digests: Digests, where: str) -> None:
+def _lag(stored: StoredCampaign, digests: Digests, where: str) -> str | None:
     in_force, campaign_id = stored.file_digests or {}, stored.definition.id
     if stored.left_file:
-        log.warning(
-            "%s is out of date: campaign %r was removed in a later file, and stays archived; give this "
-            "service that file, or resume the campaign through the admin API",
-            *(where, campaign_id),
+        return (
+            f"{where} is out of date: campaign {campaign_id!r} was removed in a later file, and stays "
+            "archived; give this service that file, or resume the campaign through the admin API"
         )
-    elif keys := sorted(key for key in {*digests, *in_force} if digests.get(key) != in_force.get(key)):
-        log.warning(
-            "%s is out of date: campaign %r keeps the %s of a later file; give this service that file, or "
-            "make the change through the admin API",
-            *(where, campaign_id, ", ".join(keys)),
+    if keys := sorted(key for key in {*digests, *in_force} if digests.get(key) != in_force.get(key)):
+        return (
+            f"{where} is out of date: campaign {campaign_id!r} keeps the {', '.join(keys)} of a later file; "
+            "give this service that file, or make the change through the admin API"
         )
+    return None
 
 
-def _warn_of_renaming(gone: StoredCampaign, created: list[ServedCampaign]) -> None:
-    for campaign in created:
-        if campaign.model_copy(update={"id": gone.definition.id}) == gone.definition:
+def _renaming(new: ServedCampaign, gone: list[ServedCampaign], store: Store) -> Renaming | None:
+    for old in gone:
+        if new.model_copy(update={"id": old.id}) == old:
             message = "campaign %r was renamed %r, so it starts with nothing spent: books go by id"
-            log.warning(message, gone.definition.id, campaign.id)
+            log.warning(message, old.id, new.id)
+            if spent_nanos := store.balances([old.id])[old.id].spent_nanos:
+                return Renaming(id=old.id, spent_nanos=spent_nanos, budget=new.budget)
+    return None
 
 
 def _this_load(config: ServiceConfig, where: str) -> _Load:

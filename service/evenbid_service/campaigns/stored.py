@@ -23,6 +23,16 @@ FORMAT = 1
 Status = Literal["active", "paused", "archived"]
 
 
+class Renaming(BaseModel):
+    """A campaign that had spent something, and that left a file as this one came with the same settings."""
+
+    model_config = ConfigDict(frozen=True)
+
+    id: str
+    spent_nanos: int
+    budget: float
+
+
 class StoredCampaign(BaseModel):
     """The definition in force, and what is needed to change it safely."""
 
@@ -38,6 +48,7 @@ class StoredCampaign(BaseModel):
     """A digest of each version that a file has had, by which an old copy of the file is known."""
     left_file: bool = False
     """Archived because it left the file, so it resumes if it comes back."""
+    renamed_from: Renaming | None = None
     top_up_keys: tuple[str, ...] = ()
     top_up_nanos: dict[str, int] = {}
     """By key. Format 1 kept the keys alone."""

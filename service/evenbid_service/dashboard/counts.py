@@ -86,8 +86,8 @@ class PooledCounts:
 
     def __init__(self, store: DocumentStore, state_dir: Path) -> None:
         self._store, self._runs_dir = store, state_dir / "run"
-        self._id = _identity(state_dir)
-        own = unpack(store.documents([_key(self._id)]).get(_key(self._id)))
+        self.folder_id = _identity(state_dir)
+        own = unpack(store.documents([_key(self.folder_id)]).get(_key(self.folder_id)))
         self._gone: Counts = own.get("gone", {})
         self._runs: dict[str, Counts] = own.get("runs", {})
         self._census_s = -math.inf
@@ -112,17 +112,19 @@ class PooledCounts:
         if runs == self._runs:
             return
         gone = _summed([self._gone, *(counts for id_, counts in self._runs.items() if id_ not in runs)])
-        self._store.put_documents({_key(self._id): pack({"changed_s": now_s, "gone": gone, "runs": runs})})
+        self._store.put_documents(
+            {_key(self.folder_id): pack({"changed_s": now_s, "gone": gone, "runs": runs})}
+        )
         self._gone, self._runs = gone, runs
 
     def _others(self, now_s: float) -> list[Counts]:
         """Folders of services long gone pile up, so those are read only at a census."""
         folder_ids = unpack(self._store.documents([_FOLDERS_KEY]).get(_FOLDERS_KEY)).get("ids", [])
-        if self._id not in folder_ids:
+        if self.folder_id not in folder_ids:
             # Two keepers may overwrite each other here. The one left out adds itself in its next round.
-            self._store.put_documents({_FOLDERS_KEY: pack({"ids": [*folder_ids, self._id]})})
+            self._store.put_documents({_FOLDERS_KEY: pack({"ids": [*folder_ids, self.folder_id]})})
         is_census = not 0 <= now_s - self._census_s < _CENSUS_EVERY_S
-        skipped = {self._id} if is_census else {self._id, *self._quiet_ids}
+        skipped = {self.folder_id} if is_census else {self.folder_id, *self._quiet_ids}
         wanted = {_key(folder_id): folder_id for folder_id in folder_ids if folder_id not in skipped}
         busy: list[Counts] = []
         quiet: dict[str, Counts] = {}

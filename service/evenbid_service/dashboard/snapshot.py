@@ -31,9 +31,10 @@ def pack_overview(
     standings: list[CampaignHealth],
     today: Mapping[str, Today],
     missing: Sequence[str] = (),
+    file_warnings: Sequence[str] = (),
 ) -> bytes:
     overview = {"now_s": now_s, "currency": currency, "campaigns": standings, "today": today}
-    return gzip.compress(orjson.dumps(overview | {"unavailable": missing}), 1)
+    return gzip.compress(orjson.dumps(overview | {"unavailable": missing, "file_warnings": file_warnings}), 1)
 
 
 class Snapshot:

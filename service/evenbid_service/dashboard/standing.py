@@ -87,6 +87,9 @@ def standing_of(
     if balance.spent_nanos and spent > campaign.budget * (1 + campaign.max_overspend) * (1 + 1e-12):
         concerns.append(Concern(Urgency.WARNING, *wording.OVERSPENT))
 
+    if (earlier := stored.renamed_from) and earlier.budget == campaign.budget and state != "archived":
+        words = wording.renamed(earlier.id, to_amount(earlier.spent_nanos))
+        concerns.append(Concern(Urgency.NOTE if state == "ended" else Urgency.WARNING, *words))
     if balance.estimated and state != "archived":
         is_common = balance.estimated > _ESTIMATED_SHARE * balance.wins and state != "ended"
         concerns.append(Concern(Urgency.WARNING if is_common else Urgency.NOTE, *wording.ESTIMATED))

@@ -187,6 +187,14 @@ _REJECTIONS: dict[str, Explanation] = {
 }
 
 
+def renamed(earlier_id: str, spent: float) -> Explanation:
+    return Explanation(
+        "Renamed, so its spend began again",
+        f"As `{earlier_id}` it had spent {spent:,.10g}, which does not count against this budget, as books go "
+        "by id. Lower the budget by that much, or put the old id back. Any new budget ends this warning.",
+    )
+
+
 def rejected(exchange_id: str, creative_id: str, reason: str, bids: float) -> Explanation:
     title, advice = _REJECTIONS[reason]
     refusal = f"Exchange `{exchange_id}` has lately refused {bids:,.0f} of the bids with `{creative_id}`."

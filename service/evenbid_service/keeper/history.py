@@ -16,6 +16,7 @@ from evenbid_service.dashboard.activity import Activity, Watch
 from evenbid_service.dashboard.counts import SERVICE, PooledCounts
 from evenbid_service.dashboard.series import DAY, FLIGHT, Reading, Series, SeriesRange, spans_of, take_reading
 from evenbid_service.dashboard.snapshot import Snapshot, pack_overview, round_s
+from evenbid_service.dashboard.stale_files import pooled_file_warnings
 from evenbid_service.dashboard.standing import standing_of
 from evenbid_service.dashboard.today import read_today
 from evenbid_service.ledger import Store, StoreUnavailable
@@ -104,7 +105,8 @@ class History:
             for id_, watch in watches.items()
         ]
         today = read_today(self._store, (watch.stored for watch in watches.values()), now_s)
-        overview = pack_overview(now_s, self._setup.config.currency, standings, today, missing)
+        warnings = pooled_file_warnings(self._store, self._setup.state_dir, self._counts.folder_id, now_s)
+        overview = pack_overview(now_s, self._setup.config.currency, standings, today, missing, warnings)
         self._snapshot.write(now_s, overview, activities)
 
     def _extend_series(self, activities: dict[str, Activity], now_s: float) -> None:

@@ -1,7 +1,7 @@
 // All campaigns, a page at a time, with those that need attention first.
 
 import { read } from "./api.js";
-import { address, bar, el, fill, tile, unavailableNotice } from "./dom.js";
+import { address, bar, el, fill, notice, tile, unavailableNotice } from "./dom.js";
 import { count, cpm, duration, money, smallPercent } from "./format.js";
 import { finishText, flightText, lead, paceText, statePill, urgency, urgencyName } from "./standing.js";
 
@@ -120,7 +120,7 @@ export function overviewView() {
   let latest = null;
   let rowNodes = new Map();
 
-  const [summary, tiles, problem] = [el("p.muted"), el("dl.tiles"), el("div")];
+  const [summary, tiles, problem] = [el("p.muted"), el("dl.tiles"), el("div.stack")];
   const search = el("input", {
     type: "search",
     placeholder: "Find a campaign",
@@ -211,7 +211,8 @@ export function overviewView() {
     const first = choice.page * PAGE_ROWS;
     const shown = found.slice(first, first + PAGE_ROWS);
 
-    fill(problem, unavailableNotice(content.unavailable));
+    const files = (content.file_warnings ?? []).map((text) => notice("warning", "Old file.", `${text}.`));
+    fill(problem, unavailableNotice(content.unavailable), files);
     problem.hidden = !problem.firstChild;
     drawControls(rows, content.currency);
     drawRows(shown, content);
