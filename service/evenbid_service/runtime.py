@@ -118,6 +118,7 @@ class Runtime:
             asyncio.create_task(_repeat(self.cap_follower.follow, _FOLLOW_EVERY_S)),
             asyncio.create_task(_repeat(self.report, _REPORT_EVERY_S)),
             asyncio.create_task(_repeat(self._keep_event_log, _REPORT_EVERY_S)),
+            asyncio.create_task(_repeat(self._losses.backoff.end_rests, _REPORT_EVERY_S)),
             asyncio.create_task(_repeat(self._follow_secret, _SECRET_EVERY_S)),
         ]
         try:

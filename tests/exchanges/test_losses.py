@@ -8,7 +8,7 @@ import pytest
 from evenbid_service.dashboard.snapshot import Snapshot
 from evenbid_solver.io.reading import read_log
 from tests.exchanges.market import open_market
-from tests.openrtb.pipeline import banner_request
+from tests.openrtb.pipeline import banner_request, creative
 from tests.openrtb.served import rich_campaign
 
 GOOGLE = {"preset": "google", "price_macro": "${AUCTION_PRICE}", "notice_window": "2s"}
@@ -127,3 +127,40 @@ def test_a_rejection_shows_in_the_metrics_the_dashboard_the_log_and_the_auction_
     assert "`x` has lately refused 3 " in first["advice"] and second["title"] == "Creative awaits review: ad"
     assert sum("refused a bid with creative 'ad'" in line for line in caplog.messages) == 1
     assert sum(bid_cpm > 0 for bid_cpm in read_log(tmp_path / "state" / "auctions").bid_cpm) == 4
+
+
+def creatives_bid(market, seconds, answer):
+    """What is bid on one request a second. `answer` is given each bid."""
+    chosen = []
+    for _ in range(seconds):
+        market.service.advance_to(market.service.now_s + 1)
+        market.service.upkeep()
+        chosen += [bid["crid"] for bid in market.auction() if [answer(market, bid)]] or [market.reason]
+    return chosen
+
+
+@pytest.mark.parametrize("exchange", [{}, GOOGLE])
+def test_a_rejected_creative_is_held_back_retried_and_flagged_until_it_is_accepted(tmp_path, exchange):
+    def told(code, googles_code):
+        return (
+            (lambda market, bid: tell(market, feedback_on(bid, googles_code)))
+            if exchange
+            else by_notice(code)
+        )
+
+    with open_market(tmp_path, rich_campaign(), exchange=exchange) as market:
+        rest = ["exchange_rule"] * 29
+        assert creatives_bid(market, 130, told("202", 10)) == ["ad"] * 61 + [*rest, "ad"] * 2 + rest[:9]
+        concern = market.admin("GET", "/dashboard/data/overview")["campaigns"][0]["concerns"][0]
+        assert (concern["title"], concern["urgency"]) == ("Creative rejected: ad", 2)
+        assert creatives_bid(market, 30, told("102", 79)) == rest[9:] + ["ad"] * 10
+        assert creatives_bid(market, 5, told("202", 10)) == ["ad"] * 5
+
+
+@pytest.mark.parametrize(("code", "last"), [("201", "spare"), ("205", "ad")])
+def test_another_creative_takes_its_place_unless_the_refusal_may_be_one_sellers(tmp_path, code, last):
+    def answer(market, bid):
+        by_notice(code if bid["crid"] == "ad" else "102")(market, bid)
+
+    with open_market(tmp_path, rich_campaign(creative=[creative(id="spare"), creative()])) as market:
+        assert creatives_bid(market, 80, answer) == ["ad"] * 61 + [last] * 19

@@ -226,7 +226,8 @@ def _rejections(activity: Activity) -> list[Concern]:
     concerns, bids = [], activity.recently("bids")
     for count, name in sorted(counts, reverse=True)[:_REJECTIONS_SHOWN]:
         if count > 0:
-            urgency = Urgency.WARNING if count >= _REJECTED_SHARE * bids else Urgency.NOTE
+            held_back = activity.recently(NO_BIDS_FOR + Reason.EXCHANGE_RULE)
+            urgency = Urgency.WARNING if count + held_back >= _REJECTED_SHARE * bids else Urgency.NOTE
             urgency = Urgency.STOPPED if count >= (1 - _REJECTED_SHARE) * bids > 0 else urgency
             _, exchange_id, creative_id, reason = name.split("/")
             concerns.append(Concern(urgency, *wording.rejected(exchange_id, creative_id, reason, count)))

@@ -70,7 +70,8 @@ REASONS: dict[str, Explanation] = {
     ),
     Reason.EXCHANGE_RULE: Explanation(
         "Exchange would refuse it",
-        "The creative or the seat lacks something that the exchange demands. `evenbid check` says what.",
+        "The creative or the seat lacks something that the exchange demands, which `evenbid check` names. Or "
+        "the exchange has been rejecting the creative, which is then tried only every 30 seconds.",
     ),
     Reason.POD_DUPLICATE: Explanation(
         "Already in the ad break",
@@ -190,8 +191,8 @@ _REJECTIONS: dict[str, Explanation] = {
 def renamed(earlier_id: str, spent: float) -> Explanation:
     return Explanation(
         "Renamed, so its spend began again",
-        f"As `{earlier_id}` it had spent {spent:,.10g}, which does not count against this budget, as books go "
-        "by id. Lower the budget by that much, or put the old id back. Any new budget ends this warning.",
+        f"As `{earlier_id}` it had spent {spent:,.10g}, which does not count against this budget. "
+        "Lower the budget by that much, or put the old id back. Any new budget ends this warning.",
     )
 
 

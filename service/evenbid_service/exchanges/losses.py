@@ -13,6 +13,11 @@ _BY_CODE = {
 }
 
 
+def is_failed_review(text: str) -> bool:
+    """Whether the code says that the creative awaits review or has failed it. Others may be one seller's."""
+    return text.strip() in ("201", "202")
+
+
 def read_loss_reason(text: str) -> LossReason:
     """From what an exchange wrote for `${AUCTION_LOSS}`: a code from OpenRTB's list of loss reasons."""
     text = text.strip()

@@ -104,6 +104,11 @@ class Matcher(Generic[CampaignT]):
                 del self._by_bit_length[line.bit.bit_length()]
                 self._toggle(line, match)
 
+    def ad(self, campaign_id: str, creative_id: str) -> Ad | None:
+        lines = entry.lines if (entry := self._by_id.get(campaign_id)) else []
+        ads = (ad for line in lines for in_slot in line.ads.values() for ad in in_slot)
+        return next((ad for ad in ads if ad.id == creative_id), None)
+
     def _toggle(self, line: Line[CampaignT], match: Match) -> None:
         self._targeting.toggle(line.bit, match)
         self._slots.toggle(line.bit, line.ads)

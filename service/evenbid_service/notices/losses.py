@@ -12,6 +12,7 @@ from math import inf
 from evenbid_service.campaigns.cache import CampaignCache
 from evenbid_service.exchanges.feedback_tokens import FeedbackToken, creative_digest
 from evenbid_service.exchanges.google import Feedback, read_feedback
+from evenbid_service.notices.backoff import Backoff
 from evenbid_service.notices.learning import tallies_of
 from evenbid_service.openrtb.request import BidRequest
 from evenbid_service.reasons import LossReason
@@ -23,6 +24,7 @@ log = logging.getLogger("evenbid.notices")
 
 _REMEMBERED_BIDS = 50_000
 _LOG_EVERY_S = 600.0
+_OF_THE_CREATIVE = (LossReason.CREATIVE_PENDING, LossReason.CREATIVE_REJECTED)
 
 
 class LossRecorder:
@@ -32,13 +34,14 @@ class LossRecorder:
         self, signer: Signer, campaigns: CampaignCache, counts: LossCounts, clock: Callable[[], float]
     ) -> None:
         self._signer, self._campaigns, self._counts, self._clock = signer, campaigns, counts, clock
+        self.backoff = Backoff(campaigns, clock)
         self._seen: OrderedDict[Hashable, None] = OrderedDict()
         self._logged_at_s: dict[tuple[str, str, str], float] = {}
 
-    def notice(self, token: BidToken, reason: LossReason) -> None:
+    def notice(self, token: BidToken, reason: LossReason, *, failed_review: bool) -> None:
         """A loss notice that gave a reason. If it was the price, the notice's handler teaches it."""
         if self._is_new(token.bid_id):
-            self._record(token, reason)
+            self._record(token, reason, failed_review)
 
     def feedback(self, exchange_id: str, request: BidRequest) -> bool:
         """Learn from the request's feedback, and say whether any was on this service's bids."""
@@ -52,8 +55,10 @@ class LossRecorder:
 
     def _learn(self, bid: BidToken, feedback: Feedback) -> None:
         least_cpm = None if feedback.min_to_win is None else feedback.min_to_win * bid.currency_rate
-        if feedback.loss is not None:
-            self._record(bid, feedback.loss)
+        if feedback.loss is None:
+            self.backoff.admitted(bid)
+        else:  # Feedback comes on every bid, so one seller's refusals make no unbroken run.
+            self._record(bid, feedback.loss, feedback.loss in _OF_THE_CREATIVE)
         for tally, cell, source in tallies_of(self._campaigns, bid):
             if feedback.loss is None:
                 # The bill counts the win. Feedback adds the price to beat, where the bill cannot show it.
@@ -62,10 +67,14 @@ class LossRecorder:
             elif feedback.loss.is_about_price:
                 tally.loss(cell, source, bid.bid_at_s, least_cpm)
 
-    def _record(self, bid: BidToken, reason: LossReason) -> None:
+    def _record(self, bid: BidToken, reason: LossReason, is_refused: bool) -> None:
         names = bid.campaign, bid.exchange, bid.creative
         self._counts.add(*names, reason)
-        if not reason.is_about_price:
+        if is_refused:
+            self.backoff.refused(bid)
+        if reason.is_about_price:
+            self.backoff.admitted(bid)
+        else:
             for tally, cell, source in tallies_of(self._campaigns, bid):
                 tally.withdraw(cell, source, bid.bid_at_s)
         if (

@@ -7,7 +7,7 @@ from contextlib import suppress
 from math import inf
 
 from evenbid_service.campaigns.cache import CampaignCache
-from evenbid_service.exchanges.losses import read_loss_reason
+from evenbid_service.exchanges.losses import is_failed_review, read_loss_reason
 from evenbid_service.exchanges.prices import PriceFormat, PriceReader, Unpriced, read_multiplier
 from evenbid_service.frequency.caps import CapChecker
 from evenbid_service.http.messages import HTTPError, Reply, Request
@@ -90,6 +90,8 @@ class NoticeHandler:
         except StoreUnavailable:
             raise self._refusal("unsettled", 503, "the notice could not be stored; send it again") from None
         is_news = outcome.result is not Result.REPEAT
+        if is_news and is_bill:
+            self._losses.backoff.admitted(token)
         if is_news and self._kind == "loss":
             is_news = self._is_lost_on_price(token, parameters.get(b"reason", b""))
         if is_news and (token.cell or token.witnesses or token.flags & LOGGED):
@@ -128,13 +130,13 @@ class NoticeHandler:
 
     def _is_lost_on_price(self, token: BidToken, reason_text: bytes) -> bool:
         """Record the reason, and say whether the notice has a price to teach."""
-        reason = read_loss_reason(reason_text.decode("latin-1"))
+        reason = read_loss_reason(code := reason_text.decode("latin-1"))
         if token.flags & LOGGED and not reason.is_about_price:
             self._log.notice(self._clock(), token.campaign, token.source, token.bid_id, "rejected", None)
         if token.flags & FEEDBACK:
             return False
         if reason is not LossReason.UNKNOWN:
-            self._losses.notice(token, reason)
+            self._losses.notice(token, reason, failed_review=is_failed_review(code))
         return reason.is_about_price
 
     def _note_unsigned(self, signed: bytes) -> None:
