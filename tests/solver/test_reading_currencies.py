@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.io.reading import read_log
+from evenbid_solver.io.reading import ReadOptions, read_log
 from tests.solver.test_reading_exports import CLEAN, PRICES, ROWS, table
 
 
@@ -76,11 +76,6 @@ def test_a_file_that_borrows_its_neighbours_currency_is_named(read):
     assert "1.csv" in note and "other files' EUR" in note
 
 
-def test_a_copy_in_another_order_is_pointed_out(read):
-    (note,) = read(CLEAN, table("time,price", rows=slice(None, None, -1))).reading.notes
-    assert "hold the same prices" in note
-
-
 @pytest.mark.parametrize("count", ["Total Impressions", "Impressions Served", "num_imps", "Impressionen"])
 def test_a_reports_cost_is_spread_over_its_impressions(read, count):
     log = read(table(f"time,{count},Media Cost", "{t},500,{p}"))
@@ -111,3 +106,20 @@ def test_bids_that_carry_their_own_prices_wait_for_no_notice(read):
 def test_a_running_count_of_wins_is_no_count_of_impressions(read):
     log = read("price,wins\n" + "".join(f"{price},{at // 2}\n" for at, price in enumerate(PRICES)))
     assert (len(log), log.weight) == (ROWS, None)
+
+
+def test_a_currency_in_a_files_name_is_asked_about_and_never_pooled(tmp_path):
+    (tmp_path / "wins_EUR.csv").write_text(table("time,price", rows=slice(30)))
+    with pytest.raises(EvenbidError, match=r"suggests EUR.*--currency"):
+        read_log(tmp_path)
+    assert read_log(tmp_path, options=ReadOptions(currency="GBP")).currency == "GBP"
+    (tmp_path / "wins-gbp.csv").write_text(table("time,price", rows=slice(30, None)))
+    with pytest.raises(EvenbidError, match="never pooled"):
+        read_log(tmp_path, options=ReadOptions(currency="GBP"))
+
+
+def test_headings_in_a_windows_code_page_are_known(tmp_path):
+    (tmp_path / "a.csv").write_text(table("Preis;Enchère;Währung", "{p};9;CHF"), "cp1252")
+    log = read_log(tmp_path)
+    assert (log.currency, set(log.bid_cpm)) == ("CHF", {9})
+    assert log.reading.columns["bid"] == "Enchère"

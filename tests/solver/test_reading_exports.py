@@ -76,9 +76,13 @@ def workbook(number_format="0.00", **sheets):
     return zipped(parts)
 
 
-def parquet(text):
-    pyarrow.parquet.write_table(pyarrow.csv.read_csv(io.BytesIO(text.encode())), content := io.BytesIO())
+def as_parquet(columns):
+    pyarrow.parquet.write_table(columns, content := io.BytesIO())
     return content.getvalue()
+
+
+def parquet(text):
+    return as_parquet(pyarrow.csv.read_csv(io.BytesIO(text.encode())))
 
 
 SHEET = [
@@ -130,6 +134,23 @@ EXPORTS = {
     "euros in a code page": table("time;Price (€)", "{t};{p} €").replace(".", ",").encode("cp1252"),
     "JSON Lines": "".join(json.dumps(record) + "\n" for record in RECORDS),
     "a JSON list": json.dumps({"count": ROWS, "rows": RECORDS}, indent=1),
+    "nested JSON": "".join(
+        json.dumps(
+            {"time": t, "bid": {"price": 20}, "auction": {"clearing_price": {"amount_micros": p * 1e6}}}
+        )
+        + "\n"
+        for t, p in zip(STAMPS, PRICES.round(2).tolist(), strict=True)
+    ),
+    "a price and its unit in euros": table("time,price.value,price.unit,price.cur", "{t},{p}e2,cents,EUR"),
+    "Parquet structs": as_parquet(pyarrow.Table.from_pylist(RECORDS)),
+    "a table's name on each column": table("log.time,log.price"),
+    "DV360's eCPM": table("Date Time,Revenue eCPM (USD),Media Cost eCPM (USD)", "{t},99,{p}"),
+    "psql": table(" time | price \n------+-------", " {t} | {p}") + f"({ROWS} rows)\n",
+    "mysql": table("+---+---+\n| time | price |\n+---+---+", "| {t} | {p} |") + "+---+---+\n",
+    "Markdown": table("| time | price |\n|---|--:|", "| {t} | {p} |"),
+    "Hive": table("time\x01price\x01floor", "{t}\x01{p}\x01\\N"),
+    "Snowflake": table("TIME,PRICE,FLOOR", "{t},{p},\\\\N"),
+    "clicks in a file of their own": {"impressions.csv": CLEAN, "clicks.csv": table("time,price", "{t},9")},
     "zstd": pyarrow.compress(CLEAN.encode(), "zstd", asbytes=True),
     "zip": zipped(
         {"a/log.csv.gz": gzip.compress(CLEAN.encode(), mtime=0), "__MACOSX/._log.csv": "x", "README": "1"}
@@ -318,6 +339,42 @@ def test_files_that_only_share_a_name_or_their_prices_are_both_read(read):
 
 def test_of_a_file_and_its_first_part_the_whole_is_read(read):
     assert len(read({"a.csv": table("time,price", rows=slice(55)), "b.csv": CLEAN})) == ROWS
+
+
+def reversed_table(rows=slice(None)):
+    return "price,time\n" + "".join(reversed(table("", "{p},{s}", rows).splitlines(keepends=True)))
+
+
+@pytest.mark.parametrize(
+    ("files", "words"),
+    [
+        ([CLEAN, reversed_table()], "left out '1' (a copy of"),
+        ([table("price", "{p}"), table("price", "{p}", slice(None, None, -1))], "left out '1' (a copy of"),
+        ([reversed_table(slice(20, 45)), CLEAN], "left out '0' (a copy of"),
+        ([table("time,price", rows=slice(None, None, 2)), CLEAN], "left out '0' (a copy of"),
+        ([reversed_table(slice(30)), reversed_table(slice(30, None)), CLEAN], "left out '0', '1' (a copy of"),
+        ([table("time,price", rows=slice(45)), reversed_table(slice(20, None))], "25 rows that are also in"),
+    ],
+    ids=["reordered", "no times", "a part", "a sample", "merged", "overlapping"],
+)
+def test_rows_that_two_files_hold_are_read_once(read, files, words):
+    log = read({str(at): text for at, text in enumerate(files)})
+    assert_array_equal(np.sort(log.price_cpm), np.sort(PRICES))
+    assert len(log) == ROWS and words in told(log)
+
+
+def test_a_reordered_copy_of_bids_and_notices_is_read_once(read):
+    header, *rows = EXPORTS["bids and notices"].splitlines(keepends=True)
+    log = read({"a": header + "".join(rows), "b": header + "".join(reversed(rows))})
+    assert_array_equal(log.price_cpm, PRICES)
+
+
+@pytest.mark.parametrize(("seconds", "prices"), [(5, 3), (60, 20), (600, 300), (4000, 1)])
+def test_the_parts_of_a_busy_hour_are_no_copies(read, seconds, prices):
+    random, sizes = np.random.default_rng(0), [2000, 2000, 1000, 300, 25]
+    rows = [random.integers([1_805_000_000, 1], [1_805_000_000 + seconds, prices + 1], (n, 2)) for n in sizes]
+    files = ["time,price\n" + "".join(f"{s},{1 + cents / 100}\n" for s, cents in part) for part in rows]
+    assert len(read({str(at): text for at, text in enumerate(files)})) == sum(sizes)
 
 
 def test_a_partition_gives_the_date_that_its_files_lack(read):

@@ -136,3 +136,9 @@ def test_a_currency_that_is_not_understood_is_not_taken_for_dollars(read, cell):
 def test_a_sheets_number_format_gives_its_currency(read, code, currency):
     log = read(workbook(code, Data=[["Price"], *([price] for price in PRICES.tolist())]))
     assert (log.currency, log.price_cpm.tolist()) == (currency, PRICES.tolist())
+
+
+@pytest.mark.parametrize("heading", ["Price (CPC)", "Price (thousands)", "price_micro_cents", "Cost (000s)"])
+def test_a_named_column_in_a_unit_that_is_not_read_is_refused(read, heading):
+    with pytest.raises(EvenbidError, match="a unit that is not read"):
+        read(table(f"time,{heading}"), f"price={heading}")

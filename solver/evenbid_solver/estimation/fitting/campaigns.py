@@ -255,7 +255,9 @@ def _campaign_keys(
         "id": id_,
         "budget": settings.budget or 1.0,
         "duration": settings.duration,
-        "max_bid": settings.max_bid or min(max(fit.top_price for fit in fits.values()), 1e9) or 1.0,
+        "max_bid": settings.max_bid
+        or rounded(min(max(fit.top_price for fit in fits.values()), 1e9), 12)
+        or 1.0,
         "time_zone": settings.time_zone,
         "traffic": arrivals.traffic,
         "source": sources,

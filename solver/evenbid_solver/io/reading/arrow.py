@@ -118,7 +118,7 @@ class ParquetColumns:
         self._name = name
         with self._clear_errors():
             self._file = pyarrow.parquet.ParquetFile(stored, pre_buffer=False, buffer_size=1 << 20)
-        self.header: list[str] = self._file.schema_arrow.names
+            self.header: list[str] = _flat(self._file.schema_arrow.empty_table()).column_names
 
     @contextmanager
     def _clear_errors(self) -> Iterator[None]:
@@ -139,9 +139,17 @@ class ParquetColumns:
         first, names = 1, [self.header[at] for at in wanted]
         with self._clear_errors():
             for batch in self._file.iter_batches(rows, columns=names, use_threads=False):
-                columns = {at: _simplified(batch[self.header[at]]) for at in wanted}
+                flat = _flat(pa.table(batch))
+                columns = {at: _simplified(flat[self.header[at]].combine_chunks()) for at in wanted}
                 yield columns, range(first, first + len(batch))
                 first += len(batch)
+
+
+def _flat(table: Any) -> Any:
+    """A struct's fields are named as in `win.price`."""
+    while any(map(pa.types.is_struct, table.schema.types)):
+        table = table.flatten()
+    return table
 
 
 def _simplified(data: Any) -> Any:

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+_COPIED_ROWS = 1 << 18
+
 
 class GrowingColumn:
     """It grows in place, so that nothing is held twice."""
@@ -32,6 +34,14 @@ class GrowingColumn:
             return np.frombuffer(self._memory, self._kind)
         self._file.flush()
         return np.frombuffer(mmap.mmap(self._file.fileno(), 0), self._kind)
+
+
+def kept_rows(values: NDArray[Any], kept: NDArray[np.bool_], on_disk: bool) -> NDArray[Any]:
+    column = GrowingColumn(on_disk)
+    for start in range(0, len(values), _COPIED_ROWS):
+        column.add(values[start : start + _COPIED_ROWS][kept[start : start + _COPIED_ROWS]])
+    unload(values)
+    return column.finish()
 
 
 def unload(values: NDArray[Any]) -> None:

@@ -80,12 +80,19 @@ _PHRASES = (
     (r"\b(?:advertiser|adv|partner|account|local|buyer|billing) currency|\blocal$", " "),
     (r"(?<=[a-z]{3})(?:in)?(micros|nanos|cpm|usd|bucks|dollars)(?=\b|usd|in)", r" \1 "),
 )
-_CODE_PAGE_SIGNS = str.maketrans("\udc80\udca3\udca5\udca0", "€£¥ ")
+_CODE_PAGE_SIGNS = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252") for byte in (0x80, 0xA0, 0xA3, 0xA5, *range(0xC0, 0x100))
+}
 
 
 def folded(text: str) -> str:
-    """Text with ordinary digits and spaces, and with the signs that all Western Windows code pages share."""
+    """Text with ordinary digits and spaces, and with the signs and letters of Windows-1252."""
     return unicodedata.normalize("NFKC", text.translate(_CODE_PAGE_SIGNS))
+
+
+def legible(name: str) -> str:
+    """A heading as it is reported. Bytes that are not UTF-8 are most often Windows-1252."""
+    return name.translate(_CODE_PAGE_SIGNS).encode(errors="replace").decode().strip()
 
 
 @dataclass(frozen=True)
@@ -110,8 +117,8 @@ def read_heading(name: str) -> Heading:
     for word in re.findall(r"\b[a-z]{1,2}[$¥]|[^\W_]+|[^\w\s]", text):
         if word in _BASES:
             basis = _BASES[word]
-        elif word.removesuffix("s") in _SCALES:
-            scale = _SCALES[word.removesuffix("s")]
+        elif (part := _SCALES.get(word.removesuffix("s"))) and scale in (None, part):
+            scale = part
             currencies = currencies or {"pence": "GBP", "fen": "CNY"}.get(word, "")
         elif word in _CURRENCY_WORDS:
             currencies = min(currencies or _CURRENCY_WORDS[word], _CURRENCY_WORDS[word], key=len)

@@ -10,7 +10,7 @@ from typing import Protocol
 
 from evenbid_solver.io.reading.headings import folded, read_heading
 
-SEPARATORS = ("\t", ";", "|", ",", " ")
+SEPARATORS = ("\t", ";", "|", ",", "\x01", " ")
 _HARMLESS_UNITS = "cpm|usd|eur|gbp|jpy|cny|rmb|[$€£¥]|utc|gmt|iso|epoch|unix|s|sec|seconds|n|#|0/1|-"
 _UNIT = re.compile(rf"[(\[]?(?:(?:{_HARMLESS_UNITS}|float|double|decimal)[ ,/]*)+[)\]]?", re.IGNORECASE)
 _UNIT_IN_NAME = re.compile(rf"[(\[](?:(?:{_HARMLESS_UNITS}|%)[ ,/]*)+[)\]]|[ _](?:cpm|usd|eur|gbp|utc)$")
@@ -52,9 +52,10 @@ def split_rows(lines: Iterable[str], separator: str, *, strict: bool = True) -> 
 
 
 def is_filler(row: list[str]) -> bool:
-    """Whether a row is empty, a comment, or the fence of a pasted code block."""
+    """Whether a row is empty, a comment, a database shell's rule, or the fence of a pasted code block."""
     text = "".join(row).strip(" \t\n\xa0\x00\x1a\ufeff")
-    return not text or row[0].lstrip().startswith(("```", "# ", "##")) or text == "#"
+    is_rule = "---" in text and not text.strip("-+:| ")
+    return not text or is_rule or row[0].lstrip().startswith(("```", "# ", "##")) or text == "#"
 
 
 def find_layout(

@@ -17,8 +17,8 @@ from evenbid_solver.io.reading.streams import NotATable, shown
 from evenbid_solver.io.reading.table import Table
 
 EXCHANGE_NAMES = (
-    "exchange adexchange ssp exchangename exchangeid supplyvendor inventorysource dbmexchangeid "
-    "dv360exchangeid"
+    "exchange adexchange ssp exchangename exchangeid supplyvendor supplyvendorname "
+    "inventorysource dbmexchangeid dv360exchangeid"
 )
 _COUNT_NAMES = " ".join(
     form.format(word)
@@ -32,15 +32,16 @@ _NAMES = {
     "time": "time timestamp datetime ts times timems timestampms eventtime auctiontime epoch unixtime "
     "uhrzeit heure",
     "date": "date",
-    "hour": "hour hourofday",
+    "hour": "hour hourofday timeofday",
     "campaign": "campaign campaignid campaignname lineitemid lineitem dbmlineitemid dv360lineitemid",
-    "source": f"source sourceid {EXCHANGE_NAMES} sellermemberid",
+    "source": f"source sourceid {EXCHANGE_NAMES} sellermemberid sellermembername",
     "price": "price marketprice mintowin minbidtowin minimumbidtowin payprice payingprice clearingprice "
     "winprice winningprice auctionprice pricepaid paidprice paid wincost dbmmediacost dv360mediacost "
     "mediacost mediacostdollars amountpaid buyerspend clearprice cpm ecpm avgcpm averagecpm "
     "clearingcpm wincpm preis prix precio",
-    "bid": "bid bidprice biddingprice ourbid mybid bidamount buyerbid dbmbidprice dv360bidprice adjustedbid",
-    "won": "won win iswin iswon outcome result",
+    "bid": "bid bidprice biddingprice ourbid mybid bidamount buyerbid dbmbidprice dv360bidprice adjustedbid "
+    "gebot enchère puja",
+    "won": "won win iswin iswon outcome result gewonnen gagné ganado",
     "floor": "floor bidfloor floorprice slotprice reserve reserveprice",
     "conversion_rate": "conversionrate pctr pcvr predictedctr predictedcvr ctr cvr",
     "click": "click clicked isclick clicks conversion converted conversions",
@@ -69,6 +70,7 @@ QUALIFIERS = {
 QUALIFYING = {column for pair in QUALIFIERS.values() for column in pair}
 _TOTAL_COST_NAMES = ["spend", "cost", "totalspend", "totalcost", "amountspent", "mediaspend", "revenue"]
 _OUTCOME_NAME = re.compile("(?:bid|auction)(?:status|result|outcome|won)|winloss|winflag")
+_TELLING_LEAF = re.compile(".+price|.*floor|min.*towin|wincost|mediacost|(is)?won|at|auctiontype|exchange")
 _JOINED_COLUMNS = {"event", "bid_id", "time", "bid", "price"}
 _LEAST_STEPS_OF_A_COUNT = 10
 _EXAMPLE = "--columns click,price,pctr"
@@ -113,7 +115,12 @@ def choose_columns(table: Table, asked: Sequence[str], currency: str | None = No
     if "price" not in found and not {"bid", "won"} <= found.keys():
         cure = f"name them in order, as in {_EXAMPLE}"
         if table.header:
-            cure = "say which is which, as in --columns price=Cost"
+            costs = (
+                name
+                for name in table.header
+                if re.search("^(?!.*(cp[cav]|click)).*(cost|price|spen[dt])", name, re.IGNORECASE)
+            )
+            cure = f"say which is which, as in --columns {shown('price=' + next(costs, 'Cost').strip())}"
         raise NotATable(
             f"{table.name}: a log needs a price column, or both bid and won, but {table.describe()}; {cure}"
         )
@@ -176,7 +183,9 @@ def _is_other_than_events(table: Table, at: int) -> bool:
 def _named(table: Table, column: str, names: Sequence[str], currency: str | None) -> int | None:
     """Of headings that differ only in their units, the one in the currency wanted, or in UTC."""
     plain = [[plain_name(name)] for name in table.names]
-    for spellings in (plain, list(map(_stems, table.names))) if column in MONEY else (plain,):
+    stems = list(map(_stems, table.names)) if column in MONEY else plain
+    nested = [_nested_names(name, table.header) for name in table.names]
+    for spellings in (plain, stems, nested):
         for name in names:
             places = [at for at, own in enumerate(spellings) if name in own]
             places = [at for at in places if at < table.width] or places
@@ -184,7 +193,7 @@ def _named(table: Table, column: str, names: Sequence[str], currency: str | None
                 places = [at for at in places if _HOLDS[column](table.sample(at))]
             ranks = [_rank(table.title(at), currency) for at in places]
             if len(ranks) > 1 and ranks.count(max(ranks)) > 1:
-                if column in _HOLDS or column == "bid_id":
+                if column in _HOLDS or column == "bid_id" or spellings is nested:
                     continue
                 raise EvenbidError(
                     f"{table.name}: two columns are named {name!r}; remove one, or choose as in "
@@ -193,6 +202,22 @@ def _named(table: Table, column: str, names: Sequence[str], currency: str | None
             if places:
                 return places[ranks.index(max(ranks))]
     return None
+
+
+def _nested_names(name: str, header: Sequence[str]) -> list[str]:
+    """`auction.clearing_price` and `price.amount` name a price. `response.price` may as well be the bid."""
+    if "." not in name or is_column_name(name):
+        return []
+    path = name.split(".")
+    if len(path) > 1 and read_heading(path[-1]).stem in ("amount", "value", ""):
+        path.pop()
+    if all(other.startswith(path[0] + ".") for other in header):
+        path = path[1:]
+    for start in range(len(path)):
+        stems = [stem for stem in _stems(" ".join(path[start:])) if stem in KNOWN_NAMES]
+        if stems and (not start or _TELLING_LEAF.fullmatch(stems[0])):
+            return stems
+    return []
 
 
 def _rank(title: str, currency: str | None) -> tuple[bool, bool, bool]:

@@ -28,6 +28,8 @@ from evenbid_solver.io.reading.times import TimeColumn, time_cells
 
 _COMPARED_ROWS = 50
 _LEAST_DIFFERENT_ROWS = 5
+_OF_AUCTIONS = re.compile(r"(?<![a-z])(?:imp(?:ression)?s?|wins?|auctions?|bids?)(?![a-z])")
+_OF_OUTCOMES = re.compile(r"(?<![a-z])(?:clicks?|conversions?)(?![a-z])")
 _ENDINGS = re.compile(
     r"(?:\.(?:[ct]sv|txt|log|json|jsonl|ndjson|parquet|xlsx?|ods|gz|bz2|xz|zst|zip))+(?:/.*)?$"
 )
@@ -78,6 +80,7 @@ def log_files(inputs: Inputs, asked: Sequence[str], options: ReadOptions) -> lis
             raise max(refusals, key=lambda refusal: refusal[0])[1]
         raise EvenbidError(f"{inputs.path}: it holds no auctions; name a log file, or a folder of them")
 
+    found = _without_outcome_files(found, inputs)
     sizes: Counter[Hashable] = Counter()
     for each in found:
         sizes[each.kind] += each.file.size
@@ -101,6 +104,18 @@ def log_files(inputs: Inputs, asked: Sequence[str], options: ReadOptions) -> lis
         )
         inputs.left_out |= {file.name: f"a copy of {longest.name}" for file in files if file is not longest}
     return [each.file for each in found if each.file.name not in inputs.left_out]
+
+
+def _without_outcome_files(found: list[_Found], inputs: Inputs) -> list[_Found]:
+    """A feed's clicks and conversions may repeat the columns of the impressions that they came from."""
+    names = {each.file.name: each.file.name.removeprefix(str(inputs.path)).lower() for each in found}
+    auctions = {file for file, name in names.items() if _OF_AUCTIONS.search(name)}
+    if auctions:
+        outcomes = [
+            file for file, name in names.items() if file not in auctions and _OF_OUTCOMES.search(name)
+        ]
+        inputs.left_out |= dict.fromkeys(outcomes, "clicks or conversions, by its name")
+    return [each for each in found if each.file.name not in inputs.left_out]
 
 
 def _first_rows(table: Table, positions: dict[str, int], options: ReadOptions) -> Hashable:

@@ -1,5 +1,6 @@
 """From a batch of a log's cells to its auctions, as checked numbers. Prices are still in the file's units."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from functools import partial
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from evenbid_solver.errors import EvenbidError
 from evenbid_solver.io.reading import words
 from evenbid_solver.io.reading.cells import Batch, Cells, Flags, Floats, rows_where
 from evenbid_solver.io.reading.headings import Heading, read_heading
@@ -31,6 +33,10 @@ from evenbid_solver.wording import listed
 Columns = dict[str, NDArray[Any]]
 Headed = tuple[tuple[str, MoneyColumn], ...]
 """One way in which a log presents its money, by column."""
+_CODE_IN_NAME = re.compile(
+    "(?<![a-z0-9])(usd|eur|gbp|jpy|cny|inr|idr|krw|brl|mxn|cad|aud|chf|sek|nok|dkk|pln)(?![a-z0-9])",
+    re.IGNORECASE,
+)
 _NUMBERS = (*MONEY, "conversion_rate", "sample", "impressions")
 
 
@@ -249,6 +255,24 @@ class LogRows:
             for name in self._places:
                 is_total = np.array([name in money and money[name].is_total for money, _ in self.ways])
                 columns[name] /= np.where(is_total[columns["way"]], counts, 1)
+
+    def check_file_names(self) -> None:
+        """A name may as well mean a region, so it is a reason to ask and never an answer."""
+        named = {
+            code.upper(): file
+            for file in self._without_currency
+            for code in _CODE_IN_NAME.findall(file.rpartition("/")[2])
+        }
+        if len(set(named.values())) > 1:
+            raise EvenbidError(
+                f"the names {listed(named.values())} suggest {listed(named)}. Two currencies "
+                "are never pooled; read the files apart, or rename them if they are in one"
+            )
+        for code, file in named.items():
+            if code != self._prices.currency and not self._options.currency:
+                raise EvenbidError(
+                    f"{file}: its name suggests {code}, but its rows do not say; give --currency"
+                )
 
     def notes(self) -> Iterator[str]:
         for reason, count in (+self._left_out).most_common(20):

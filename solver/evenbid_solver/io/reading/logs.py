@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +10,10 @@ from numpy.typing import NDArray
 
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.io.reading.auction_log import AuctionLog, Reading
-from evenbid_solver.io.reading.columns import GrowingColumn, unload
+from evenbid_solver.io.reading.columns import GrowingColumn, kept_rows, unload
+from evenbid_solver.io.reading.copies import Copies
 from evenbid_solver.io.reading.files import Inputs
-from evenbid_solver.io.reading.headings import Heading
+from evenbid_solver.io.reading.headings import Heading, legible
 from evenbid_solver.io.reading.layout import plain_name
 from evenbid_solver.io.reading.log_columns import EXCHANGE_NAMES
 from evenbid_solver.io.reading.log_files import log_files, open_log_table
@@ -27,7 +27,6 @@ from evenbid_solver.wording import listed
 _FIELDS = {"price": "price_cpm", "bid": "bid_cpm", "floor": "floor_cpm"}
 _ROWS_TO_SETTLE_UNITS = 500_000
 _MOST_FILE_NOTES = 10
-_LEAST_PRICES_OF_A_COPY = 20
 
 
 def read_log(
@@ -74,7 +73,8 @@ class _LogBuilder:
         self._unsettled: set[int] = set()
         self._footers: list[tuple[str, Heading, int]] = []
         self._prices_by_file: defaultdict[str, list[Any]] = defaultdict(list)
-        self._sums_by_file: defaultdict[str, Any] = defaultdict(lambda: np.zeros(3))
+        self._spans: dict[str, slice] = {}
+        self._kept_rows = 0
         self._headings: dict[str, str] = {}
         self._unused: dict[str, None] = {}
         self._read_as: defaultdict[str, dict[str, None]] = defaultdict(dict)
@@ -84,9 +84,9 @@ class _LogBuilder:
         """Read a table, and pause after each batch."""
         self._rows.start(table, positions)
         self._headings = {
-            name: table.names[at].strip() or f"column {at + 1}" for name, at in positions.items()
+            name: legible(table.names[at]) or f"column {at + 1}" for name, at in positions.items()
         } | self._headings
-        unused = (name.strip() for at, name in enumerate(table.header) if at not in positions.values())
+        unused = (legible(name) for at, name in enumerate(table.header) if at not in positions.values())
         self._unused |= dict.fromkeys(filter(None, unused))
         ways: set[int] = set()
         for batch in table.batches(positions):
@@ -122,13 +122,16 @@ class _LogBuilder:
             prices_cpm = columns["price" if "price" in columns else "bid"]
             self._prices.count_strays(file, prices_cpm)
             self._prices_by_file[file].append(prices_cpm[:: len(prices_cpm) // 200 + 1].copy())
-            self._sums_by_file[file] += len(prices_cpm), np.nansum(prices_cpm), np.nansum(prices_cpm**2)
             if "bid_id" in columns:
                 self._notices.take_from(columns)
             else:
                 settle_outcomes(columns)
             for name, values in columns.items():
                 self._columns[name].add(values)
+            if len(values):
+                start = self._spans[file].start if file in self._spans else self._kept_rows
+                self._kept_rows += len(values)
+                self._spans[file] = slice(start, self._kept_rows)
         self._waiting, self._waiting_rows, self._unsettled = [], 0, set()
 
     def _check_footers(self) -> None:
@@ -147,22 +150,22 @@ class _LogBuilder:
         for file, parts in self._prices_by_file.items():
             self._prices.check_file(file, np.concatenate(parts))
         self._check_footers()
+        self._rows.check_file_names()
         self._prices.check_strays(str(inputs.path))
-        notes = [*self._rows.notes(), *self._file_notes(inputs), *self._prices.notes]
         columns = {name: self._columns.pop(name).finish() for name in list(self._columns)}
-        rows = len(next(iter(columns.values()), ()))
-        if not rows:
-            cure = "; ".join(notes) or "export the log again"
+        if not self._kept_rows:
+            cure = "; ".join(self._notes(inputs)) or "export the log again"
             raise EvenbidError(f"{inputs.path}: there are no auctions below the header; {cure}")
         time_s, clock = self._rows.times.finish()
-        if "bid_id" in columns:
-            columns["time_s"] = self._notices.auction_times(time_s, self._on_disk)
-            del time_s
-            self._notices.apply(columns)
-        elif len(time_s):
-            columns["time_s"] = time_s
-        if any(len(values) != rows for values in columns.values()):
+        if len(time_s):
+            is_joined = "bid_id" in columns
+            columns["time_s"] = self._notices.auction_times(time_s, self._on_disk) if is_joined else time_s
+        del time_s
+        if any(len(values) != self._kept_rows for values in columns.values()):
             raise EvenbidError(f"{inputs.path}: only some of its files have times; read them apart")
+        files -= self._leave_out_repeats(columns, inputs)
+        if "bid_id" in columns:
+            self._notices.apply(columns)
         for values in columns.values():
             unload(values)
         fields: dict[str, Any] = {_FIELDS.get(name, name): values for name, values in columns.items()}
@@ -176,10 +179,10 @@ class _LogBuilder:
             currency=self._prices.currency_text(),
             ignored_columns=list(self._unused),
             ignored_files=inputs.left_out,
-            notes=notes,
+            notes=list(self._notes(inputs)),
         )
         return AuctionLog(
-            rows,
+            self._kept_rows,
             clock=clock,
             currency=self._prices.currency,
             counts_impressions=self._rows.counts_impressions,
@@ -188,26 +191,36 @@ class _LogBuilder:
             **fields,
         )
 
-    def _likely_copies(self) -> Iterator[str]:
-        """A copy in another order has other first rows, but the same count and sums of prices."""
-        alike = defaultdict(list)
-        for file, sums in self._sums_by_file.items():
-            if len(np.unique(np.concatenate(self._prices_by_file[file]))) >= _LEAST_PRICES_OF_A_COPY:
-                alike[tuple(f"{value:.10g}" for value in sums)].append(file)
-        for files in alike.values():
-            if len(files) > 1:
-                yield f"{listed(files)} hold the same prices, and each is read; if they are copies, keep one"
+    def _leave_out_repeats(self, columns: Columns, inputs: Inputs) -> int:
+        """Returns the number of files that lost all their rows."""
+        repeats = list(Copies(columns, self._spans).find())
+        if not repeats:
+            return 0
+        kept, emptied = np.ones(self._kept_rows, bool), 0
+        for file, original, rows in repeats:
+            own = kept[self._spans[file]]
+            count = np.count_nonzero(own & rows)
+            own &= ~rows
+            if count == len(own):
+                inputs.left_out[file] = f"a copy of {original}"
+            elif count:
+                self._passed_over.append(f"{file}: left out {count:,} rows that are also in {original}")
+            emptied += bool(count) and not own.any()
+        self._kept_rows = int(kept.sum())
+        for name in columns:
+            columns[name] = kept_rows(columns[name], kept, self._on_disk)
+        return emptied
 
-    def _file_notes(self, inputs: Inputs) -> Iterator[str]:
+    def _notes(self, inputs: Inputs) -> Iterator[str]:
+        yield from self._rows.notes()
         yield from self._passed_over[:_MOST_FILE_NOTES]
         if more := self._passed_over[_MOST_FILE_NOTES:]:
-            yield f"left out totals, footers or late keys in {len(more):,} more places"
+            yield f"left out totals, footers, repeats or late keys in {len(more):,} more places"
         by_reason = defaultdict(list)
         for name, reason in inputs.left_out.items():
             by_reason[reason].append(name.removeprefix(f"{inputs.path}/"))
         for reason, names in by_reason.items():
             yield f"left out {listed(names, 20)} ({reason})"
-        yield from islice(self._likely_copies(), _MOST_FILE_NOTES)
         if (
             "cost" in plain_name(self._headings.get("price", ""))
             and not {"bid", "won"} & self._headings.keys()
@@ -219,3 +232,4 @@ class _LogBuilder:
                 "aggregated and spread less than single auctions' do; if it is no such count, "
                 "give --columns impressions="
             )
+        yield from self._prices.notes

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from evenbid_solver.io.reading import words
 from evenbid_solver.io.reading.cells import Floats
-from evenbid_solver.io.reading.columns import GrowingColumn, unload
+from evenbid_solver.io.reading.columns import GrowingColumn, kept_rows, unload
 
 _JOINED_ROWS = 1 << 18
 _NO_BID = hash("")
@@ -35,10 +35,7 @@ class LoggedNotices:
         columns |= {name: values[is_auction] for name, values in columns.items()}
 
     def auction_times(self, time_s: Floats, on_disk: bool) -> Floats:
-        is_auction, kept = self._is_auction.finish(), GrowingColumn(on_disk)
-        for start in range(0, len(time_s), _JOINED_ROWS):
-            kept.add(time_s[start : start + _JOINED_ROWS][is_auction[start : start + _JOINED_ROWS]])
-        return kept.finish()
+        return kept_rows(time_s, self._is_auction.finish(), on_disk)
 
     def apply(self, columns: dict[str, NDArray[Any]]) -> None:
         """Replace `bid_id` by the outcomes. A win overrides a loss, and a bid with no win lost.

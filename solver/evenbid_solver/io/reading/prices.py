@@ -25,6 +25,7 @@ _PLATFORM_UNITS = {
     "(dbm|dv360)bidprice": ("cpm", "nanos"),
     "buyer(spend|bid)": ("cpm", None),
 }
+_OTHER_UNIT = re.compile(r"thousands|millions?|millis?$|000s?$|(?<!re)(?<!per)cents?$|cp[cavl]$|perclick")
 _BESIDE_THE_PRICE = {"bid": (1 / 20, 50), "floor": (1 / 500, 2)}
 """A middle bid or floor over the middle price, as a rule. Each range spans one step between units."""
 _FURTHEST_FROM_THE_PRICE = 300
@@ -165,6 +166,11 @@ class PriceUnits:
         readings = column.readings()
         if not middle:
             return readings[0]
+        if _OTHER_UNIT.search(column.heading.stem):
+            raise EvenbidError(
+                f"{where} seems to be in a unit that is not read, such as thousands or a cost per click; "
+                f"convert it to CPM, or give --price-unit with one of {', '.join(PRICE_UNITS)}"
+            )
         if column.is_total and column.heading.stem == "paid":
             raise EvenbidError(
                 f"{where} may be a CPM, or the cost of all the row's impressions; "

@@ -12,7 +12,7 @@ import numpy as np
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.io.reading.cells import Batch, rows_where
 from evenbid_solver.io.reading.files import Inputs
-from evenbid_solver.io.reading.headings import read_heading
+from evenbid_solver.io.reading.headings import legible, read_heading
 from evenbid_solver.io.reading.layout import plain_name
 from evenbid_solver.io.reading.log_columns import COLUMNS, add_times, place_of
 from evenbid_solver.io.reading.numbers import NumberReader
@@ -159,7 +159,7 @@ def _positions(table: Table, asked: Sequence[str], currency: str | None) -> dict
 def _read(
     table: Table, positions: dict[str, int], exchange: str, options: ReadOptions, scale: str | None
 ) -> SpendReport:
-    report = SpendReport(columns={name: table.names[at].strip() for name, at in positions.items()})
+    report = SpendReport(columns={name: legible(table.names[at]) for name, at in positions.items()})
     heading, where = (
         read_heading(table.title(positions["spend"])),
         f"{table.name}, {table.heading(positions['spend'])}",

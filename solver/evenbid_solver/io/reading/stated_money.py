@@ -88,6 +88,7 @@ def unit_column(table: Table, money_at: int, money: str = "price") -> int | None
             is_own, may_serve = bool(owner and _OWNERS[money].fullmatch(owner)), False
         else:
             is_own = bool(owner and (owner == heading.stem or _OWNER_OF_PRICES.fullmatch(owner)))
+            is_own |= bool(owner) and table.names[money_at].lower().startswith(f"{owner}.")
             may_serve = owner == "" or (is_bare and bool(_PRICING_MODEL.fullmatch(name)))
         if (is_own or may_serve) and at != money_at:
             cells = set(filled(table.sample(at)))

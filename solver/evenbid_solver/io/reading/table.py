@@ -192,7 +192,7 @@ def _layout(file: InputFile, head: list[str], is_known: Callable[[str], bool], w
     if re.match(r"<[?!a-z]", start):
         raise NotATable(f"{file.name}: this is markup, not a table; convert it to CSV")
     layout = find_layout(head, is_known, width, "," if file.is_sheet else None)
-    if layout is None or len(re.findall("[\x01-\x08]", start)) > 3:
+    if layout is None or len(re.findall("[\x01-\x08]", start.replace(layout.separator, ""))) > 3:
         raise NotATable(
             f"{file.name}: found no table of numbers; it starts with {shown(start)}. Save it as CSV"
         )
