@@ -6,10 +6,10 @@ import os
 import pytest
 
 from evenbid_service.campaigns.model_cache import ModelCache
-from evenbid_service.dashboard.forecasting import forecast_draft
+from evenbid_service.config.service import ServedCampaign
 from evenbid_service.dashboard.side_process import NoAnswer, SideProcess, TooManyQuestions
 from tests.dashboard import probes
-from tests.dashboard.scene import Scene
+from tests.dashboard.scene import SandboxScene, Scene
 from tests.harness import ADMIN, ROOT
 from tests.service.configs import banner_request, campaign, flat
 
@@ -18,11 +18,12 @@ US = {"id": "us", "match": {"countries": ["US"]}}
 
 
 def forecast(scene, campaign_id="", **keys):
-    return forecast_draft(scene.setup, scene.clock(), campaign_id, keys)
+    reply = scene.http.post("/dashboard/data/forecast", params={"id": campaign_id}, json=keys, headers=ADMIN)
+    return reply.raise_for_status().json()
 
 
 def test_a_forecast_uses_the_best_known_market_and_says_which(tmp_path):
-    with Scene(tmp_path, "currency = 'USD'") as scene:
+    with SandboxScene(tmp_path, "currency = 'USD'") as scene:
         blind = forecast(scene, **NEW)
         assert (blind["market"], blind["total"]["impressions"]) == ("unknown", None)
         assert blind["fewest_impressions"] == 10_000
@@ -36,7 +37,7 @@ def test_a_forecast_uses_the_best_known_market_and_says_which(tmp_path):
         )
 
         scene.admin("POST", json={"id": "spring", **NEW, "source": [priced]}).raise_for_status()
-        configured = scene.runtime.catalog.get("spring").definition
+        configured = ServedCampaign.model_validate(scene.campaign("spring")["definition"])
         price = configured.sources[0].price.model_copy(update={"low": 4.0, "high": 4.0})
         dearer = configured.sources[0].model_copy(update={"price": price})
         ModelCache(scene.state).post_model(
@@ -54,11 +55,11 @@ def test_a_forecast_uses_the_best_known_market_and_says_which(tmp_path):
 
 def test_a_forecast_allows_for_the_other_campaigns_and_for_a_half_written_creative(tmp_path):
     scarce = {"id": "web", "rate": 0.5, "price": {"law": "uniform", "low": 2, "high": 2}}
-    with Scene(tmp_path, "currency = 'USD'") as scene:
+    with SandboxScene(tmp_path, "currency = 'USD'") as scene:
         scene.admin("POST", json={"id": "spring", **NEW, "source": [scarce]}).raise_for_status()
         shared = forecast(scene, **NEW, source=[scarce], creative=[{"id": "unfinished"}])
         assert shared["total"]["impressions"]["mean"] == pytest.approx(43_200 / 2, 0.1)
-        assert "to 'spring'" in shared["warnings"][0].message
+        assert "to 'spring'" in shared["warnings"][0]["message"]
         scene.admin("POST", "/spring/pause")
         assert forecast(scene, **NEW, source=[scarce])["total"]["impressions"]["mean"] == pytest.approx(
             43_200, 0.01
@@ -66,7 +67,7 @@ def test_a_forecast_allows_for_the_other_campaigns_and_for_a_half_written_creati
 
 
 def test_a_running_campaign_is_forecast_for_what_is_left(tmp_path):
-    with Scene(tmp_path, flat(budget=1)) as scene:
+    with SandboxScene(tmp_path, flat(budget=1)) as scene:
         scene.buy("spring", 5, price=2)
         rest = forecast(scene, "spring", budget=0.5)
         assert (rest["is_rest"], rest["budget"]) == (True, 0.49)
@@ -76,7 +77,7 @@ def test_a_running_campaign_is_forecast_for_what_is_left(tmp_path):
 
 
 def test_questions_change_nothing_and_their_errors_name_the_field(tmp_path):
-    with Scene(tmp_path, flat() + campaign("wide").replace("width = 300", "width = 728")) as scene:
+    with SandboxScene(tmp_path, flat() + campaign("wide").replace("width = 300", "width = 728")) as scene:
 
         def ask(name, body, **query):
             return scene.http.post(f"/dashboard/data/{name}", json=body, params=query, headers=ADMIN)

@@ -4,15 +4,16 @@ import pytest
 
 from evenbid_service.config.credentials import Credentials
 from evenbid_solver.errors import EvenbidError
-from tests.dashboard.scene import Scene
+from tests.dashboard.scene import SandboxScene
 from tests.harness import ADMIN, VIEWER_TOKEN
 from tests.service.configs import flat
 
 VIEWER = {"authorization": f"Bearer {VIEWER_TOKEN}"}
 
 
-def test_on_every_documented_route_that_takes_a_token(tmp_path):
-    with Scene(tmp_path, flat()) as scene:
+def test_on_every_documented_route_that_takes_a_token(tmp_path, monkeypatch):
+    monkeypatch.setenv("EVENBID_VIEWER_TOKEN", VIEWER_TOKEN)
+    with SandboxScene(tmp_path, flat()) as scene:
         before, tried = scene.campaign("spring"), set()
         for path, operations in scene.http.get("/openapi.json").json()["paths"].items():
             for method, operation in operations.items():
