@@ -1,5 +1,6 @@
 """Frequency caps in the service: across workers, nodes, restarts and a change of secret."""
 
+import fcntl
 import json
 import logging
 from concurrent.futures import ThreadPoolExecutor
@@ -9,11 +10,11 @@ import pytest
 from evenbid_service.bidding.dry_run import DryRun
 from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.config.service import load_service_config
-from evenbid_service.frequency.counts import FeedProgress
+from evenbid_service.frequency.counts import FeedProgress, Header
 from evenbid_service.testing import Sandbox
 from tests.audience.consent import VENDOR, tc_string
 from tests.audience.serving import ask, campaign_text, notify, request_body, write_config
-from tests.harness import Service
+from tests.harness import Service, evenbid
 
 HOUR_S = 3600
 THREE_A_DAY = 'frequency_cap = { impressions = 3, per = "24h" }\n'
@@ -262,5 +263,13 @@ def test_real_workers_keep_a_cap_through_a_burst_and_kill_9(tmp_path):
         for bid in bids:
             service.notify(bid["win_url"], 2).raise_for_status()
         service.kill()
+        (header,) = service.state.glob("run/*/frequency")
+        Header(header).current_at_s[0] -= 60
+        (asking := tmp_path / "request.json").write_text(json.dumps(request_body("bob")))
+        command = "explain", service.config_path, asking, "--state", service.state
+        assert "frequency_unknown" not in evenbid(*command, env=service.env, check=True).stdout
+        with (service.state / "keeper.lock").open("ab") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            assert "frequency_unknown" in evenbid(*command, env=service.env).stdout
         service.start()
         assert [asked(user).status_code for user in ("ann", "bob")] == [204, 200]

@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 
 from evenbid_service.dashboard.snapshot import Snapshot, pack_overview
 from evenbid_service.dashboard.standing import CampaignHealth, Concern, Urgency
-from tests.dashboard.pages import PHONE, fits_its_window, open_page, without_charts
+from tests.dashboard.pages import PHONE, fits_its_window, look, open_page, without_charts
 from tests.dashboard.scene import Scene
 from tests.harness import ADMIN_TOKEN
 from tests.redis_server import RedisServer
@@ -165,6 +165,26 @@ def test_a_thousand_campaigns_are_paged_searched_and_led_by_those_in_trouble(pag
         expect(names).to_have_text(["c123"])
         page.get_by_role("button", name="Need attention 1").click()
         expect(page.get_by_text("None matches")).to_be_visible()
+
+
+def test_missing_campaigns_and_old_files_are_named(page, tmp_path):
+    rows = [CampaignHealth("spring", "active", 0, 100, 10, 1, 5, 9, 10, None, [])]
+    warning = "On node-2, /etc/evenbid.toml is out of date"
+    with Scene(tmp_path, flat()) as scene:
+        overview = pack_overview(50, "USD", rows, {}, ["autumn", LONG_ID], [warning])
+        Snapshot(scene.state).write(scene.clock(), overview, {})
+        page.set_viewport_size(PHONE)
+        without_charts(page)
+        open_page(page, scene)
+        expect(page.get_by_text("left out of the figures here: autumn, WWW")).to_be_visible()
+        expect(page.get_by_text(warning)).to_be_visible()
+        expect(page.get_by_role("link", name="spring")).to_be_visible()
+        look(page, "notices")
+        page.route(
+            "**/v1/report?*", lambda route: route.fulfill(json={"rows": [], "unavailable": ["winter"]})
+        )
+        page.get_by_role("link", name="Reports").click()
+        expect(page.get_by_text("left out of the figures here: winter")).to_be_visible()
 
 
 def test_it_says_when_it_is_loading_stale_cut_off_or_without_its_ledger(page, tmp_path):

@@ -148,8 +148,7 @@ OVERSPENT = Explanation(
 DISPUTED = Explanation(
     "Billed more than was booked",
     "Notices asked for more than the bid, or for far more impressions than were offered. The excess is not "
-    "counted as spent. Check the exchange's `price_unit`, and book what it invoices with "
-    "`evenbid ledger reconcile`.",
+    "counted as spent. Check the exchange's `price_unit`, and reconcile the books with its invoice.",
 )
 LATE_WINS = Explanation(
     "Wins arrive late",
