@@ -29,6 +29,7 @@ def read(tmp_path):
         (table("time,price,currency", "{t},{p},Canadian Dollar"), "CAD"),
         (table("time,price,currency", "{t},{p},Swedish Krona"), "SEK"),
         (table("media_cost_dollars_cpm,buyer_spend,buyer_currency", "{p},{p},EUR"), "USD"),
+        (table("price,currency_id,currency_code", "{p},4,GBP"), "GBP"),
         ("Auctions,Cost (EUR)\n" + CLEAN, "EUR"),
         ("Prices are in Australian dollars\n" + CLEAN, "AUD"),
         (table("Advertiser Currency,Partner Currency,CPM (Partner Currency)", "EUR,GBP,{p}"), "GBP"),
@@ -40,7 +41,7 @@ def read(tmp_path):
         ("Prices paid in Paris\n\n" + CLEAN, "USD"),
         (CLEAN + "\nAll prices are in EUR.\n", "EUR"),
     ],
-    ids=range(17),
+    ids=range(18),
 )
 def test_the_currency_is_found_where_the_export_says_it(read, text, currency):
     log = read(text)

@@ -30,6 +30,7 @@ def read(tmp_path):
         table("price,unit,ad_unit", "{p},top_banner,micro"),
         table("media_cost,cost_type", "{imp},CPM"),
         table("impressions,spend,unit", "1000,{p},impressions"),
+        "Total spend (cents),1200\n\n" + table("time,site,price", "{t},a,{p}"),
         table("paid", "{imp}"),
         table("paid", "{p}"),
         "Unit: cents\n\n" + CENTS,
@@ -39,7 +40,7 @@ def read(tmp_path):
         "Prices are CPM\n" + table("time,impressions,spend", "{t},100,{p}e-1"),
         table("time,price_cents", "{t},{p}e2") + "\nAll prices are in cents.\n",
     ],
-    ids=range(16),
+    ids=range(17),
 )
 def test_the_unit_is_taken_from_where_the_log_states_it(read, text):
     assert_allclose(read(text).price_cpm, PRICES)
@@ -57,6 +58,15 @@ def test_each_row_is_read_in_its_own_unit(read, monkeypatch, waiting_rows):
 
 def test_a_floor_may_have_a_unit_column_of_its_own(read):
     assert set(read(table("price,floor,floor_unit", "{p},2,cents")).floor_cpm) == {0.02}
+
+
+def test_one_ad_unit_with_the_name_of_a_price_unit_changes_nothing(read):
+    assert read("price,unit\n2,top\n3,side\n4,micro\n").price_cpm.tolist() == [2, 3, 4]
+
+
+def test_a_winning_bid_is_in_the_unit_that_covers_its_price(read):
+    assert set(read(table("price_cents,bid,won", "{p}e2,20,1")).bid_cpm) == {20}
+    assert set(read(table("price_cents,bid,won", "{p}e2,20,0")).bid_cpm) == {0.2}
 
 
 def test_what_was_paid_for_video_is_for_one_impression(read):

@@ -108,7 +108,8 @@ class _LogBuilder:
             money, places = self._rows.ways[way]
             amounts = {
                 name: np.concatenate([part[name][part["way"] == way] for _, part in self._waiting])
-                for name in money
+                for name in (*money, "won")
+                if all(name in part for _, part in self._waiting)
             }
             self._units[way] = self._prices.settle(money, amounts, places)
             for name, unit in self._units[way].items():

@@ -141,15 +141,23 @@ class PriceUnits:
     def settle(
         self, columns: Mapping[str, MoneyColumn], amounts: Mapping[str, Floats], where: Mapping[str, str]
     ) -> dict[str, Unit]:
-        """Each column's unit. The prices decide theirs, and bids and floors must then be of their size."""
+        """Each column's unit. The prices decide theirs, and bids and floors must then be of their size.
+
+        `amounts` may also hold the outcomes, as `won`.
+        """
         middles = {name: _middle(values) for name, values in amounts.items()}
         lead = next((name for name in columns if middles[name] and name != "floor"), next(iter(columns)))
         units = {lead: self._lead_unit(lead, columns[lead], middles[lead], where[lead])}
         lead_cpm = _in_cpm(middles[lead], units[lead])
         for name, column in columns.items():
             if name != lead:
+                readings = self._other_readings(name, column, units[lead])
+                if name == "bid" and "won" in amounts:
+                    # A winner pays at most its bid, or a little more with fees.
+                    bid, paid = (_middle(amounts[each][amounts["won"] == 1]) for each in (name, lead))
+                    readings.sort(key=lambda unit: 2 * _in_cpm(bid, unit) < _in_cpm(paid, units[lead]))
                 units[name] = self._other_unit(
-                    name, column, middles[name], units[lead], lead_cpm, where[name]
+                    name, readings, middles[name], units[lead], lead_cpm, where[name]
                 )
         if self.middle_cpm is None and lead_cpm:
             self.middle_cpm = lead_cpm
@@ -208,16 +216,17 @@ class PriceUnits:
             unit for unit in units if any(is_within(_in_cpm(middle, unit), code, dollars) for code in codes)
         ]
 
-    def _other_unit(
-        self, name: str, column: MoneyColumn, middle: float, lead: Unit, lead_cpm: float, where: str
-    ) -> Unit:
+    def _other_readings(self, name: str, column: MoneyColumn, lead: Unit) -> list[Unit]:
+        """The likeliest first."""
         if stated := self._options.unit_of(name):
-            return Unit.named(stated)
-        readings = column.readings()
-        if not (column.heading.basis or column.heading.scale):
-            readings = [lead, *readings]
-        readings.sort(key=lambda unit: unit != lead)
-        if not middle or not lead_cpm or name not in _BESIDE_THE_PRICE:
+            return [Unit.named(stated)]
+        is_silent = not (column.heading.basis or column.heading.scale)
+        return sorted([lead] * is_silent + column.readings(), key=lambda unit: unit != lead)
+
+    def _other_unit(
+        self, name: str, readings: list[Unit], middle: float, lead: Unit, lead_cpm: float, where: str
+    ) -> Unit:
+        if not middle or not lead_cpm or name not in _BESIDE_THE_PRICE or self._options.unit_of(name):
             return readings[0]
         low, high = _BESIDE_THE_PRICE[name]
         ratios = [_in_cpm(middle, unit) / lead_cpm for unit in readings]

@@ -1,7 +1,7 @@
 """Where a table gives a currency or a unit that a heading does not: in another column, or in a remark."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -34,6 +34,8 @@ _UNIT_REMARK = re.compile(
     r"[\s\",;]*((?:[^\t\",;.]|[,.](?=000| ?[a-z])){1,80})",
     re.IGNORECASE,
 )
+_ENDS_IN_A_FIGURE = re.compile(r"\)[\s\":,;|]+\W?\d[\d., ]*\W*$")
+"""As in "Spend (cents): 1200", whose unit is only that figure's."""
 
 
 def currency_column(table: Table, money_at: int, money: str = "price") -> int | None:
@@ -53,8 +55,9 @@ def currency_column(table: Table, money_at: int, money: str = "price") -> int | 
         named = [text for text in cells if read_heading(text).currencies or (not owner and _is_code(text))]
         # "Cost (Partner Currency)" ends like these names, so only a plain one needs no cell to bear it out.
         is_plain = (is_spelled_out and not owner) or (is_own and not cells)
-        if (is_own or may_serve) and (is_plain or 2 * len(named) > len(cells)):
-            ranked.append((not cells, not is_own, bool(owner), at))
+        is_borne_out = 2 * len(named) > len(cells)
+        if (is_own or may_serve) and (is_plain or is_borne_out):
+            ranked.append((not is_borne_out, not is_own, bool(owner), at))
     return min(ranked)[-1] if ranked else None
 
 
@@ -92,7 +95,8 @@ def unit_column(table: Table, money_at: int, money: str = "price") -> int | None
             may_serve = owner == "" or (is_bare and bool(_PRICING_MODEL.fullmatch(name)))
         if (is_own or may_serve) and at != money_at:
             cells = set(filled(table.sample(at)))
-            if is_own or any(_PER_OUTCOME.search(text) or _unit_in(text) for text in cells):
+            known = [text for text in cells if _PER_OUTCOME.search(text) or _unit_in(text)]
+            if is_own or (known and 2 * len(known) >= len(cells)):
                 ranked.append((not is_own, owner is None, at))
     return min(ranked)[-1] if ranked else None
 
@@ -105,7 +109,8 @@ def read_unit(text: str) -> Heading:
     if not (found := _UNIT_WORDS.fullmatch(said.stem)):
         raise ValueError(
             "is no unit of an auction's price; keep the rows that are priced by the impression or the "
-            "thousand, and write their unit as in cpm, cpm_micros or impression, or give --price-unit"
+            "thousand, and write their unit as in cpm, cpm_micros or impression. If the column means "
+            "something else, give --columns unit="
         )
     return replace(said, basis=said.basis or (found[1] and "impression") or (found[2] and "cpm"))
 
@@ -117,13 +122,14 @@ def _unit_in(text: str) -> Heading | None:
     return None
 
 
-def _remarked(table: Table, pattern: re.Pattern[str]) -> Iterator[str]:
-    return (words for line in table.remarks() for words in pattern.findall(folded(line[:500])))
+def _remarked(lines: Iterable[str], pattern: re.Pattern[str]) -> Iterator[str]:
+    return (words for line in lines for words in pattern.findall(folded(line[:500])))
 
 
 def remarked_unit(table: Table) -> Heading:
     """What titles and footers say, as in "Unit: cents" and "Prices are per impression"."""
-    phrases = (part for words in _remarked(table, _UNIT_REMARK) for part in words.split(","))
+    lines = (line for line in table.remarks() if not _ENDS_IN_A_FIGURE.search(line[-50:]))
+    phrases = (part for words in _remarked(lines, _UNIT_REMARK) for part in words.split(","))
     said = list(filter(None, map(_unit_in, phrases)))
     basis = next((each.basis for each in said if each.basis), None)
     return Heading("", basis, next((each.scale for each in said if each.scale), None))
@@ -131,5 +137,5 @@ def remarked_unit(table: Table) -> Heading:
 
 def remarked_currencies(table: Table, money_at: int) -> list[tuple[str, ...]]:
     """What titles and footers say, as in "Currency: EUR", or else a sheet's number format."""
-    said = [read_heading(words).currencies for words in _remarked(table, _CURRENCY_REMARK)]
+    said = [read_heading(words).currencies for words in _remarked(table.remarks(), _CURRENCY_REMARK)]
     return list(filter(None, said if any(said) else [table.file.currencies.get(money_at, ())]))
