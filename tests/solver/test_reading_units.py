@@ -118,6 +118,11 @@ def test_a_floor_in_another_currency_is_left_out_and_its_price_kept(read, header
     assert "left out 60 floors in" in told(log)
 
 
+def test_a_floors_currency_is_read_though_its_first_cells_are_empty(read):
+    log = read("price,cur,floor,floor_cur\n" + "2,EUR,1,\n" * 200 + "2,EUR,70,JPY\n")
+    assert log.floor_cpm.tolist() == [1] * 200 + [0]
+
+
 def test_a_floors_currency_does_not_stand_for_the_prices(read):
     text = table("price,bidfloor,bidfloorcur", "{p},0.5,EUR")
     with pytest.raises(EvenbidError, match=r"line 2.*--currency"):

@@ -57,7 +57,7 @@ def currency_column(table: Table, money_at: int, money: str = "price") -> int | 
         is_plain = (is_spelled_out and not owner) or (is_own and not cells)
         is_borne_out = 2 * len(named) > len(cells)
         if (is_own or may_serve) and (is_plain or is_borne_out):
-            ranked.append((not is_borne_out, not is_own, bool(owner), at))
+            ranked.append((not (is_borne_out or (is_own and money in _OWNERS)), not is_own, bool(owner), at))
     return min(ranked)[-1] if ranked else None
 
 
