@@ -34,6 +34,17 @@ _TWIN_QUANTA = 1000
 """How far under a jump its twin lies. A quantum is about 10⁻¹⁰ of the dearest payment."""
 _CROWDING = 0.4
 """A node gives way to a fixed one that is nearer than this share of its own spacing."""
+_TOP_MARGIN = 1.001
+_QUANTUM_DIGITS = 10
+_FEWEST_CELLS = 16
+_ON_CRESTS_SPACING = 0.7
+"""Past the jumps, nodes that are further apart than this share of a period are moved onto crests."""
+_LAST_JUMPS_FROM = 0.75
+"""The last few jumps of a kind are those above this share of the highest."""
+_MOST_HALVINGS = 9
+"""Of one period."""
+_CLIMB_TOP, _CLIMB_RATIO, _CLIMB_NODES = 0.3, 1.7, 14
+"""A climb's nodes begin at this share of a period above the crest, and close in on it by this ratio."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +81,7 @@ def _graded(top: float, offset: float, price: float, fineness: float, period: fl
     while nodes[-1] < top:
         here = nodes[-1] + offset
         relative = _RELATIVE_STEP * (2 if here < negligible else 1)
-        step = min(relative * here, _LAYER_STEP * math.sqrt(price * here), top / 16)
+        step = min(relative * here, _LAYER_STEP * math.sqrt(price * here), top / _FEWEST_CELLS)
         if period < here < _SPLIT_PERIODS * period:
             step = min(step, math.sqrt(here * period / _SPLIT_PERIODS) * (1 + here / period / _SPLIT_PERIODS))
         nodes.append(nodes[-1] + step / fineness)
@@ -104,14 +115,14 @@ def _clear_of(nodes: Floats, fixed: Floats) -> Floats:
 
 def make_grid(scales: Scales, auctions: float, top: float, fineness: float, detail: float) -> BudgetGrid:
     """A grid past `top` for up to `auctions` auctions. Spacing goes as 1/`fineness`, jumps as `detail`."""
-    market, top = scales.market, 1.001 * top
+    market, top = scales.market, _TOP_MARGIN * top
     atoms, bargain = scales.atoms(auctions)
     offset = min(scales.cheapest(auctions), top / 4)
     if market.penalty:
         return _grid_with_penalty(scales, auctions, top, fineness, offset, bargain)
 
     # Money is counted in whole quanta here, so that equal sums are equal.
-    quantum = 10.0 ** (math.floor(math.log10(min(scales.dearest, top))) - 10)
+    quantum = 10.0 ** (math.floor(math.log10(min(scales.dearest, top))) - _QUANTUM_DIGITS)
     loose = _graded(top, offset, scales.typical, fineness, bargain) / quantum
     whole = [max(round(atom / quantum), 1) for atom in atoms]
     is_discrete = bool(atoms) and all(s.law.is_discrete for s in market.segments)
@@ -131,7 +142,8 @@ def make_grid(scales: Scales, auctions: float, top: float, fineness: float, deta
     if len(crests) > 2:
         loose = _repeating(loose, crests)
     # Above the jumps V still ripples with the best buy's period. Nodes on its crests see a smooth function.
-    unit = np.where(bool(atoms) & (loose > jumps[-1]) & (np.gradient(loose) > 0.7 * period), period, lattice)
+    is_sparse = np.gradient(loose) > _ON_CRESTS_SPACING * period
+    unit = np.where(bool(atoms) & (loose > jumps[-1]) & is_sparse, period, lattice)
     loose = _clear_of(np.unique(np.ceil(loose / unit) * unit), fixed)
     if len(crests) > 1 and scales.is_edge(bargain):
         loose = np.union1d(loose, np.round(_climbs(crests, auctions, fineness, loose, fixed)))
@@ -148,7 +160,7 @@ def make_grid(scales: Scales, auctions: float, top: float, fineness: float, deta
         tie=quantum + 1e-15 * top,
         jumps_end=float(jumps[-1]) * quantum,
         last_jumps=tuple(
-            nodes.searchsorted(kind[kind > 0.75 * kind[-1]]) - 1
+            nodes.searchsorted(kind[kind > _LAST_JUMPS_FROM * kind[-1]]) - 1
             for kind in unfinished
             if len(kind) and 0 < kind[-1] < end
         ),
@@ -159,7 +171,7 @@ def _repeating(loose: Floats, crests: Floats) -> Floats:
     """Between crests, nodes about as dense that repeat, so that paying one period leads from node to node."""
     period = crests[1]
     spacing = np.interp(crests[1:-1] + period / 2, loose[:-1], np.diff(loose))
-    splits = np.minimum.accumulate(2 ** np.clip(np.round(np.log2(period / spacing)), 0, 9))
+    splits = np.minimum.accumulate(2 ** np.clip(np.round(np.log2(period / spacing)), 0, _MOST_HALVINGS))
     inner = [
         crest + np.round(period * np.arange(m) / m) for crest, m in zip(crests[1:-1], splits, strict=True)
     ]
@@ -170,7 +182,7 @@ def _climbs(crests: Floats, auctions: float, fineness: float, loose: Floats, fix
     """Nodes just above the first crests: V climbs from the k-th within about k/n of a period."""
     period, climbs = crests[1], [crests[:0]]
     for k, crest in enumerate(crests[1:_CLIMBS].tolist(), 1):
-        shares = 0.3 * 1.7 ** (-np.arange(14 * fineness) / fineness)
+        shares = _CLIMB_TOP * _CLIMB_RATIO ** (-np.arange(_CLIMB_NODES * fineness) / fineness)
         climbs.append(crest + period * shares[shares > 0.1 * k / auctions])
     nodes = np.concatenate(climbs)
     gap = nodes % period
