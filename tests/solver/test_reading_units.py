@@ -69,6 +69,10 @@ def test_a_winning_bid_is_in_the_unit_that_covers_its_price(read):
     assert set(read(table("price_cents,bid,won", "{p}e2,20,0")).bid_cpm) == {0.2}
 
 
+def test_a_cheap_price_is_cpm_where_it_would_be_unusual_for_one_impression_too(read):
+    assert set(read("price\n" + "0.07\n0.08\n" * 20).price_cpm) == {0.07, 0.08}
+
+
 def test_what_was_paid_for_video_is_for_one_impression(read):
     log = read(table("paid", "{p}e-2"))
     assert_allclose(log.price_cpm, 10 * PRICES)

@@ -189,7 +189,7 @@ class PriceUnits:
         is_bare = len(readings) == 1 and not (column.heading.basis or column.is_total)
         if is_bare and chosen and not self._within(chosen, middle, USUAL_CPM):
             # 0.03 is a very cheap CPM, or the usual cost of one impression of video.
-            each = self._within([replace(chosen[0], basis="impression")], middle, BELIEVABLE_CPM)
+            each = self._within([replace(chosen[0], basis="impression")], middle, USUAL_CPM)
             believable = chosen = readings = [*chosen, *each]
         if len(chosen) == 1:
             if len(readings) > 1:
