@@ -7,6 +7,7 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
+from evenbid_service.ledger.costs import prorated
 from evenbid_service.ledger.feeds import Feed
 from evenbid_service.ledger.notices import Notice, Outcome, Result
 from evenbid_service.ledger.postings import UNHEARD, Posting, post, state_after_win
@@ -165,7 +166,7 @@ def _most_nanos(notice: Notice) -> int:
     """How far a notice can move any amount."""
     if notice.kind == "adjustment":
         return abs(notice.cost_nanos or 0)
-    return notice.hold_nanos * round(notice.most_impressions / notice.impressions)
+    return prorated(notice.hold_nanos, notice.most_impressions, notice.impressions)
 
 
 def _wire_posting(posting: Posting) -> _WirePosting:
