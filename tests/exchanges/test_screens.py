@@ -39,6 +39,18 @@ def test_a_quantity_far_above_the_offer_is_disputed_and_flagged(tmp_path, imp, i
         assert (concerns[0]["urgency"], concerns[0]["title"]) == (1, "Billed more than was booked")
 
 
+@pytest.mark.parametrize(
+    ("qty", "cpm", "impressions"), [("1e13", 2, 40), ("1e30", 2, 40), ("1e9", 50_000, 400)]
+)
+def test_no_quantity_is_so_large_that_it_lowers_the_price(tmp_path, qty, cpm, impressions):
+    with open_market(tmp_path, rich_campaign(budget=1e9, max_bid=50_000)) as market:
+        for number, kind in enumerate(["nurl", "burl"], 1):
+            (bid,) = market.auction(banner_request({"qty": {"multiplier": 40}, "bidfloor": cpm}))
+            market.notify(bid[kind], {"${AUCTION_PRICE}": str(cpm), "${AUCTION_MULTIPLIER}": qty})
+            market.notify(bid["burl"])
+            assert market.books()["spent_nanos"] == number * impressions * cpm * 10**6
+
+
 @pytest.mark.parametrize("is_announced", [False, True])
 def test_a_play_is_held_until_it_is_shown_even_past_the_billing_window(tmp_path, is_announced):
     with open_market(tmp_path, rich_campaign(), exchange={"charge_on": "billing"}) as market:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from evenbid_service.exchanges.settings import Exchange, PriceUnit
+from evenbid_service.openrtb.request import MULTIPLIERS
 
 _DECIMAL = re.compile(r"\+?(?:[0-9]{1,24}(?:\.[0-9]{0,60})?|\.[0-9]{1,60})(?:[eE][+-]?[0-9]{1,2})?")
 _UNFILLED = re.compile(r"\$?\{[\w:.]+\}|%%\w+%%")
@@ -123,7 +124,7 @@ class PriceReader:
 def read_multiplier(text: str) -> float | None:
     """The impressions that an exchange confirms, if it does."""
     amount = _plain(text.strip())
-    return float(amount) if amount and amount >= Decimal("1e-6") else None
+    return float(amount) if amount and MULTIPLIERS[0] <= float(amount) <= MULTIPLIERS[1] else None
 
 
 def unreadable_macro(exchange: Exchange) -> str | None:

@@ -55,7 +55,7 @@ class Balance(Struct, kw_only=True):
     """Win and billing notices that came past retention, and were not charged."""
     disputed_nanos: int = 0
     uncovered_nanos: int = 0
-    """Charges that found no hold, being late, reversed or adjustments: the only way past the limit."""
+    """Charges with no hold (late, reversed, above the offer, or adjustments): the only way past the limit."""
     adjusted_nanos: int = 0
     raises: int = 0
     """How often spend rose without a win: by a higher bill, or an adjustment."""

@@ -7,6 +7,7 @@ from functools import lru_cache
 from evenbid_service.exchanges.prices import Unpriced
 from evenbid_service.ledger import Notice
 from evenbid_service.ledger.costs import cost_nanos, prorated
+from evenbid_service.ledger.notices import MAX_NANOS
 from evenbid_service.ledger.rows import DIRECT, NONE, Labels
 from evenbid_service.openrtb import names
 from evenbid_service.tokens import BOOK_BID, CHARGE_ON_WIN, LOSS_IS_FINAL, BidToken, Kind
@@ -18,6 +19,9 @@ def notice_of(
     kind: Kind, token: BidToken, price: Decimal | Unpriced, confirmed: float | None, now_s: float
 ) -> Notice:
     """`confirmed` is the impression multiplier, where the notice gives one."""
+    if confirmed and token.hold_nanos:
+        # An amount is cut off at the ledger's largest, which would lower the price of each impression.
+        confirmed = min(confirmed, token.multiplier * (MAX_NANOS // token.hold_nanos))
     impressions, cost = confirmed or token.multiplier, None
     if token.flags & BOOK_BID and kind in ("win", "billing"):
         cost = prorated(token.hold_nanos, impressions, token.multiplier)
