@@ -162,6 +162,29 @@ def test_a_day_is_not_booked_while_its_bills_can_arrive(tmp_path, request, monke
         assert sum(books.spent()) == pytest.approx(22)
 
 
+@pytest.mark.parametrize(
+    "keys", ['[service]\nretention = "48h"', 'charge_on = "billing"\nbilling_window = "42h"']
+)
+@pytest.mark.parametrize("kind", ["sqlite", "redis"])
+def test_the_wait_for_bills_follows_the_services_settings(tmp_path, request, monkeypatch, kind, keys):
+    url = request.getfixturevalue("redis").url if kind == "redis" else None
+    report, flags = "date,spend\n2025-03-14,0.014\n", ["--book", *(["--ledger", url] if url else [])]
+    with opened(tmp_path, ledger=url, x_keys=keys) as books:
+        service, path = books.service, tmp_path / "c.toml"
+        monkeypatch.setattr(command, "time", SimpleNamespace(time=lambda: service.now_s))
+        bids = [books.bid("b").json()["seatbid"][0]["bid"][0] for _ in range(2)]
+        prompt, bill = (bid["burl"].replace("${AUCTION_PRICE}", "2") for bid in bids)
+        service.request("GET", prompt)
+        path.write_text(path.read_text().replace("42h", "1h"))  # Open bids keep their terms.
+        service.reload()
+        service.advance_to(service.now_s + 47 * 3600)
+        assert "over for 48 hours" in books.run(report, *flags).stderr
+        assert service.request("GET", bill).headers["x-notice-outcome"] == "charged"
+        service.advance_to(service.now_s + 14 * 3600)
+        assert "Booked +" in books.run(report, *flags).stdout
+        assert books.reconcile(report, *flags[1:])["total"]["difference"] == 0
+
+
 def test_a_lost_bill_counts_against_the_budget(books):
     books.run("Date,Campaign,Impressions,Spend\n2025-03-14,b,499,0.998\n2025-03-14,theirs,1,5\n", "--book")
     books.service.advance_to(books.service.now_s + 600)

@@ -61,10 +61,10 @@ def reconcile(
     if force and not book:
         raise EvenbidError("--force goes with --book; give both, or neither")
     with existing_store(ledger, state) as store:
-        zones = {id_: each.definition.time_zone for id_, each in Catalog(store, time.time).all().items()}
-        if not zones or (campaign and campaign not in zones):
+        known = {id_: each.definition for id_, each in Catalog(store, time.time).all().items()}
+        if not known or (campaign and campaign not in known):
             raise EvenbidError(
-                f"the ledger has no campaign {campaign or ''!r}; it has {listed(zones) or 'none'}"
+                f"the ledger has no campaign {campaign or ''!r}; it has {listed(known) or 'none'}"
             )
         currency = store.identity().get("currency") or "USD"
         options = log_options.checked_flags(
@@ -77,7 +77,7 @@ def reconcile(
         )
         report = read_spend_report(file, exchange, columns.split(",") if columns else (), options, spend_unit)
         found = Reconciliation(
-            store, report, exchange, {campaign: zones[campaign]} if campaign else zones, time.time()
+            store, report, exchange, [known[campaign]] if campaign else list(known.values()), time.time()
         )
         if book:
             found.book(store, force)

@@ -22,6 +22,7 @@ from evenbid_service.ledger import StoreUnavailable
 from evenbid_service.ledger.opening import recall_format_1
 from evenbid_service.ledger.recovery import require_safe
 from evenbid_service.process.child import Child
+from evenbid_service.reporting.bill_delay import store_bill_delay
 from evenbid_service.reporting.event_log import EventLog
 from evenbid_service.setup import Setup
 from evenbid_service.tokens import Signer
@@ -71,6 +72,8 @@ def admit(
         if settings := config.service.event_log:
             EventLog(settings, config.currency, store, setup.state_dir, clock).start()
         sync_file(config, where, store, setup.state_dir, clock, reloading=reloading)
+        with suppress(StoreUnavailable):  # A full or halted store must not stop a start.
+            store_bill_delay(store, config, clock())
     return dataclasses.replace(setup, config=config.model_copy(update={"campaigns": ()}))
 
 

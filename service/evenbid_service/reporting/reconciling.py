@@ -1,25 +1,25 @@
 """An exchange's report against the books, day by day, and the adjustments that make the books agree."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, time, timedelta
 from itertools import pairwise
 from zoneinfo import ZoneInfo
 
+from evenbid_service.config.service import ServedCampaign
 from evenbid_service.ledger.adjustments import adjust
 from evenbid_service.ledger.notices import MICROS
 from evenbid_service.ledger.recovery import LOST_SOURCE
 from evenbid_service.ledger.rows import ADJUSTMENT, UNKNOWN, Measures
-from evenbid_service.ledger.store import DEFAULT_RETENTION_S, MoneyStore, Store
+from evenbid_service.ledger.store import MoneyStore, Store
+from evenbid_service.reporting.bill_delay import bill_delay_s
 from evenbid_service.reporting.report import build_report
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.io.reading.spend_reports import SpendReport
 from evenbid_solver.wording import listed
 
 _SHORTEST_DAY_S = 23 * 3600
-_BILLS_COME_FOR_S = 2 * 3600 + DEFAULT_RETENTION_S
-"""After a day's end: the default `billing_window`, and then the time for which a late notice is charged."""
 _LAST_DAY = date.max.toordinal()
 _MOST_CPM_RATIO, _MOST_SPEND_RATIO = 10, 30
 """Beyond these, a report is taken to be in another unit. Cents are a hundred times off."""
@@ -45,13 +45,19 @@ class Comparison:
 
 
 class Reconciliation:
-    """`zones` gives the time zone of each campaign to compare, in which the books count its days."""
+    """Compares these `campaigns`. The books count each one's days in its own time zone."""
 
     def __init__(
-        self, store: Store, report: SpendReport, exchange: str, zones: Mapping[str, str], now_s: float
+        self,
+        store: Store,
+        report: SpendReport,
+        exchange: str,
+        campaigns: Sequence[ServedCampaign],
+        now_s: float,
     ) -> None:
         self._exchange, self._now_s = exchange, now_s
-        self._zones = {campaign: ZoneInfo(name) for campaign, name in zones.items()}
+        self._zones = {campaign.id: ZoneInfo(campaign.time_zone) for campaign in campaigns}
+        self._bill_delay_s = bill_delay_s(store, max(each.notice_window_s for each in campaigns), now_s)
         self.has_impressions = "impressions" in report.columns
         self.notes: list[str] = []
         self._doubt: str | None = None
@@ -63,11 +69,11 @@ class Reconciliation:
         reported = self._by_day(report)
         first, last = min(day for day, _ in reported), max(day for day, _ in reported)
         self._read_books(store, first, last)
-        campaigns = {campaign for _, campaign in reported}
-        if None not in campaigns and (others := sorted({id_ for _, id_ in self._books} - campaigns)):
+        named = {campaign for _, campaign in reported}
+        if None not in named and (others := sorted({id_ for _, id_ in self._books} - named)):
             self.notes.append(f"the report has no rows of {listed(others)}, which spent on this exchange too")
-        in_books = {(day, None if None in campaigns else id_) for day, id_ in self._books}
-        keys = reported.keys() | {key for key in in_books if key[1] in campaigns}
+        in_books = {(day, None if None in named else id_) for day, id_ in self._books}
+        keys = reported.keys() | {key for key in in_books if key[1] in named}
         self.days = [
             self._compared(*key, reported.get(key))
             for key in sorted(keys, key=lambda key: (key[0], key[1] or ""))
@@ -203,10 +209,15 @@ class Reconciliation:
                 if any(datetime.fromtimestamp(moment_s, self._zones[id_]).date() == found.day for id_ in ids):
                     yield doubt
         if any(self._awaits_bills(found.day, id_) for id_ in ids):
-            yield "the day's bills can still arrive, and would then count twice; run this again later"
+            yield (
+                "the day's bills can still arrive, and would then count twice; run this again once its bids "
+                f"have closed and it has been over for {self._bill_delay_s / 3600:.0f} hours"
+            )
 
     def _awaits_bills(self, day: date, campaign: str) -> bool:
-        first_open_day = datetime.fromtimestamp(self._now_s - _BILLS_COME_FOR_S, self._zones[campaign]).date()
+        first_open_day = datetime.fromtimestamp(
+            self._now_s - self._bill_delay_s, self._zones[campaign]
+        ).date()
         return day >= first_open_day or (day, campaign) in self._with_open_bids
 
     def book(self, store: MoneyStore, force: bool) -> None:
