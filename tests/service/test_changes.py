@@ -93,6 +93,18 @@ def test_every_dashboard_names_an_old_file_until_its_node_catches_up_or_stops(no
     assert a.overview()["file_warnings"] == []
 
 
+def test_an_old_files_warning_ends_once_it_is_no_longer_true(node):
+    a = node(OLD_FILE)
+    a.reload(NEW_FILE)
+    b = node(OLD_FILE, "b")
+    a.admin("POST", "/gone/resume")
+    (warning,) = b.overview()["file_warnings"]
+    assert "keeps the budget" in warning
+    a.reload(OLD_FILE)
+    assert a.look() == (100, "active")
+    assert b.overview()["file_warnings"] == a.overview()["file_warnings"] == []
+
+
 def test_a_renamed_campaign_needs_attention_until_its_budget_is_changed(node):
     def concerns():
         return next(row["concerns"] for row in a.overview()["campaigns"] if row["id"] == "Spring")

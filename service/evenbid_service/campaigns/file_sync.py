@@ -6,7 +6,7 @@ keeps what the admin API set. A file that only lags behind the ledger has made n
 
 import logging
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -43,6 +43,20 @@ class _Load(msgspec.Struct):
     """The campaigns that had left the file by then. Format 1 did not say."""
 
 
+class _Warnings(msgspec.Struct):
+    """What a load ignored: the campaigns that lag, with their digests in the file, or else all of it."""
+
+    where: str = ""
+    lagging: dict[str, dict[str, str]] = {}
+    gone_back: str | None = None
+
+    def standing(self, known: Mapping[str, StoredCampaign]) -> list[str]:
+        lags = (
+            _lag(known[id_], digests, self.where) for id_, digests in self.lagging.items() if id_ in known
+        )
+        return list(filter(None, [self.gone_back, *lags]))
+
+
 def sync_file(
     config: ServiceConfig,
     where: str,
@@ -63,7 +77,7 @@ def sync_file(
             f"{where} has gone back to an earlier version, which would let {names} spend more, so its "
             "campaigns were not loaded; if you mean to go back, send SIGHUP or use the admin API"
         )
-        _warn([warning], state_dir)
+        _warn(_Warnings(where, gone_back=warning), known, state_dir)
         return
 
     now, created = dict(known), [campaign for campaign in config.campaigns if campaign.id not in known]
@@ -82,24 +96,24 @@ def sync_file(
     load.removed = [id_ for id_, stored in now.items() if stored.left_file and id_ not in load.campaigns]
     write_atomically(state_dir / _LAST_LOAD, msgspec.json.encode(load))
 
-    lags = (_lag(stored, load.campaigns[id_], where) for id_, stored in now.items() if id_ in load.campaigns)
-    _warn(list(filter(None, lags)), state_dir)
+    lagging = {id_: digests for id_, digests in load.campaigns.items() if _lag(now[id_], digests, where)}
+    _warn(_Warnings(where, lagging), now, state_dir)
     for campaign_id, stored in now.items():
         if campaign_id not in load.campaigns and stored.status != "archived":
             for _, problem in campaign_problems(stored.definition, config):
                 log.warning("campaign %r, which is not in the file: %s", campaign_id, problem)
 
 
-def file_warnings(state_dir: Path) -> list[str]:
-    """What the last load in this state folder ignored, because its file was out of date."""
-    return msgspec.convert(read_cache(state_dir / _WARNINGS).get("warnings", []), list[str])
+def file_warnings(state_dir: Path, known: Mapping[str, StoredCampaign]) -> list[str]:
+    """What the last load in this state folder ignored as out of date, and the ledger still differs from."""
+    warnings = msgspec.convert(read_cache(state_dir / _WARNINGS), _Warnings).standing(known)
+    return [f"On {socket.gethostname()}, {warning}" for warning in warnings[:_CAMPAIGNS_NAMED]]
 
 
-def _warn(warnings: list[str], state_dir: Path) -> None:
-    for warning in warnings:
+def _warn(warnings: _Warnings, known: Mapping[str, StoredCampaign], state_dir: Path) -> None:
+    for warning in warnings.standing(known):
         log.warning("%s", warning)
-    shown = [f"On {socket.gethostname()}, {warning}" for warning in warnings[:_CAMPAIGNS_NAMED]]
-    write_atomically(state_dir / _WARNINGS, msgspec.json.encode({"warnings": shown}))
+    write_atomically(state_dir / _WARNINGS, msgspec.json.encode(warnings))
 
 
 def as_served(

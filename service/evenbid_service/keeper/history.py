@@ -10,6 +10,7 @@ from contextlib import closing, contextmanager
 from functools import cached_property
 
 from evenbid_service.campaigns.conversions import UNKNOWN, OutlookCache
+from evenbid_service.campaigns.file_sync import file_warnings
 from evenbid_service.campaigns.status import state_of
 from evenbid_service.campaigns.stored import read_all
 from evenbid_service.dashboard.activity import Activity, Watch
@@ -105,7 +106,8 @@ class History:
             for id_, watch in watches.items()
         ]
         today = read_today(self._store, (watch.stored for watch in watches.values()), now_s)
-        warnings = pooled_file_warnings(self._store, self._setup.state_dir, self._counts.folder_id, now_s)
+        own = file_warnings(self._setup.state_dir, {id_: each.stored for id_, each in self._watches.items()})
+        warnings = pooled_file_warnings(self._store, own, self._counts.folder_id, now_s)
         overview = pack_overview(now_s, self._setup.config.currency, standings, today, missing, warnings)
         self._snapshot.write(now_s, overview, activities)
 
