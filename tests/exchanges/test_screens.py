@@ -51,6 +51,21 @@ def test_no_quantity_is_so_large_that_it_lowers_the_price(tmp_path, qty, cpm, im
             assert market.books()["spent_nanos"] == number * impressions * cpm * 10**6
 
 
+@pytest.mark.parametrize(("limit", "title"), [("budget", "limit"), ("daily_cap", "daily cap")])
+def test_a_play_that_passes_a_limit_is_flagged(tmp_path, limit, title):
+    source = {"id": "all", "rate": 0.0001, "price": {"law": "exponential", "mean": 1}}
+    with open_market(tmp_path, rich_campaign(source=[source], **{limit: 1})) as market:
+        (bid,) = market.auction(banner_request({"qty": {"multiplier": 90}}))
+        market.notify(bid["burl"], {"${AUCTION_PRICE}": "5", "${AUCTION_MULTIPLIER}": "900"})
+        market.service.upkeep()
+        assert market.books()["spent"] == 4.5
+        listed = market.admin("GET", "/dashboard/data/overview")["campaigns"][0]
+        alone = market.admin("GET", "/dashboard/data/campaign?id=spring")["standing"]
+        assert (
+            listed["concerns"][0]["title"] == alone["concerns"][0]["title"] == f"Spent more than its {title}"
+        )
+
+
 @pytest.mark.parametrize("is_announced", [False, True])
 def test_a_play_is_held_until_it_is_shown_even_past_the_billing_window(tmp_path, is_announced):
     with open_market(tmp_path, rich_campaign(), exchange={"charge_on": "billing"}) as market:

@@ -14,7 +14,7 @@ from evenbid_service.dashboard.late_concerns import conversion_concerns, costly_
 from evenbid_service.dashboard.wording import REASONS, Explanation
 from evenbid_service.ledger import Balance
 from evenbid_service.reasons import Reason
-from evenbid_solver.model.money import IMPRESSIONS_PER_CPM, to_amount
+from evenbid_solver.model.money import IMPRESSIONS_PER_CPM, to_amount, to_nanos
 from evenbid_solver.model.schedule import Schedule
 
 _OFF_PACE_SHARE = 0.1
@@ -86,6 +86,10 @@ def standing_of(
     concerns = [] if state == "active" else [Concern(Urgency.NOTE, *REASONS[state])]
     if balance.spent_nanos and spent > campaign.budget * (1 + campaign.max_overspend) * (1 + 1e-12):
         concerns.append(Concern(Urgency.WARNING, *wording.OVERSPENT))
+    elif campaign.daily_cap:
+        today_nanos = balance.spent_by_recent_day.get(schedule.day(now_s)[0], 0)
+        if today_nanos > to_nanos(campaign.daily_cap):
+            concerns.append(Concern(Urgency.WARNING, *wording.OVER_DAILY_CAP))
 
     if (earlier := stored.renamed_from) and earlier.budget == campaign.budget and state != "archived":
         words = wording.renamed(earlier.id, to_amount(earlier.spent_nanos))

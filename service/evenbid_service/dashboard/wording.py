@@ -145,6 +145,11 @@ OVERSPENT = Explanation(
     "Wins were billed after their money had been released or for more impressions than were offered, or the "
     "budget was lowered. If there are late wins, lengthen `notice_window`.",
 )
+OVER_DAILY_CAP = Explanation(
+    "Spent more than its daily cap",
+    "Today's wins were billed after their money had been released or for more impressions than were offered, "
+    "or the cap was lowered. If there are late wins, lengthen `notice_window`.",
+)
 DISPUTED = Explanation(
     "Billed more than was booked",
     "Notices asked for more than the bid, or for far more impressions than were offered. The excess is not "

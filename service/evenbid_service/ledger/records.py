@@ -67,6 +67,7 @@ class Balance(Struct, kw_only=True):
     """Those of them that are still held."""
     rise_nanos: int = 0
     """The rest of those bids, where that is held too, in case their bills are higher."""
+    spent_by_recent_day: dict[int, int] = field(default_factory=dict)
 
     @property
     def impressions(self) -> float:
@@ -87,7 +88,6 @@ class Book(Balance, kw_only=True):
     daily_limit_nanos: int | None = None
     highest_limit_nanos: int = 0
     held_by_day: dict[int, int] = field(default_factory=dict)
-    spent_by_recent_day: dict[int, int] = field(default_factory=dict)
     last_grant: int = 0
     in_flight_nanos: float = 0.0
     """The expected cost of bids whose notices were still to come at `in_flight_at_s`."""
