@@ -1,9 +1,12 @@
 """Solving tables in the order asked, in a thread, while the keeper goes on learning."""
 
 import logging
+import os
+import sys
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 from evenbid_solver.errors import EvenbidError
@@ -11,6 +14,9 @@ from evenbid_solver.model.campaign import Campaign
 from evenbid_solver.tables import publish
 
 log = logging.getLogger(__name__)
+
+_NICENESS = 19
+"""The lowest priority. At the keeper's own, a solve takes a tenth of a core from a busy worker."""
 
 OnSolved = Callable[[tuple[str, str]], None]
 """Gets a campaign's id, and a stamp that changes only when its table does."""
@@ -49,6 +55,9 @@ class Solving:
             self._changed.notify()
 
     def _solve_forever(self) -> None:
+        if sys.platform == "linux":  # Elsewhere a thread has no priority of its own.
+            with suppress(OSError):
+                os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), _NICENESS)
         while True:
             with self._changed:
                 self._changed.wait_for(lambda: self._waiting)
