@@ -13,6 +13,8 @@ from benchmarks.open_loop import Load, http
 from tests.redis_server import RedisServer
 
 _MAX_BIDS = itertools.count(5001)
+_LONGEST_SOLVE_S = 400
+"""The solver gets only what the worker leaves of their core."""
 
 
 def while_solving(load, service, rate):
@@ -21,12 +23,13 @@ def while_solving(load, service, rate):
     change = http("PATCH", "/v1/campaigns/campaign-0", b'{"max_bid": %d}' % next(_MAX_BIDS), admin=True)
     scrape = (0.5, http("GET", "/metrics"))
     results = load.run(rate, 1, [(0.1, change), scrape])
-    for _ in range(60):
+    for _ in range(_LONGEST_SOLVE_S):
         was_solved = len(service.logged("solved")) > solved
         load.run(rate, 1, [scrape], results)
         if was_solved:
+            print(f"the solve took {service.logged('solved')[-1]['seconds']:.0f} s", flush=True)
             return results
-    raise AssertionError("no table was solved in a minute")
+    raise AssertionError(f"no table was solved in {_LONGEST_SOLVE_S} s")
 
 
 def main(rounds, seconds):
