@@ -143,7 +143,7 @@ def test_a_difference_is_booked_once_on_redis(tmp_path, redis):
 
 @pytest.mark.parametrize(("window", "hours"), [("1m", 1), ("1m", 19), ("24h", 23)])
 @pytest.mark.parametrize("kind", ["sqlite", "redis"])
-def test_a_day_is_not_booked_while_its_bills_can_arrive(tmp_path, request, monkeypatch, kind, window, hours):
+def test_a_day_whose_bills_can_arrive_gets_a_warning(tmp_path, request, monkeypatch, kind, window, hours):
     url = request.getfixturevalue("redis").url if kind == "redis" else None
     report, flags = "date,spend\n2025-03-14,0.012\n", ["--book", *(["--ledger", url] if url else [])]
     with opened(tmp_path, ledger=url, x_keys=f'notice_window = "{window}"') as books:
@@ -154,12 +154,37 @@ def test_a_day_is_not_booked_while_its_bills_can_arrive(tmp_path, request, monke
         if hours == 19:
             service.request("GET", bill)
         service.advance_to(service.now_s + (hours - 1) * 3600)
-        assert "can still arrive" in books.run(report, *flags).stderr
+        assert "would count twice" in books.run(report, *flags[1:]).stderr
         service.request("GET", bill)
         assert books.spent() == [14, 6]
         service.advance_to(service.now_s + 86400)
-        assert "Booked +0.002000" in books.run(report, *flags).stdout
+        later = books.run(report, *flags)
+        assert "Booked +0.002000" in later.stdout and not later.stderr
         assert sum(books.spent()) == pytest.approx(22)
+
+
+def test_todays_lost_bill_counts_at_once_and_is_taken_back_if_it_comes_after_all(tmp_path, monkeypatch):
+    report = "date,spend\n2025-03-14,0.010\n"
+    with opened(tmp_path) as books:
+        service = books.service
+        monkeypatch.setattr(command, "time", SimpleNamespace(time=lambda: service.now_s))
+        bill = books.bid("b").json()["seatbid"][0]["bid"][0]["burl"].replace("${AUCTION_PRICE}", "2")
+        booked = books.run(report, "--book")
+        assert "Booked +0.002000" in booked.stdout and "would count twice" in booked.stderr
+        service.request("GET", bill)
+        assert sum(books.spent()) == pytest.approx(22)
+        service.advance_to(service.now_s + 2 * 86400)
+        assert "Booked -0.002000" in books.run(report, "--book", "--force").stdout
+        assert sum(books.spent()) == pytest.approx(20)
+
+
+def test_a_day_is_not_booked_while_a_won_bid_waits_for_its_bill(tmp_path, monkeypatch):
+    with opened(tmp_path, x_keys='charge_on = "billing"') as books:
+        monkeypatch.setattr(command, "time", SimpleNamespace(time=lambda: books.service.now_s))
+        bid, before = books.bid("b").json()["seatbid"][0]["bid"][0], books.spent()
+        books.service.request("GET", bid["nurl"].replace("${AUCTION_PRICE}", "2"))
+        assert "won bids are held" in books.run("date,spend\n2025-03-14,0.010\n", "--book").stderr
+        assert books.spent() == before
 
 
 @pytest.mark.parametrize(
@@ -178,7 +203,7 @@ def test_the_wait_for_bills_follows_the_services_settings(tmp_path, request, mon
         path.write_text(path.read_text().replace("42h", "1h"))  # Open bids keep their terms.
         service.reload()
         service.advance_to(service.now_s + 47 * 3600)
-        assert "over for 48 hours" in books.run(report, *flags).stderr
+        assert "over for 48 hours" in books.run(report, *flags[1:]).stderr
         assert service.request("GET", bill).headers["x-notice-outcome"] == "charged"
         service.advance_to(service.now_s + 14 * 3600)
         assert "Booked +" in books.run(report, *flags).stdout

@@ -121,6 +121,7 @@ def _result(found: "Reconciliation") -> dict[str, Any]:
             {"day": each.day.isoformat(), "campaign": each.campaign}
             | compared(each.report, each.books)
             | {"adjustments": adjustments, "booked": each.is_booked, "doubt": each.doubt}
+            | {"caution": None if each.doubt else each.caution}
         )
     return {"rows": rows, "total": compared(report, books)}
 
@@ -138,9 +139,10 @@ def _print(result: dict[str, Any], book: bool) -> None:
         ]
         lines.append([*(row[name] for name in labels), *cells])
     print_columns(lines, len(labels))
-    for doubt in dict.fromkeys(row["doubt"] for row in rows if row["doubt"]):
-        days = listed(dict.fromkeys(row["day"] for row in rows if row["doubt"] == doubt)).replace("'", "")
-        warn(f"{days}: {doubt}. It is booked only with --book --force")
+    for kind, ending in (("doubt", ". It is booked only with --book --force"), ("caution", "")):
+        for text in dict.fromkeys(row[kind] for row in rows if row[kind]):
+            days = listed(dict.fromkeys(row["day"] for row in rows if row[kind] == text)).replace("'", "")
+            warn(f"{days}: {text}{ending}")
     due = [row for row in rows if (row["booked"] if book else row["adjustments"] and not row["doubt"])]
     amount = f"{to_amount(sum(row['difference_nanos'] for row in due)):+,.6f} {result['currency']}"
     if due:

@@ -37,6 +37,8 @@ class Comparison:
     """What each campaign's books lack."""
     doubt: str | None = None
     """Why the difference is not to be booked."""
+    caution: str | None = None
+    """Why it may have to be taken back. It is booked all the same, as that errs towards spending less."""
     is_booked: bool = False
 
     @property
@@ -128,13 +130,15 @@ class Reconciliation:
             for row in sorted(rows, key=lambda row: row.day)
             if row.source == LOST_SOURCE
         }
-        self._with_open_bids = {
-            (date.fromordinal(grant.day), statement.campaign)
+        open_grants = [
+            ((date.fromordinal(grant.day), statement.campaign), grant)
             for statement in store.statements()
             for grant in statement.grants
             if grant.open_nanos
             and grant.lapses_at_s + (0 if grant.is_reserved else grant.reserved_for_s) > self._now_s
-        }
+        ]
+        self._with_open_bids = {key for key, _ in open_grants}
+        self._with_unbilled_wins = {key for key, grant in open_grants if grant.id < 0}
         self._unlabelled: set[tuple[date, str]] = set()
         others = set()
         rows = build_report(store, ["day", "campaign", "exchange", "source"], list(self._zones), first, last)
@@ -175,6 +179,11 @@ class Reconciliation:
                 if lack.spent_nanos or lack.impression_micros:
                     found.adjustments[id_] = lack
             found.doubt = self._doubt or next(self._doubts(found, ids, reported is not None), None)
+            if any(self._awaits_bills(day, id_) for id_ in ids):
+                found.caution = (
+                    "a bill that is still on its way would count twice. Run this again once the day's bids "
+                    f"have closed and it has been over for {self._bill_delay_s / 3600:.0f} hours"
+                )
         return found
 
     def _weights(self, day: date, ids: list[str]) -> dict[str, int]:
@@ -208,11 +217,8 @@ class Reconciliation:
             for moment_s, doubt in self._cuts:
                 if any(datetime.fromtimestamp(moment_s, self._zones[id_]).date() == found.day for id_ in ids):
                     yield doubt
-        if any(self._awaits_bills(found.day, id_) for id_ in ids):
-            yield (
-                "the day's bills can still arrive, and would then count twice; run this again once its bids "
-                f"have closed and it has been over for {self._bill_delay_s / 3600:.0f} hours"
-            )
+        if found.difference_nanos > 0 and any((found.day, id_) in self._with_unbilled_wins for id_ in ids):
+            yield "won bids are held until their bills, which would then count twice; run this again later"
 
     def _awaits_bills(self, day: date, campaign: str) -> bool:
         first_open_day = datetime.fromtimestamp(
