@@ -181,8 +181,10 @@ def test_todays_lost_bill_counts_at_once_and_is_taken_back_if_it_comes_after_all
 def test_a_day_is_not_booked_while_a_won_bid_waits_for_its_bill(tmp_path, monkeypatch):
     with opened(tmp_path, x_keys='charge_on = "billing"') as books:
         monkeypatch.setattr(command, "time", SimpleNamespace(time=lambda: books.service.now_s))
-        bid, before = books.bid("b").json()["seatbid"][0]["bid"][0], books.spent()
-        books.service.request("GET", bid["nurl"].replace("${AUCTION_PRICE}", "2"))
+        for notice in ("burl", "nurl"):
+            bid = books.bid("b").json()["seatbid"][0]["bid"][0]
+            books.service.request("GET", bid[notice].replace("${AUCTION_PRICE}", "2"))
+        before = books.spent()
         assert "won bids are held" in books.run("date,spend\n2025-03-14,0.010\n", "--book").stderr
         assert books.spent() == before
 
