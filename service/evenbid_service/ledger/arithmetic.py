@@ -56,7 +56,7 @@ class Sheet:
             self.book.reserved_nanos -= nanos
             return nanos
         self.book.held_nanos -= nanos
-        if grant.id < 0:
+        if grant.is_won:
             self.book.awaiting_bill_nanos -= nanos
         elif grant.is_rise:
             self.book.rise_nanos -= nanos
@@ -221,7 +221,7 @@ def rebuilt(statement: Statement) -> Book:
 
 
 def _awaiting_nanos(grants: list[Grant]) -> int:
-    return sum(grant.open_nanos for grant in grants if grant.id < 0)
+    return sum(grant.open_nanos for grant in grants if grant.is_won)
 
 
 def _rise_nanos(grants: list[Grant]) -> int:

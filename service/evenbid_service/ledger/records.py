@@ -154,6 +154,10 @@ class Grant(Struct, array_like=True, gc=False):
     is_rise: bool = False
     """It holds what won bids' bills could add to their prices."""
 
+    @property
+    def is_won(self) -> bool:
+        return self.id < 0
+
 
 class DaySpend(Struct, array_like=True, gc=False):
     """What the bids of one local day (a date's ordinal) bought from one source."""

@@ -138,7 +138,7 @@ class Reconciliation:
             and grant.lapses_at_s + (0 if grant.is_reserved else grant.reserved_for_s) > self._now_s
         ]
         self._with_open_bids = {key for key, _ in open_grants}
-        self._with_unbilled_wins = {key for key, grant in open_grants if grant.id < 0}
+        self._with_unbilled_wins = {key for key, grant in open_grants if grant.is_won}
         self._unlabelled: set[tuple[date, str]] = set()
         others = set()
         rows = build_report(store, ["day", "campaign", "exchange", "source"], list(self._zones), first, last)

@@ -278,7 +278,7 @@ def write_statement(statement: Statement) -> dict[str, Any]:
                 "reserved_for_s": grant.reserved_for_s,
                 "is_reserved": grant.is_reserved,
                 "is_rise": grant.is_rise,
-                "won": grant.id < 0,
+                "won": grant.is_won,
             }
             for grant in statement.grants
         },
