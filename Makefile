@@ -13,6 +13,7 @@ test: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	@$(BIN)/python -m compileall -q solver service # Once, and not in each of the processes that tests start.
 	$(BIN)/pytest --numprocesses 4 --dist worksteal $(ARGS)
 
 # `make bench ARGS=throughput` runs one part.

@@ -8,18 +8,8 @@ import pytest
 from tests.harness import needs
 
 TIMED = (
-    *(
-        "throughput",
-        "latency",
-        "overload",
-        "frequency",
-        "stages",
-        "openrtb_stages",
-        "policy",
-        "ledger",
-        "sizing",
-        "reports",
-    ),
+    *("throughput", "latency", "overload", "frequency", "stages", "openrtb_stages", "policy"),
+    *("ledger", "sizing", "reports"),
     *("solver", "discrete", "reading", "dashboard", "memory"),
 )
 

@@ -70,11 +70,11 @@ class Deployment:
         os.killpg(service.process.pid, signal.SIGCONT)
 
     def stop_store(self, _):
-        with self._store_away():
+        with self._store_unavailable():
             time.sleep(OUTAGE_S)
 
     def kill_service_with_a_spool(self, service):
-        with self._store_away():
+        with self._store_unavailable():
             time.sleep(OUTAGE_S)
             service.kill()
         service.start()
@@ -167,7 +167,7 @@ class Deployment:
         return next(server for server in self.servers if server.port == port)
 
     @contextmanager
-    def _store_away(self):
+    def _store_unavailable(self):
         if self.servers:
             primary = self._primary()
             primary.kill()

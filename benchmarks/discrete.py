@@ -15,7 +15,7 @@ from evenbid_solver.numerics.discrete import solve_discrete
 from tests.harness import SHARED
 
 AUCTIONS = 1000
-TARGETS_S = {1969: 1.0, 7877: 3.0}
+BUDGETS = (1969, 7877)
 IPINYOU_PRICES = SHARED / "data/ipinyou/2997.prices.csv"
 
 
@@ -45,14 +45,14 @@ def cpu_seconds(work, *arguments):
 
 def main():
     weights = price_weights()
-    print(f"{'budget':>7} {'CPU s':>7} {'target':>7} {'loop s':>7} {'ratio':>6} {'value':>10}")
-    for budget, target_s in TARGETS_S.items():
+    print(f"{'budget':>7} {'CPU s':>7} {'loop s':>7} {'ratio':>6} {'value':>10}")
+    for budget in BUDGETS:
         runs = [cpu_seconds(lambda *a: solve_discrete(*a).value, weights, AUCTIONS, budget) for _ in range(3)]
         took_s, value = sorted(runs)[1]
         loop_s, expected = cpu_seconds(loop_over_prices, weights, AUCTIONS, budget)
         if not np.isclose(value, expected, rtol=1e-10):
             raise SystemExit(f"the solver gives {value}, and the loop {expected}")
-        print(f"{budget:7} {took_s:7.2f} {target_s:7.1f} {loop_s:7.2f} {loop_s / took_s:6.1f} {value:10.4f}")
+        print(f"{budget:7} {took_s:7.2f} {loop_s:7.2f} {loop_s / took_s:6.1f} {value:10.4f}")
 
 
 if __name__ == "__main__":

@@ -37,9 +37,8 @@ def main(rounds, seconds):
         bare = stack.enter_context(rig.asgi_server("benchmarks.baselines:bare"))
         config = campaigns.paced(campaigns.campaign(), rig.right_replies_a_second(bare, [campaigns.BODY]) / 3)
         cores = os.sched_getaffinity(0)
-        os.sched_setaffinity(
-            0, {rig.LOAD_CORE}
-        )  # Redis stands for another machine, so it shares the load's core.
+        # Redis stands for another machine, so it shares the load's core.
+        os.sched_setaffinity(0, {rig.LOAD_CORE})
         redis = stack.enter_context(RedisServer(Path(stack.enter_context(tempfile.TemporaryDirectory()))))
         os.sched_setaffinity(0, cores)
         services = [

@@ -65,10 +65,12 @@ def least_times_us(stages):
 def main():
     clean = json.loads((ROOT / "examples/requests/banner.json").read_bytes())
     body = orjson.dumps(clean)
-    bent = orjson.dumps(clean | {"imp": [clean["imp"][0] | {"id": 1, "bidfloor": "0.05", "secure": True}]})
+    malformed = orjson.dumps(
+        clean | {"imp": [clean["imp"][0] | {"id": 1, "bidfloor": "0.05", "secure": True}]}
+    )
     request, one, nowhere = parse_request(body), matcher(1), matcher(0, elsewhere=1000)
     ((imp, (candidate,), _),) = one.candidates(request, EXCHANGE, True)
-    assert answer(bent, one) == answer(body, one) and answer(body, nowhere) is None
+    assert answer(malformed, one) == answer(body, one) and answer(body, nowhere) is None
     sites = [f"site{number}.example" for number in range(100_000)]
 
     def ever_new(campaigns, change):
@@ -82,7 +84,7 @@ def main():
     stages = {
         f"orjson.loads, {len(body)} bytes": (orjson.loads, body),
         "parse": (parse_request, body),
-        "parse, bent request": (parse_request, bent),
+        "parse, malformed request": (parse_request, malformed),
         "match, 1 campaign": (one.candidates, request, EXCHANGE, True),
         "match, 10 campaigns": (matcher(10).candidates, request, EXCHANGE, True),
         "match, 10 of 1,000 by rules": (matcher(10, elsewhere=990).candidates, request, EXCHANGE, True),

@@ -90,9 +90,8 @@ def main(rounds, seconds, count):
             for name, (target, bodies, expected, _) in rows.items():
                 with rig.alone(target, services):
                     port = getattr(target, "port", target)
-                    rig.right_replies_a_second(
-                        port, bodies or [BODY], expected, 1
-                    )  # It catches up after its pause.
+                    # It catches up after its pause.
+                    rig.right_replies_a_second(port, bodies or [BODY], expected, 1)
                     rates[name].append(
                         rig.right_replies_a_second(port, bodies, expected, seconds)
                         if bodies

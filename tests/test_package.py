@@ -44,9 +44,9 @@ def test_the_wheel_holds_every_file_and_its_demo_keeps_the_budget(unpacked, tmp_
     assert list(tmp_path.iterdir()) == []
 
 
-def test_the_solver_never_imports_the_service_and_a_worker_no_plotting_library():
+def test_the_solver_never_imports_the_service_and_a_worker_starts_without_heavy_libraries():
     assert [path for path in (ROOT / "solver").rglob("*.py") if "evenbid_service" in path.read_text()] == []
-    heavy = {"matplotlib", "plotly"}
+    heavy = {"matplotlib", "plotly", "scipy"}
     script = f"import sys, evenbid_service.process.worker; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
 

@@ -1,8 +1,10 @@
 """Files in the state folder that several processes read and write."""
 
+import fcntl
 import os
 import tempfile
 from pathlib import Path
+from typing import IO
 
 import orjson
 
@@ -36,6 +38,15 @@ def read_cache(path: Path) -> dict[str, object]:
     except (OSError, ValueError):
         return {}
     return content if isinstance(content, dict) else {}
+
+
+def try_lock(file: IO[bytes]) -> bool:
+    """Take the file's exclusive lock, unless another has it. It is held until the file is closed."""
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
 
 
 def check_format(found: object, known: int, what: str) -> None:

@@ -21,7 +21,7 @@ from evenbid_service.config.checks import load_for_serving
 from evenbid_service.config.credentials import Credentials
 from evenbid_service.http.messages import HTTPError, Reply, Request
 from evenbid_service.keeper.history import History
-from evenbid_service.keeper.solving import solve
+from evenbid_service.keeper.solving import OnSolved, solve
 from evenbid_service.keeper.upkeep import Keeper
 from evenbid_service.ledger import StoreUnavailable
 from evenbid_service.ledger.feeds import EVENTS_KEPT_S
@@ -195,7 +195,7 @@ class Sandbox:
         if not self._workers:
             raise EvenbidError("the sandbox is not running; use it in a `with` block")
 
-    def _solve(self, campaign: Campaign, on_solved: Callable[[tuple[str, str]], None]) -> None:
+    def _solve(self, campaign: Campaign, on_solved: OnSolved) -> None:
         if self._solves_tables:
             solve(campaign, self._state_dir, on_solved)
 

@@ -1,20 +1,25 @@
 """Frequency caps in the service: across workers, nodes, restarts and a change of secret."""
 
+import asyncio
 import fcntl
 import json
 import logging
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from typer.testing import CliRunner
 
 from evenbid_service.bidding.dry_run import DryRun
 from evenbid_service.campaigns.stored import StoredCampaign
+from evenbid_service.cli.app import app
 from evenbid_service.config.service import load_service_config
-from evenbid_service.frequency.counts import FeedProgress, Header
-from evenbid_service.testing import Sandbox
+from evenbid_service.frequency.counts import FeedProgress
+from evenbid_service.http.messages import Request
+from evenbid_service.testing import Sandbox, _answer
 from tests.audience.consent import VENDOR, tc_string
 from tests.audience.serving import ask, campaign_text, notify, request_body, write_config
-from tests.harness import Service, evenbid
+from tests.harness import Service
 
 HOUR_S = 3600
 THREE_A_DAY = 'frequency_cap = { impressions = 3, per = "24h" }\n'
@@ -244,6 +249,28 @@ def test_explain_says_when_a_running_services_counts_are_loading_or_out_of_date(
         assert [reason(service.now_s), reason(None)] == ["frequency_unknown", None]
 
 
+def test_explain_takes_old_counts_for_out_of_date_only_while_a_keeper_runs(tmp_path, monkeypatch):
+    monkeypatch.setenv("EVENBID_SECRET", "shared with explain")
+    (asking := tmp_path / "request.json").write_text(json.dumps(request_body("bob")))
+    command = ["explain", str(tmp_path / "config.toml"), str(asking), "--state", str(tmp_path / "state")]
+    with sandbox(tmp_path, start_s=time.time() - 60), (tmp_path / "state/keeper.lock").open("ab") as lock:
+        assert " bids " in CliRunner().invoke(app, command).output
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        assert "frequency_unknown" in CliRunner().invoke(app, command).output
+
+
+def test_workers_that_wait_for_the_ledger_at_once_do_not_both_bid_for_one_user(tmp_path):
+    async def statuses(workers):
+        body = json.dumps(request_body("ann")).encode()
+        request = Request("POST", b"", {b"host": b"127.0.0.1"}, body, "/openrtb2/default")
+        replies = await asyncio.gather(*(_answer(worker, request) for worker in workers))
+        return sorted(reply.status for reply in replies)
+
+    with sandbox(tmp_path, ONE_A_DAY, workers=2) as service:
+        wait(service, 20)  # Their figures of spend are now stale.
+        assert service._run(statuses(service._workers)) == [200, 204]
+
+
 def test_real_workers_keep_a_cap_through_a_burst_and_kill_9(tmp_path):
     keys = THREE_A_DAY + 'frequency_hold = "10m"'
 
@@ -263,13 +290,6 @@ def test_real_workers_keep_a_cap_through_a_burst_and_kill_9(tmp_path):
         for bid in bids:
             service.notify(bid["win_url"], 2).raise_for_status()
         service.kill()
-        (header,) = service.state.glob("run/*/frequency")
-        Header(header).current_at_s[0] -= 60
-        (asking := tmp_path / "request.json").write_text(json.dumps(request_body("bob")))
-        command = "explain", service.config_path, asking, "--state", service.state
-        assert "frequency_unknown" not in evenbid(*command, env=service.env, check=True).stdout
-        with (service.state / "keeper.lock").open("ab") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            assert "frequency_unknown" in evenbid(*command, env=service.env).stdout
+        service.flags = ()  # One worker starts sooner.
         service.start()
         assert [asked(user).status_code for user in ("ann", "bob")] == [204, 200]

@@ -36,7 +36,7 @@ def test_the_share_of_wins_that_a_cap_lets_through(limits, days, offered, spread
     assert expected == pytest.approx(taken / counts.sum(), rel=0.05)
 
 
-def plan(**keys):
+def plan(quick=True, **keys):
     """With no cap it wins a tenth of 864,000 auctions."""
     source = {"id": "s", "rate": 10, "price": {"law": "uniform", "low": 0, "high": 10}}
     terms = {
@@ -48,7 +48,7 @@ def plan(**keys):
         "source": [source],
     }
     campaign = Campaign(**terms | keys)
-    found = forecast(campaign, Schedule(campaign, 0, DAY_S), None)
+    found = forecast(campaign, Schedule(campaign, 0, DAY_S), None, quick=quick)
     return found, " ".join(advice.message for advice in found.warnings if advice.kind == "frequency_cap")
 
 
@@ -59,7 +59,7 @@ def test_plan_allows_for_the_traffic_that_a_cap_removes():
     assert "leaves out frequency_cap" in advice and "at least 43," in advice
 
     # A thousand users take two each, at the mean of all prices.
-    few, advice = plan(**cap, audience={"users": 1000, "spread": 0})
+    few, advice = plan(quick=False, **cap, audience={"users": 1000, "spread": 0})
     assert (few.total.impressions.mean, few.total.spent.mean) == pytest.approx((2000, 10), rel=0.03)
     assert "76.9% of the spend" in advice and few.more_budget.cpm is None
 

@@ -187,7 +187,7 @@ anything = st.recursive(
     st.none()
     | st.booleans()
     | st.integers(-2, 9)
-    | st.text(max_size=5)
+    | st.text("0126-_,[]~. \0YNyBCé١", max_size=5)
     | st.sampled_from([YES, "DBABTA~1YNN"]),
     lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.just("gdpr"), inner),
     max_leaves=3,

@@ -1,5 +1,8 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
+from evenbid_service.dashboard import side_process
 from tests.harness import needs
 
 TIMEOUT_MS = 120_000
@@ -7,6 +10,17 @@ QUIET = (
     *("--disable-gpu", "--disable-quic", "--no-first-run"),
     *("--disable-background-networking", "--disable-component-update", "--disable-sync"),
 )
+
+
+@pytest.fixture
+def no_side_process(monkeypatch):
+    """Questions are answered in this process, as a process takes seconds to start on a busy machine."""
+
+    async def ask(_, setup, function, *arguments):
+        with ThreadPoolExecutor(1) as thread:  # `explain` runs an event loop of its own.
+            return thread.submit(function, setup, *arguments).result()
+
+    monkeypatch.setattr(side_process.SideProcess, "ask", ask)
 
 
 @pytest.fixture(scope="module")
@@ -23,9 +37,10 @@ def browser():
 
 
 @pytest.fixture
-def page(browser):
+def page(browser, monkeypatch):
     """Fails the test on a script error, a breach of the content policy, or a request to another host."""
     faults = []
+    monkeypatch.setattr(side_process, "_NICENESS", 0)  # Or the other tests starve the form's questions.
 
     def on_request(request):
         if not request.url.startswith(("http://127.0.0.1:", "data:", "blob:")):

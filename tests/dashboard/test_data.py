@@ -26,7 +26,7 @@ def unkept(tmp_path):
         yield scene
 
 
-def test_every_figure_needs_the_token_and_the_page_holds_none(scene):
+def test_every_figure_needs_the_token_and_the_page_holds_none(scene, no_side_process):
     scene.round()
     for route in data.router.routes:
         (method,) = route.methods

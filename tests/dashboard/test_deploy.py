@@ -3,6 +3,7 @@ import os
 import re
 import subprocess
 import tempfile
+import time
 from contextlib import closing, contextmanager, suppress
 from urllib.parse import urlsplit
 
@@ -11,8 +12,9 @@ import pytest
 import yaml
 
 from evenbid_service.ledger import open_store
-from tests.harness import EVENBID, ROOT, eventually, free_port, needs
+from tests.harness import ROOT, InProcess, eventually, free_port, needs
 from tests.redis_server import RedisServer
+from tests.service.configs import flat
 
 PROMETHEUS = ROOT / "deploy" / "prometheus"
 RULE_TESTS = ROOT / "tests" / "dashboard" / "rules_test.yml"
@@ -105,19 +107,25 @@ def running(command, log_path):
     with log_path.open("wb") as log:
         process = subprocess.Popen([*map(str, command)], stdout=log, stderr=log)
     try:
-        yield process
+        yield
     finally:
         process.terminate()
         process.wait()
 
 
-def test_each_grafana_query_has_an_answer_from_a_prometheus_that_scrapes_the_demo(tmp_path):
+@pytest.fixture
+def service(tmp_path):
+    with InProcess(tmp_path, flat()) as service:
+        yield service
+
+
+def test_each_grafana_query_has_an_answer_from_a_prometheus_that_scrapes_a_service(service, tmp_path):
     program = needs("prometheus", "apt-get install prometheus")
-    demo_port, port = free_port(), free_port()
+    port = free_port()
     config = yaml.safe_load((PROMETHEUS / "prometheus.yml").read_text())
     config["global"] = {"scrape_interval": "1s", "evaluation_interval": "1s"}
     config["rule_files"] = [str(PROMETHEUS / name) for name in config["rule_files"]]
-    config["scrape_configs"][0]["static_configs"][0]["targets"] = [f"127.0.0.1:{demo_port}"]
+    config["scrape_configs"][0]["static_configs"][0]["targets"] = [f"127.0.0.1:{service.port}"]
     (tmp_path / "prometheus.yml").write_text(yaml.safe_dump(config))
     flags = {
         "config.file": tmp_path / "prometheus.yml",
@@ -142,17 +150,16 @@ def test_each_grafana_query_has_an_answer_from_a_prometheus_that_scrapes_the_dem
         return reply.is_success and any(row["value"][1] != "NaN" for row in reply.json()["data"]["result"])
 
     def all_are_answered():
-        assert demo.poll() is None, (tmp_path / "demo.log").read_text()
+        time.sleep(0.25)
+        service.notify(service.get_bid("spring")["win_url"], 1)
+        service.bid("spring", floor=99)
         with suppress(httpx.TransportError):
-            # The demo alone may never pass an auction by.
-            http.post(f"http://127.0.0.1:{demo_port}/v1/bid", json={"campaign": "spring-sale", "floor": 99})
             while unanswered and has_answer(unanswered[-1]):
                 unanswered.pop()
         return not unanswered
 
     with (
         running([program, *(f"--{k}={v}" for k, v in flags.items())], tmp_path / "prometheus.log"),
-        running([*EVENBID, "demo", "--port", demo_port, "--duration", "10m"], tmp_path / "demo.log") as demo,
         httpx.Client(trust_env=False, timeout=60) as http,
     ):
         try:

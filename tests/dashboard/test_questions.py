@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+from types import SimpleNamespace
 
 import pytest
 
@@ -9,7 +10,7 @@ from evenbid_service.campaigns.model_cache import ModelCache
 from evenbid_service.config.service import ServedCampaign
 from evenbid_service.dashboard.side_process import NoAnswer, SideProcess, TooManyQuestions
 from tests.dashboard import probes
-from tests.dashboard.scene import SandboxScene, Scene
+from tests.dashboard.scene import SandboxScene
 from tests.harness import ADMIN, ROOT
 from tests.service.configs import banner_request, campaign, flat
 
@@ -22,7 +23,7 @@ def forecast(scene, campaign_id="", **keys):
     return reply.raise_for_status().json()
 
 
-def test_a_forecast_uses_the_best_known_market_and_says_which(tmp_path):
+def test_a_forecast_uses_the_best_known_market_and_says_which(tmp_path, no_side_process):
     with SandboxScene(tmp_path, "currency = 'USD'") as scene:
         blind = forecast(scene, **NEW)
         assert (blind["market"], blind["total"]["impressions"]) == ("unknown", None)
@@ -53,7 +54,7 @@ def test_a_forecast_uses_the_best_known_market_and_says_which(tmp_path):
             assert found["total"]["impressions"]["mean"] == pytest.approx(25_000, 0.01)
 
 
-def test_a_forecast_allows_for_the_other_campaigns_and_for_a_half_written_creative(tmp_path):
+def test_a_forecast_allows_for_the_other_campaigns_and_for_a_half_written_creative(tmp_path, no_side_process):
     scarce = {"id": "web", "rate": 0.5, "price": {"law": "uniform", "low": 2, "high": 2}}
     with SandboxScene(tmp_path, "currency = 'USD'") as scene:
         scene.admin("POST", json={"id": "spring", **NEW, "source": [scarce]}).raise_for_status()
@@ -66,7 +67,7 @@ def test_a_forecast_allows_for_the_other_campaigns_and_for_a_half_written_creati
         )
 
 
-def test_a_running_campaign_is_forecast_for_what_is_left(tmp_path):
+def test_a_running_campaign_is_forecast_for_what_is_left(tmp_path, no_side_process):
     with SandboxScene(tmp_path, flat(budget=1)) as scene:
         scene.buy("spring", 5, price=2)
         rest = forecast(scene, "spring", budget=0.5)
@@ -118,8 +119,7 @@ def test_a_side_process_has_a_low_priority_a_time_limit_and_a_short_queue(tmp_pa
             await process.ask(setup, probes.fail_unreadably)
         assert await process.ask(setup, probes.whereabouts)
 
-    with Scene(tmp_path, flat()) as scene:
-        try:
-            asyncio.run(ask(scene.setup))
-        finally:
-            process.close()
+    try:
+        asyncio.run(ask(SimpleNamespace(state_dir=tmp_path)))
+    finally:
+        process.close()

@@ -1,11 +1,14 @@
 import asyncio
 import inspect
+import sys
 import tempfile
 from contextlib import closing, contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
+from evenbid_service.cli.app import main
 from evenbid_service.ledger import open_store
 from tests.ledger.books import Clock, all_faults
 from tests.redis_server import RedisServer, redis_cluster
@@ -37,6 +40,22 @@ def redis(tmp_path):
     """A server of the test's own, to kill or damage."""
     with RedisServer(tmp_path / "redis") as server:
         yield server
+
+
+@pytest.fixture
+def evenbid(monkeypatch, capsys):
+    """Runs the command in this process, which spares its imports."""
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["evenbid", *map(str, arguments)])
+        monkeypatch.setattr(sys, "excepthook", sys.excepthook)  # Typer replaces it.
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as ended:
+            main()
+        stdout, stderr = capsys.readouterr()
+        return SimpleNamespace(returncode=ended.value.code, stdout=stdout, stderr=stderr)
+
+    return run
 
 
 @pytest.fixture

@@ -9,9 +9,9 @@ import pytest
 from evenbid_service.ledger import MAX_NANOS, Result, open_store
 from evenbid_service.ledger.arithmetic import faults
 from evenbid_service.ledger.backup import export_books, import_books
+from evenbid_service.ledger.steps import Ask
 from evenbid_solver.errors import EvenbidError
-from tests.harness import evenbid
-from tests.ledger.books import DAY, bid, grant, money, put, tell
+from tests.ledger.books import DAY, bid, grant, money, put, step, tell
 
 
 def fill(store):
@@ -66,6 +66,17 @@ def test_a_damaged_export_changes_nothing(empty_store, tmp_path, damage, message
         assert (list(target.statements()), target.identity()) == ([], {})
 
 
+def test_an_import_does_not_wipe_open_bids_that_are_past_their_full_hold(store, empty_store, tmp_path, clock):
+    with empty_store("sqlite") as source:
+        export_books(source, tmp_path / "books")
+    put(store, 100)
+    step(store, asks=[Ask(DAY, 10, 10, 10, 5.0, reserved_for_s=60.0)])
+    clock.now_s += 6
+    assert step(store).book.reserved_nanos == 10
+    with pytest.raises(EvenbidError, match="already has books"):
+        import_books(store, tmp_path / "books")
+
+
 def test_an_import_that_died_halts_redis_and_can_be_run_again(empty_store, tmp_path):
     with empty_store("sqlite") as source, empty_store("redis") as target:
         fill(source)
@@ -93,7 +104,7 @@ def test_the_check_finds_a_wrong_total(empty_store, field):
         assert faults(statement)
 
 
-def test_backing_up_losing_and_restoring_from_the_command_line(redis, tmp_path):
+def test_backing_up_losing_and_restoring_from_the_command_line(redis, tmp_path, evenbid):
     backup, on_redis = tmp_path / "books.jsonl", ("--ledger", redis.url, "--state", tmp_path)
     with closing(open_store(None, tmp_path)) as store:
         put(store, 10**9)
@@ -112,13 +123,15 @@ def test_backing_up_losing_and_restoring_from_the_command_line(redis, tmp_path):
     assert (verified.returncode, json.loads(verified.stdout)["campaigns"]["c"]["spent"]) == (0, 0.3)
 
 
-def test_the_command_reports_faults_and_slips(tmp_path):
+def test_the_command_reports_faults_and_slips(tmp_path, evenbid):
     missing = evenbid("ledger", "verify", "--state", tmp_path / "typo")
     assert (missing.returncode, "there is no ledger" in missing.stderr) == (2, True)
     with closing(open_store(None, tmp_path)) as store:
         fill(store)
     slip = evenbid("ledger", "export", tmp_path / "ledger.sqlite3", "--state", tmp_path)
     assert (slip.returncode, "not an earlier export" in slip.stderr) == (2, True)
+    slip = evenbid("ledger", "export", tmp_path / "ledger.sqlite3" / "books", "--state", tmp_path)
+    assert (slip.returncode, "ledger.sqlite3/books can't be written" in slip.stderr) == (2, True)
     with closing(sqlite3.connect(tmp_path / "ledger.sqlite3")) as connection, connection:
         connection.execute("DELETE FROM days")
     verified = evenbid("ledger", "verify", "--state", tmp_path)

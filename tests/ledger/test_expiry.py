@@ -9,6 +9,7 @@ from evenbid_service.ledger import Result, StoreUnavailable, open_store
 from evenbid_service.ledger.adjustments import adjust
 from evenbid_service.ledger.backup import export_books, import_books
 from evenbid_service.ledger.store import DEFAULT_RETENTION_S, spool_wait_s
+from evenbid_solver.errors import EvenbidError
 from tests.ledger.books import (
     DAY,
     LABELS,
@@ -62,16 +63,19 @@ def test_a_full_redis_deletes_what_has_expired(redis, tmp_path, clock):
         put(store, 100)
         tell(store, bid(store, 10, feeds_event=True))
         redis.command("CONFIG SET", "maxmemory", 1)
+        with pytest.raises(StoreUnavailable, match="is full"):
+            store.pulse()
         clock.now_s += DEFAULT_RETENTION_S + 180
         store.note_spool("here")
         store.expire()
         assert (list(store.bid_records()), store.read_feed("events", {"c": None}, 1)) == ([], {})
+        assert (redis.command("KEYS", "*:bids:*"), money(store)) == ([], (10, 0))
 
 
 def test_a_missing_book_halts_the_ledger_and_is_rebuilt_on_resuming(redis, tmp_path, clock):
     with closing(open_store(redis.url, tmp_path / "one", clock=clock)) as store:
         put(store, 100)
-        tell(store, won := bid(store, 30, labels=LABELS, feeds_event=True))
+        tell(store, won := bid(store, 30, labels=LABELS, feeds_event=True, user=1, user_keep_s=3600))
         tell(store, bid(store, 20, charge_on_win=False, billing_window_s=7200))
     redis.command("DEL", "evenbid:{c:c}:book")
     with closing(open_store(redis.url, tmp_path / "one that saw nothing", clock=clock)) as store:
@@ -83,6 +87,23 @@ def test_a_missing_book_halts_the_ledger_and_is_rebuilt_on_resuming(redis, tmp_p
         assert (money(store), balance(store).wins, all_faults(store)) == ((30, 20), 1, [])
         assert [bool(grant(store, nanos)) for nanos in (51, 50)] == [False, True]
         assert tell(store, won, "click").result is Result.CLICKED
+        clock.now_s += 600
+        store.expire()
+        assert [each.user for each in store.read_feed("exposures", {"c": None}, 9)["c"].entries] == [1]
+
+
+def test_an_import_is_refused_where_only_the_book_of_some_spend_is_missing(redis, tmp_path, clock):
+    with closing(open_store(redis.url, tmp_path / "one", clock=clock)) as store:
+        put(store, 100)
+        tell(store, bid(store, 30))
+    redis.command("DEL", "evenbid:{c:c}:book")
+    with closing(open_store(redis.url, tmp_path / "two", clock=clock)) as store:
+        with pytest.raises(EvenbidError, match="already"):
+            store.load([])
+        store.changed_campaigns()
+        assert "ledger resume" in store.halted()
+        store.resume()
+        assert money(store) == (30, 0)
 
 
 def test_scripts_touch_only_the_keys_that_they_declare(redis, tmp_path, clock):

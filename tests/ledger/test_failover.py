@@ -14,7 +14,7 @@ from evenbid_service.ledger.redis_store.topology import slot_of
 from evenbid_service.ledger.spool import Spool
 from evenbid_solver.errors import EvenbidError
 from tests.exchanges.market import open_market
-from tests.harness import evenbid, eventually, free_port, needs
+from tests.harness import eventually, free_port, needs
 from tests.ledger.books import all_faults, balance, bid, bid_on, grant, money, place, put, tell, until, worker
 from tests.openrtb.pipeline import banner_request
 from tests.openrtb.served import rich_campaign
@@ -101,6 +101,7 @@ async def test_a_primary_that_is_down_stops_only_its_own_campaigns(tmp_path, has
             nodes[failing].kill()
             assert (await ledger.settle(placed)).result is Result.SPOOLED
             assert not await place(ledger, 50, stopped)
+            assert ledger.account(stopped).refusal == "ledger_unavailable"
             for _ in range(3):
                 assert (await ledger.settle(await place(ledger, 20, other))).result is Result.CHARGED
                 await asyncio.to_thread(store.pulse)
@@ -114,10 +115,14 @@ async def test_a_primary_that_is_down_stops_only_its_own_campaigns(tmp_path, has
             await until(lambda: wins(store, stopped) == 1)
             assert bool(grant(store, 1, stopped)) == has_registry
             assert (balance(store, stopped).spent_nanos, balance(store, stopped).late) == (10, 0)
+            assert not await place(ledger, 91, stopped)
+            assert ledger.account(stopped).refusal == ("budget_spent" if has_registry else "paused")
 
 
 @pytest.mark.parametrize("has_registry", [False, True])
-def test_lists_and_reports_show_the_campaigns_that_are_up_and_name_the_others(tmp_path, has_registry):
+def test_lists_and_reports_show_the_campaigns_that_are_up_and_name_the_others(
+    tmp_path, evenbid, has_registry
+):
     registry = slot_of(REGISTRY) * 3 // SLOTS
     failing = registry if has_registry else (registry + 1) % 3
     stopped, other = campaign_on(failing), campaign_on((registry + 2) % 3)
@@ -144,14 +149,19 @@ def test_lists_and_reports_show_the_campaigns_that_are_up_and_name_the_others(tm
         lines = read("/v1/report.csv?by=campaign").body.decode().splitlines()
         assert [line.split(",")[0] for line in lines] == ["campaign", f"(unavailable: {stopped})", other]
         assert read(f"/v1/report?campaign={stopped}").status == 503
-        if not has_registry:
+        assert f'evenbid_campaign_spent{{campaign="{other}"}} 0.002' in read("/metrics").body.decode()
+        if has_registry:
+            refused = read(f"/v1/campaigns/{other}")
+            cause = f"the primary 127.0.0.1:{nodes[failing].port} has all campaigns' settings"
+            assert (refused.status, cause in refused.json()["detail"]) == (503, True)
+        else:
             printed = evenbid(
                 "report", "--json", "--state", tmp_path / "state", "--ledger", nodes[registry].url
             )
             assert (printed.returncode, json.loads(printed.stdout)["unavailable"]) == (2, [stopped])
             explained = market.admin("POST", "/dashboard/data/explain", banner_request())
             reasons = {each["campaign"]: each["reason"] for each in explained["impressions"][0]["campaigns"]}
-            assert reasons[other] is None and reasons[stopped] is not None
+            assert reasons == {other: None, stopped: "ledger_unavailable"}
 
 
 async def test_a_reshard_under_traffic_ends_and_charges_each_win_once_without_dangerous_commands(tmp_path):

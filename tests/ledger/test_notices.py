@@ -6,7 +6,7 @@ import pytest
 
 from evenbid_service.ledger import Result
 from evenbid_service.ledger.store import DEFAULT_RETENTION_S
-from tests.ledger.books import LABELS, WINDOW_S, balance, bid, grant, money, notice, put, step, tell
+from tests.ledger.books import LABELS, WINDOW_S, balance, bid, bid_on, grant, money, notice, put, step, tell
 
 ON_BILLING = {"charge_on_win": False}
 BILLED_TOO = {"billing_may_follow": True}
@@ -82,9 +82,11 @@ def test_the_order_of_arrival_does_not_change_the_charge(store, terms):
     orders = list(
         permutations([("win", None), ("win", 40), ("billing", None), ("billing", 70), ("loss", None)])
     )
+    grant_id, notices = grant(store, 100 * len(orders)), []
     for order in orders:
-        placed = bid(store, 100, loss_is_final=False, **terms)
-        step(store, notices=[notice(placed, kind, price) for kind, price in order])
+        placed = bid_on(grant_id, 100, loss_is_final=False, **terms)
+        notices += [notice(placed, kind, price) for kind, price in order]
+    step(store, notices=notices)
     totals = balance(store)
     assert (totals.spent_nanos, totals.wins) == (70 * len(orders), len(orders))
     assert (totals.held_nanos, totals.estimated, totals.uncovered_nanos) == (0, 0, 0)

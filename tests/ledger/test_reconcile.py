@@ -134,6 +134,26 @@ def test_a_difference_is_shared_as_the_campaigns_spent_and_booked_once(books):
     run("ledger", "verify", "--state", books.folder / "state")
 
 
+def test_a_figure_that_was_booked_is_refused_whole_when_another_campaigns_late_bill_comes(books):
+    books.service.advance_to(books.service.now_s + 86400)
+    books.win("b")
+    report = "date,spend\n2025-03-15,0.006\n"
+    books.run(report, "--book")
+    books.win("a")
+    assert "except for any day's figure that was booked before" in books.run(report).stdout
+    assert "Nothing was booked" in books.run(report, "--book").stdout
+    assert books.spent() == [16, 10]
+    assert "Booked -0.002000" in books.run(report, "--book", "--force").stdout
+    assert books.spent() == [17, 7]
+
+
+def test_a_figure_that_was_forced_does_not_undo_a_later_one(books):
+    books.run(REPORT, "--book", "--force")
+    books.run(REPORT.replace("8,0.016", "10,0.02"), "--book")
+    assert "booked before" in books.run(REPORT, "--book").stderr
+    assert sum(books.spent()) == 30
+
+
 def test_a_difference_is_booked_once_on_redis(tmp_path, redis):
     with opened(tmp_path, ledger=redis.url) as books:
         for _ in range(2):

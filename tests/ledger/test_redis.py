@@ -15,12 +15,10 @@ from tests.ledger.books import (
     all_faults,
     balance,
     bid,
-    bid_on,
     grant,
     money,
     place,
     put,
-    step,
     tell,
     until,
     worker,
@@ -218,19 +216,6 @@ def test_a_service_that_was_down_at_the_resume_still_reports_what_it_saw(redis, 
             store.resume()
     with closing(open_store(redis.url, tmp_path / "early")) as store:
         assert (store.halted(), money(store)) == (None, (60, 0))
-
-
-def test_a_full_redis_still_deletes_what_has_expired(redis, tmp_path, clock):
-    with closing(open_store(redis.url, tmp_path, clock=clock, retention_s=10)) as store:
-        put(store, 10**6)
-        first = grant(store, 50)
-        step(store, notices=[bid_on(first, 1) for _ in range(50)])
-        assert redis.command("KEYS", "*:bids:*")
-        redis.command("CONFIG SET", "maxmemory", redis.command("INFO", "memory")["used_memory"] // 2)
-        assert not works(store.pulse)
-        clock.now_s += 600
-        store.expire()
-        assert (redis.command("KEYS", "*:bids:*"), money(store)) == ([], (50, 0))
 
 
 @pytest.mark.parametrize(

@@ -73,6 +73,12 @@ def test_a_newer_or_damaged_file_is_refused(tmp_path):
         open_store(None, tmp_path)
 
 
+def test_a_damaged_record_of_the_ledger_is_to_be_deleted_and_not_restored(tmp_path):
+    (tmp_path / "ledger-seen.sqlite3").write_bytes(b"not a database" * 100)
+    with pytest.raises(EvenbidError, match=r"ledger-seen.sqlite3 is damaged.*delete it"):
+        open_store(None, tmp_path)
+
+
 def test_an_old_sqlite_is_refused_by_name(tmp_path, monkeypatch):
     monkeypatch.setattr(sqlite3, "sqlite_version_info", (3, 31, 1))
     with pytest.raises(EvenbidError, match=r"needs SQLite 3\.32 or later, and this Python has 3\.31\.1"):

@@ -11,7 +11,7 @@ from evenbid_service.cli.app import app
 from evenbid_service.config.service import load_service_config
 from evenbid_service.testing import Sandbox
 from evenbid_solver.errors import EvenbidError
-from tests.harness import ROOT, Clock, InProcess, evenbid
+from tests.harness import ROOT, Clock, InProcess
 from tests.openrtb.generate import random_campaign, random_request
 from tests.openrtb.pipeline import RATES, banner_request, bids_of, creative
 from tests.openrtb.served import config_text, post, rich_campaign
@@ -36,18 +36,17 @@ def verdicts(output):
     return {verdict["campaign"]: verdict for verdict in impression["campaigns"]}
 
 
-def test_the_example_runs_as_documented(tmp_path):
-    ran = evenbid(
-        "explain", "examples/exchange.toml", "examples/requests/mixed.json", "--state", tmp_path, cwd=ROOT
+def test_the_example_runs_as_documented(explain):
+    output = explain(
+        *((ROOT / "examples" / name).read_text() for name in ("exchange.toml", "requests/mixed.json"))
     )
-    assert ran.returncode == 0, ran.stderr
     for words in (
         "with sleeper-film",
         "with sleeper-story",
         "bids 2 EUR on deal rail-masthead",
         "audio.maxduration",
     ):
-        assert words in ran.stdout
+        assert words in output
 
 
 def test_each_campaign_bids_or_names_its_rule(explain):

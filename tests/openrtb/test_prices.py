@@ -107,12 +107,28 @@ def test_a_price_in_base64(text, price):
     assert read_min_to_win("12", exchange) == 12
 
 
+@pytest.mark.parametrize("key", ["win_macros", "billing_macros", "loss_macros", "markup_macros"])
+def test_one_urls_own_macro_is_read_and_checked_like_the_usual_one(key):
+    encoded = Exchange(id="x", **{key: {"price": "${AUCTION_PRICE:B64}", "min_to_win": "${MIN:B64}"}})
+    for text in ("MS41", "1.5"):
+        assert read_price(text, encoded) == read_min_to_win(text, encoded) == 1.5
+    assert f"{key}.price" in unreadable_macro(Exchange(id="x", **{key: {"price": "${AUCTION_PRICE:HEX}"}}))
+    # The preset's unit, micros an impression, is that of its encrypted macro.
+    assert read_price("1.5", Exchange(id="x", preset="openx", **{key: {"price": "${AUCTION_PRICE}"}})) == 1.5
+
+
 def test_a_price_is_read_with_the_keys_of_its_bid_or_with_those_that_replaced_them():
     reader, before = PriceReader([GUIDE]), PriceFormat.of(GUIDE)
     reader.follow([LIBRARY])
     assert reader.price(HUNDRED_MICROS, before, "google") == Decimal("0.1")
     assert reader.price("OG46wAAMCggBI0VniavN7-mNy0VTKPbB3o5CMQ", before, "google") == 1200
     assert PriceReader([GUIDE]).price(HUNDRED_MICROS, before, "its old name") == Decimal("0.1")
+
+
+def test_keys_that_were_given_after_the_bid_bring_their_unit():
+    before = PriceFormat.of(Exchange(id="google", preset="google", win_macros={"price": "${AUCTION_PRICE}"}))
+    for text in (HUNDRED_MICROS, "0.1"):
+        assert PriceReader([GUIDE]).price(text, before, "google") == Decimal("0.1")
 
 
 def test_macros_that_can_never_be_read():

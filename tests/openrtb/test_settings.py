@@ -37,6 +37,7 @@ from tests.openrtb.pipeline import creative, vast
         (Creative, creative(ext={"n": float("nan")}), "in quotes"),
         (Exchange, {"id": "x", "preset": "magnite"}, "use one of: applovin"),
         (Exchange, {"id": "x", "required_fields": ["banner.iulr"]}, "iulr"),
+        (Exchange, {"id": "x", "omitted_fields": ["ext.vendor"]}, "ext.vendor"),
         (Exchange, {"id": "x", "billing_ids": ["twenty"]}, "billing_ids"),
         (Match, {"countries": "Germany"}, "ISO 3166"),
         (Match, {"sizes": "300"}, "300x250"),

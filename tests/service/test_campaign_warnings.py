@@ -9,6 +9,10 @@ from tests.harness import evenbid
 
 BANNER = {"id": "k", "width": 300, "height": 250, "markup": "<b>", "adomain": "a.example"}
 PIXEL = BANNER | {"markup": "<img src='${EVENBID_BILLING_URL}'>"}
+LINKED = BANNER | {
+    "markup": "${EVENBID_CLICK_URL}",
+    "landing_url": "https://a.example?${EVENBID_CONVERSION_URL}",
+}
 CAMPAIGN = {"id": "a", "budget": 5, "duration": "1d", "max_bid": 5}
 
 
@@ -50,6 +54,7 @@ def test_a_campaign_that_cannot_work_is_warned_of(keys, config, words):
         ({"max_bid": 900}, {"currency": "JPY"}),
         ({"max_bid": 90_000}, {"currency": "IDR"}),
         ({"creative": [PIXEL]}, {"service": {"public_url": "https://a.example"}}),
+        ({"creative": [LINKED]}, {}),
         (sources({"countries": "FR"}, {}), {}),
         (sources({}, {"deals": "d"}), {}),
         (sources({"min_viewability": 0.5}, {"min_viewability": 0.5, "without_viewability": "bid"}), {}),

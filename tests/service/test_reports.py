@@ -10,9 +10,9 @@ from itertools import combinations
 import pytest
 
 from evenbid_service.reporting.query import DIMENSIONS
-from tests.harness import evenbid
 from tests.service.configs import flat
 from tests.service.shop import Shop
+from tests.solver.test_fit_command import run
 
 MARKUP = """markup = "<a href='${EVENBID_CLICK_URL}'><img src='${EVENBID_CONVERSION_URL}'></a>"
 landing_url = "https://example.com/offer\""""
@@ -110,21 +110,12 @@ def test_what_cannot_be_answered_is_refused(shop, path, status, said):
 
 
 def test_the_command_gives_what_the_routes_give(shop):
-    asked = (
-        "report",
-        "--state",
-        shop.state,
-        "--by",
-        "day,site",
-        "--campaign",
-        "spring",
-        "--from",
-        "2027-01-16",
-    )
+    flags = ("--by", "day,site", "--campaign", "spring", "--from", "2027-01-16")
+    asked = ("report", "--state", shop.state, *flags)
     query = "?by=day,site&campaign=spring&from=2027-01-16"
-    assert json.loads(evenbid(*asked, "--json").stdout) == shop.get(f"/v1/report{query}").json()
-    assert evenbid(*asked, "--csv").stdout.splitlines() == (
+    assert json.loads(run(*asked, "--json").stdout) == shop.get(f"/v1/report{query}").json()
+    assert run(*asked, "--csv").stdout.splitlines() == (
         shop.get(f"/v1/report.csv{query}").body.decode().splitlines()
     )
-    total = evenbid("report", "--state", shop.state).stdout.splitlines()[-1]
+    total = run("report", "--state", shop.state).stdout.splitlines()[-1]
     assert total.split()[:5] == ["total", "6.5", "1", "1", "0.005500"]

@@ -88,6 +88,13 @@ def test_every_kind_of_route_answers_inside_a_running_loop(config, tmp_path):
     assert asyncio.run(statuses()) == [200, 200, 200, 200, 401, 404]
 
 
+def test_a_reload_is_refused_where_sighup_would_be(config, tmp_path):
+    with Sandbox(config, tmp_path / "state") as service:
+        config.write_text('service.retention = "1h"' + CONFIG)
+        with pytest.raises(EvenbidError, match="only with a restart"):
+            service.reload()
+
+
 def test_tables_are_solved_only_on_request_and_a_changed_file_is_followed(config, tmp_path):
     with Sandbox(config, tmp_path / "a") as service:
         assert bid(service).json()["policy"] == "fluid"

@@ -9,8 +9,9 @@ from typer.testing import CliRunner
 from evenbid_service.cli.app import app
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.evaluation.backtest import hindsight as hindsight_module
+from evenbid_solver.evaluation.backtest import scenario as scenario_module
 from evenbid_solver.evaluation.backtest.run import POLICIES, make_bidder, run_policies
-from evenbid_solver.evaluation.backtest.scenario import in_equal_episodes
+from evenbid_solver.evaluation.backtest.scenario import as_campaign, in_equal_episodes
 from evenbid_solver.evaluation.backtest.scores import Scores
 from evenbid_solver.evaluation.simulation import replay as replay_module
 from evenbid_solver.evaluation.simulation.learned import LearningBidder
@@ -18,6 +19,7 @@ from evenbid_solver.evaluation.simulation.replay import replay
 from evenbid_solver.io.reading import AuctionLog, read_histogram, read_log
 from evenbid_solver.model.law_specs import Histogram
 from evenbid_solver.policy import fluid_policy
+from tests.solver.flights import campaign_of
 
 ROWS = 2400
 CAMPAIGN = """
@@ -33,6 +35,12 @@ id = "web"
 rate = 0.014
 price = {{ law = "exponential", mean = 30 }}
 """
+
+
+@pytest.fixture(autouse=True)
+def short_tuning(monkeypatch):
+    """The controllers replay their sample once for each set of gains, which would be most of a test."""
+    monkeypatch.setattr(scenario_module, "SAMPLE_ROWS", 400)
 
 
 def make_log(rows=ROWS):
@@ -102,7 +110,7 @@ def test_with_full_feedback_the_prices_of_lost_auctions_are_used(name):
 @pytest.mark.parametrize("name", POLICIES)
 def test_a_budget_that_can_buy_everything_does(name):
     log = make_log(100)
-    assert (np.isfinite(play(name, log, budget=1e6).paid_cpm) == (log.price_cpm <= 100)).all()
+    assert (np.isfinite(play(name, log, budget=1e6, episode=40).paid_cpm) == (log.price_cpm <= 100)).all()
 
 
 def test_hindsight_is_the_linear_programmes_optimum():
@@ -199,6 +207,13 @@ def test_a_long_shuffled_log_in_micros_is_replayed_in_parts_to_the_same_result(l
         assert [row[key] for row in parts.values()] == pytest.approx(
             [row[key] for row in whole.values()], rel=1e-5
         )
+
+
+def test_a_campaign_whose_rate_is_0_is_tuned_on_the_first_rows():
+    campaign = campaign_of({"rate": 0}, budget=1, max_bid=100)
+    scenario = as_campaign(log := make_log(100), campaign)
+    assert len(scenario.auctions) == 90
+    assert (scenario.earlier.to_beat_cpm == log.price_cpm[:10]).all()
 
 
 def test_a_report_of_counts_is_not_replayed(tmp_path):

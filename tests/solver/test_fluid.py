@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import brentq
 
 from evenbid_solver.model.market import Market
-from evenbid_solver.numerics.fluid import hamiltonian
+from evenbid_solver.numerics.fluid import best_outcome
 from evenbid_solver.policy import Position, fluid_policy, solve_policy
 from tests.solver.pacing import fly_with
 from tests.solver.reference import cdf, draw_case, gains, kinds, make_campaign
@@ -24,8 +24,8 @@ def paid(bid):
 
 def test_hamiltonian_of_the_papers_example():
     x = np.array([-20.0, -2.0, -0.3])
-    h, slope = hamiltonian(Market(make_campaign()), x)
-    assert h == pytest.approx(1 + x * 0.5 * -np.expm1(2 / x))
+    value, slope, _ = best_outcome(Market(make_campaign()), -1 / x)
+    assert value + x * slope == pytest.approx(1 + x * 0.5 * -np.expm1(2 / x))
     assert slope == pytest.approx([paid(-1 / each) for each in x])
 
 

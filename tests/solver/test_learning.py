@@ -287,7 +287,7 @@ def test_any_notices_give_a_valid_model(auctions):
     ],
 )
 def test_learning_comes_close_to_knowing_the_market(auction, law, error, least_value):
-    result = run_case(auction, law, error)
+    result = run_case(auction, law, error, auctions=30_000)
     assert result.value_share >= least_value
     assert 0.99 <= result.spent_share <= 1 + 1e-9
 

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 from evenbid_service.cli.app import app
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.evaluation.figures import fly, surfaces
+from evenbid_solver.evaluation.figures import sample_path, surfaces
 from evenbid_solver.policy import Position, fluid_policy
 from tests.harness import ROOT
 from tests.solver.flights import campaign_of, flight_of
@@ -68,6 +68,13 @@ def test_simulate_takes_a_market_for_a_campaign_with_no_law(run, tmp_path):
         "simulate", "--runs", "2", "--json", "--rate", "0.001", "--mean-price", "0.5", config=LAWLESS
     )
     assert json.loads(by_file)["policies"]["feedback"]["spent"]["mean"] > 0.008
+
+
+def test_a_mean_price_replaces_the_laws_of_floors_too(run):
+    flags = "simulate", "--runs", "2", "--json", "--mean-price", "0.5", "--policy", "hindsight"
+    floors = CAMPAIGN + SOURCE + "floors = [{ floor = 0.01, share = 1%s }]"
+    own_law = ', price = { law = "exponential", mean = 9 }'
+    assert run(*flags, config=floors % own_law) == run(*flags, config=floors % "")
 
 
 class Page(HTMLParser):
@@ -135,9 +142,9 @@ def test_the_figures_hold_the_policys_numbers(rate):
     solved = surfaces(policy, campaign, 100, points=5)
     assert solved.values[0, -1] == policy.expected_value(start) == solved.values.max()
     assert solved.bids_cpm[0, 0, -1] == policy.bid(start, 0).price_cpm
-    flown = fly(policy, campaign, flight_of(campaign), seed=0)
-    assert 0.9 * campaign.budget < flown.spent[-1] <= campaign.budget * (1 + 1e-9)
-    assert flown.impressions[-1] == pytest.approx(solved.values.max(), abs=3 * flown.impressions[-1] ** 0.5)
+    sample = sample_path(policy, campaign, flight_of(campaign), seed=0)
+    assert 0.9 * campaign.budget < sample.spent[-1] <= campaign.budget * (1 + 1e-9)
+    assert sample.impressions[-1] == pytest.approx(solved.values.max(), abs=3 * sample.impressions[-1] ** 0.5)
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,9 @@ def workbook(number_format="0.00", **sheets):
         "xl/_rels/workbook.xml.rels": f"<Relationships>{links}</Relationships>",
         "xl/styles.xml": "<styleSheet>"
         f'<numFmts><numFmt numFmtId="164" formatCode="{number_format}"/></numFmts>'
-        '<cellXfs><xf numFmtId="0"/><xf numFmtId="22"/><xf numFmtId="164"/></cellXfs></styleSheet>',
+        '<cellXfs><xf numFmtId="0"/><xf numFmtId="22"/><xf numFmtId="164"/></cellXfs>'
+        # A conditional format, which numbers its own formats.
+        '<dxfs><dxf><numFmt numFmtId="164" formatCode="0.0"/></dxf></dxfs></styleSheet>',
     }
     for name, rows in sheets.items():
         cells = (map(cell, [f"{letter}{line}" for letter in "ABCD"], row) for line, row in enumerate(rows, 1))
@@ -110,6 +112,11 @@ EXPORTS = {
         "auction_id_64\tdate_time\tevent_type\tmedia_cost_dollars_cpm\tbuyer_bid\treserve_price",
         "7\t{t}\timp\t{p}\t20\tNULL\n7\t{t}\tclick\t0\t0\t0\n7\t{t}\tpv_conv\t0\t0\t0",
     ),
+    "Xandr's video": table(
+        "date_time,event_type,media_cost_dollars_cpm,buyer_bid",
+        "{t},imp,{p},20"
+        + "".join(f"\n{{t}},{event},0,0" for event in ("served", "started", "25_pct", "skipped", "error")),
+    ),
     "Beeswax": table(
         "bid_time,bid_time_utc,bid_price_micros_usd,win_cost_micros,win_cost_micros_usd",
         "2027-01-01 00:00:00,{t},20000,1,{k}",
@@ -133,6 +140,7 @@ EXPORTS = {
     "a count of rows": f"{CLEAN}({ROWS} rows)\n",
     "euros in a code page": table("time;Price (€)", "{t};{p} €").replace(".", ",").encode("cp1252"),
     "JSON Lines": "".join(json.dumps(record) + "\n" for record in RECORDS),
+    "JSON with NaN": "".join(json.dumps(record | {"floor": np.nan}) + "\n" for record in RECORDS),
     "a JSON list": json.dumps({"count": ROWS, "rows": RECORDS}, indent=1),
     "nested JSON": "".join(
         json.dumps(
@@ -224,7 +232,7 @@ def test_what_was_read_and_left_out_is_told(read, way, words):
         (
             {"a": CLEAN + CLEAN, "b": table("time,price", "{t},{m}")},
             {},
-            "b: its middle price.*not on the scale",
+            "b: its median price.*not on the scale",
         ),
         (
             {"a.csv": CLEAN, "b.csv.gz": gzip.compress(CLEAN.encode(), mtime=0)[:-9]},
@@ -425,7 +433,7 @@ def test_a_large_file_reads_as_it_would_row_by_row(read, monkeypatch, odd):
 
 def test_an_endless_line_is_refused_before_it_is_held(tmp_path):
     with gzip.open(tmp_path / "log.gz", "wb", 1) as file:
-        file.write(b"time,price\n" + b"1" * 100_000_000)
+        file.write(b"time,price\n" + b"1" * 50_000_000)
     tracemalloc.start()
     with pytest.raises(EvenbidError, match="a line is over"):
         read_log(tmp_path / "log.gz")

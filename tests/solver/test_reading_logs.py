@@ -1,6 +1,7 @@
 from datetime import UTC, datetime
 
 import numpy as np
+import pyarrow.parquet
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -182,10 +183,9 @@ def test_a_label_is_one_however_it_is_stored(read):
 
 
 def test_parquet_reads_as_its_text_does(tmp_path):
-    pyarrow = pytest.importorskip("pyarrow")
     columns = {"Time": [MOMENT] * 2, "source": pyarrow.array(["a", "b"]).dictionary_encode(), "x": [[1], []]}
     columns |= {"bid": [1.234, 2.0], "won": [True, False], "price": pyarrow.array([0.1, None], "float32")}
-    pytest.importorskip("pyarrow.parquet").write_table(pyarrow.table(columns), tmp_path / "log")
+    pyarrow.parquet.write_table(pyarrow.table(columns), tmp_path / "log")
     log = read_log(tmp_path / "log")
     assert (log.source_ids, log.won.tolist()) == (("a", "b"), [True, False])
     assert_array_equal([log.time_s, log.bid_cpm, log.price_cpm], [[MOMENT_S] * 2, [1.234, 2], [0.1, NAN]])

@@ -69,19 +69,22 @@ def test_a_winning_bid_is_in_the_unit_that_covers_its_price(read):
     assert set(read(table("price_cents,bid,won", "{p}e2,20,0")).bid_cpm) == {0.2}
 
 
-def test_a_cheap_price_is_cpm_where_it_would_be_unusual_for_one_impression_too(read):
-    assert set(read("price\n" + "0.07\n0.08\n" * 20).price_cpm) == {0.07, 0.08}
+@pytest.mark.parametrize("heading", ["price", "paid"])
+@pytest.mark.parametrize(("price", "if_each"), [(0.03, "30.00"), (0.07, "70.00")])
+def test_a_cheap_price_is_cpm_with_a_warning_that_it_may_be_for_one_impression(read, heading, price, if_each):
+    log = read(text := f"{heading}\n{price}\n")
+    assert log.price_cpm.tolist() == [price]
+    assert f"it is {if_each} CPM" in told(log) and "--price-unit impression" in told(log)
+    assert read(text, price_unit="impression").price_cpm.tolist() == [float(if_each)]
 
 
-def test_what_was_paid_for_video_is_for_one_impression(read):
-    log = read(table("paid", "{p}e-2"))
-    assert_allclose(log.price_cpm, 10 * PRICES)
+def test_a_media_cost_of_video_is_for_one_impression(read):
+    assert_allclose(read(table("Media Cost", "{p}e-2")).price_cpm, 10 * PRICES)
 
 
 @pytest.mark.parametrize(
     ("text", "message", "cure", "factor"),
     [
-        (table("price", "{p}e-2") + "0.03\n" * 20, "may be CPM or currency", "impression", 10),
         (table("impressions,paid", "100,{p}"), "may be a CPM, or the cost of all", "impression", 10),
         (table("price,price_unit", "{k},millis"), "line 2.*is no unit", "impression_micros", 1),
         (table("price,pricing_model", "{p},CPM") + "0.4,CPC\n", "line 62.*is no unit", "cpm", 1),
@@ -90,7 +93,7 @@ def test_what_was_paid_for_video_is_for_one_impression(read):
         (table("price", "{p}") + table("", "{m}", slice(9)), "9 of 69 prices.*far above", "cpm", 1),
         (table("price", "{p}") + table("", "{imp}", slice(20)), "of 80 prices.*far below", "cpm", 1),
     ],
-    ids=range(8),
+    ids=range(7),
 )
 def test_money_in_doubt_is_refused_until_its_unit_is_given(read, text, message, cure, factor):
     with pytest.raises(EvenbidError, match=message):

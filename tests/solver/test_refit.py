@@ -119,6 +119,32 @@ def test_a_log_without_times_leaves_the_rate(folder):
     assert [source.rate for source in load_service_config(folder / "c.toml").campaigns[0].sources] == [1, 1]
 
 
+def test_a_log_of_one_busy_hour_gives_the_mean_rate_under_the_campaigns_own_profile(folder):
+    busy_mornings = ([3] * 12 + [1] * 12) * 7
+    (folder / "c.toml").write_text(CONFIG.replace("max_bid = 3", f"max_bid = 3\ntraffic = {busy_mornings}"))
+    run("fit", "log.csv", "--update", "c.toml", "--campaign", "autumn")
+    campaign = load_service_config(folder / "c.toml").campaign("autumn")
+    assert list(campaign.traffic) == busy_mornings
+    assert campaign.sources[0].rate == pytest.approx(1 / 1.5, rel=0.01)
+
+
+def test_rows_in_hours_that_the_profile_calls_empty_do_not_raise_the_rate(folder):
+    (folder / "c.toml").write_text(CONFIG.replace("max_bid = 3", f"max_bid = 3\ntraffic = {[0, 1] * 84}"))
+    rows = (f"2027-03-01T{s // 3600:02}:{s // 60 % 60:02}:{s % 60:02}Z,1\n" for s in range(3000, 3660))
+    (folder / "short.csv").write_text("time,price\n" + "".join(rows))
+    run("fit", "short.csv", "--update", "c.toml", "--campaign", "autumn")
+    campaign = load_service_config(folder / "c.toml").campaign("autumn")
+    assert campaign.sources[0].rate == pytest.approx(0.5, rel=0.02)
+
+
+def test_a_log_of_dates_alone_keeps_all_its_rows_under_a_profile_with_empty_hours(folder):
+    (folder / "c.toml").write_text(CONFIG.replace("max_bid = 3", f"max_bid = 3\ntraffic = {[0, 1] * 84}"))
+    (folder / "days.csv").write_text("time,price\n" + "2027-03-01,1\n2027-03-02,2\n" * 864)
+    run("fit", "days.csv", "--update", "c.toml", "--campaign", "autumn")
+    campaign = load_service_config(folder / "c.toml").campaign("autumn")
+    assert campaign.sources[0].rate == pytest.approx(0.01, rel=0.02)
+
+
 def test_each_fitted_exchange_can_be_reached_and_only_an_unedited_file_is_replaced(folder):
     run("fit", "log.csv", "-o", "new.toml", "--budget", 5)
     run("fit", "log.csv", "-o", "new.toml", "--campaign", "b")
@@ -144,6 +170,18 @@ def test_bands_with_their_own_laws_are_replaced_whole(folder):
     run("fit", "log.csv", "--update", path)
     bands = load_service_config(path).campaign().sources[0].conversion_rates
     assert [(band.conversion_rate, band.price) for band in bands] == [(0.001, None), (0.004, None)]
+
+
+def test_a_log_without_floors_replaces_the_laws_of_the_configured_floors(folder):
+    (path := folder / "floors.toml").write_text(
+        '[[campaign]]\nid = "a"\nbudget = 1\nduration = "1d"\nmax_bid = 9\n[[campaign.source]]\nid = "s"\n'
+        'rate = 1\nprice = { law = "exponential", mean = 5 }\n'
+        'floors = [{ floor = 0.1, share = 1, price = { law = "exponential", mean = 7 } }]\n'
+    )
+    (folder / "prices.csv").write_text("price\n" + "0.5\n1.5\n" * 200)
+    run("fit", "prices.csv", "--update", path)
+    [band] = load_service_config(path).campaign().sources[0].floors
+    assert (band.floor, band.price) == (0.1, None)
 
 
 @pytest.mark.parametrize(

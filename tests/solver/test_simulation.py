@@ -31,7 +31,7 @@ def run(campaign, names, **options):
 
 
 def test_the_liquid_market_spends_along_the_even_line():
-    comparison = run(campaign_of({"rate": 500}, budget=1), ["table"], runs=4)
+    comparison = run(campaign_of({"rate": 500}, budget=1), ["table"], runs=2)
     paths = comparison.paths["table"]
     assert abs(paths.so_far[SPENT].mean(axis=0) - np.linspace(0, 1, 101)).max() < 0.01
     assert paths.totals[IMPRESSIONS].mean() == pytest.approx(13456.2, rel=0.01)

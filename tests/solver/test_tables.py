@@ -64,7 +64,7 @@ def edit_manifest(data, **changes):
         (lambda data: edit_manifest(data, fingerprint="0"), "another model"),
     ],
 )
-def test_a_damaged_table_gives_way_to_the_formula_until_it_is_mended(tmp_path, damage, said):
+def test_a_damaged_table_gives_way_to_the_formula_until_it_is_solved_again(tmp_path, damage, said):
     damage(publish(small(), tmp_path).file)
     assert answering(small(), tmp_path) == "fluid"
     assert said in publish(small(), tmp_path).warnings[0]

@@ -24,7 +24,7 @@ class Application(FastAPI):
             redirect_slashes=False,
         )
         self.state.runtime = runtime
-        errors.explain_errors(self)
+        errors.add_handlers(self)
         for router in (
             documented.router,
             campaigns.router,

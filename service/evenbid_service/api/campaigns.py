@@ -146,8 +146,7 @@ async def list_campaigns(runtime: Worker) -> list[CampaignStatus | UnavailableCa
     """Every campaign, archived ones too, in order of id."""
     await runtime.follow_if_possible()
     campaigns = {id_: live.stored for id_, live in sorted(runtime.campaigns.by_id.items())}
-    missing = await asyncio.to_thread(runtime.store.unavailable, campaigns)
-    balances = await asyncio.to_thread(runtime.store.balances, campaigns.keys() - missing)
+    balances, _ = await asyncio.to_thread(runtime.store.read_available, runtime.store.balances, campaigns)
     statuses: list[CampaignStatus | UnavailableCampaign] = []
     for campaign_id, stored in campaigns.items():
         statuses.append(
@@ -234,12 +233,9 @@ def export_spend(runtime: Worker, id: str, request: Request) -> Response:
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(("campaign", "day", "source", "spent", "currency", "wins", "conversions"))
+    currency = runtime.setup.config.currency
     for row in runtime.store.spend_by_day(id):
-        day, spent, currency = (
-            date.fromordinal(row.day),
-            format_nanos(row.spent_nanos),
-            runtime.setup.config.currency,
-        )
+        day, spent = date.fromordinal(row.day), format_nanos(row.spent_nanos)
         writer.writerow((as_cell(id), day, as_cell(row.source), spent, currency, row.wins, row.conversions))
     headers = {"content-disposition": 'attachment; filename="spend.csv"'}
     return Response(text.getvalue(), media_type="text/csv", headers=headers)

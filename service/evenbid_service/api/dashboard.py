@@ -48,10 +48,10 @@ async def _figures(request: Request, runtime: Worker) -> Figures:
     return figures
 
 
-Gathered = Annotated[Figures, Depends(_figures)]
+WorkerFigures = Annotated[Figures, Depends(_figures)]
 
 
-async def _replier(figures: Gathered, role: Reader) -> Callable[..., Response]:
+async def _replier(figures: WorkerFigures, role: Reader) -> Callable[..., Response]:
     """Every reply says whose token was sent, and for how long the keeper's figures have been stale."""
 
     def reply(body: bytes, **headers: str) -> Response:
@@ -79,7 +79,7 @@ async def _live(runtime: Runtime, campaign_id: str) -> LiveCampaign:
 
 
 @router.get("/overview")
-async def overview(runtime: Worker, figures: Gathered, reply: Replier, request: Request) -> Response:
+async def overview(runtime: Worker, figures: WorkerFigures, reply: Replier, request: Request) -> Response:
     _require_ledger(runtime)
     packed = await figures.overview(runtime.setup.config.currency)
     if takes_gzip(request):
@@ -89,7 +89,7 @@ async def overview(runtime: Worker, figures: Gathered, reply: Replier, request: 
 
 @router.get("/campaign")
 async def campaign(
-    runtime: Worker, figures: Gathered, reply: Replier, id: str, span: str = FLIGHT.name
+    runtime: Worker, figures: WorkerFigures, reply: Replier, id: str, span: str = FLIGHT.name
 ) -> Response:
     live = await _live(runtime, id)
     return reply(await asyncio.to_thread(_describe, runtime, figures, live, span))
@@ -106,7 +106,7 @@ def _describe(runtime: Runtime, figures: Figures, live: LiveCampaign, span_name:
         series = Series(span, runtime.store.documents([key]).get(key))
     balance = runtime.store.balances([definition.id])[definition.id]
     activity = figures.activity(definition.id)
-    version, warnings = figures.remarks(stored, runtime.setup.config)
+    version, warnings = figures.version_and_warnings(stored, runtime.setup.config)
     from_s, to_s = schedule.start_s, schedule.end_s
     if span is not FLIGHT and now_s > from_s:
         to_s = min(now_s, to_s)

@@ -47,7 +47,7 @@ PROBLEMS: dict[int | str, dict[str, Any]] = {
 }
 
 
-def explain_errors(app: FastAPI) -> None:
+def add_handlers(app: FastAPI) -> None:
     @app.exception_handler(EvenbidError)
     async def refused(_: Request, error: EvenbidError) -> JSONResponse:
         status = next((status for kind, status in _STATUS.items() if isinstance(error, kind)), 422)
@@ -60,12 +60,9 @@ def explain_errors(app: FastAPI) -> None:
         return _reply(422, f"{first['loc'][-1]}: {first['msg']}", problems)
 
 
-def field_problems(problems: Sequence[tuple[Place, str]]) -> list[FieldProblem]:
-    return [
+def _reply(status: int, detail: str, problems: Sequence[tuple[Place, str]]) -> JSONResponse:
+    errors = [
         FieldProblem(field=".".join(map(str, place)), path=list(place), message=message)
         for place, message in problems[:_MOST_FIELDS]
     ]
-
-
-def _reply(status: int, detail: str, problems: Sequence[tuple[Place, str]]) -> JSONResponse:
-    return JSONResponse(Problem(detail=detail, errors=field_problems(problems)).model_dump(), status)
+    return JSONResponse(Problem(detail=detail, errors=errors).model_dump(), status)

@@ -3,13 +3,10 @@
 import asyncio
 from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
-from itertools import accumulate, islice
+from itertools import accumulate, chain, islice
 from pathlib import Path
 
-from prometheus_client import Metric, generate_latest
-from prometheus_client.registry import Collector
-from prometheus_client.samples import Sample
+from prometheus_client.utils import floatToGoString
 
 from evenbid_service.campaigns.live import LiveCampaign
 from evenbid_service.campaigns.status import state_of, target_spent
@@ -24,26 +21,11 @@ from evenbid_service.tokens import ALL_KINDS
 from evenbid_solver.model.money import to_amount
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-_SAMPLES_A_TURN = 12
+_LINES_A_TURN = 24
 _BALANCES_A_CALL = 32
 
 Series = Iterable[tuple[dict[str, str], float]]
-
-
-@dataclass
-class _Family:
-    name: str
-    kind: str
-    help: str
-    samples: Iterator[Sample]
-
-
-class _One(Collector):
-    def __init__(self, metric: Metric) -> None:
-        self._metric = metric
-
-    def collect(self) -> Iterable[Metric]:
-        return (self._metric,)
+Lines = Iterator[str]
 
 
 async def scrape(runtime: Runtime) -> bytes:
@@ -52,41 +34,54 @@ async def scrape(runtime: Runtime) -> bytes:
         id_: live for id_, live in runtime.campaigns.by_id.items() if live.stored.status != "archived"
     }
     balances: dict[str, Balance] = {}
-    ids = list(campaigns)
-    with suppress(StoreUnavailable):
-        for start in range(0, 0 if runtime.trouble else len(ids), _BALANCES_A_CALL):
-            balances |= await asyncio.to_thread(runtime.store.balances, ids[start : start + _BALANCES_A_CALL])
-    families = [
+    ids, store = list(campaigns), runtime.store
+    for start in range(0, len(ids), _BALANCES_A_CALL):
+        if runtime.trouble:
+            break
+        with suppress(StoreUnavailable):
+            some = ids[start : start + _BALANCES_A_CALL]
+            balances |= (await asyncio.to_thread(store.read_available, store.balances, some))[0]
+    lines = chain(
         *_service_families(await asyncio.to_thread(layout.service_totals, run_dir), runtime),
         *_funnel_families(await asyncio.to_thread(layout.campaign_totals, run_dir), ids),
         _losses(await asyncio.to_thread(lambda: list(loss_totals(run_dir))), campaigns),
         *await asyncio.to_thread(lambda: list(_competition_families(run_dir, campaigns))),
         *_book_families(campaigns, balances, runtime.clock()),
-    ]
+    )
     parts = []
-    for family in families:
-        is_first = True
-        while (samples := list(islice(family.samples, _SAMPLES_A_TURN))) or is_first:
-            metric = Metric(family.name, family.help, family.kind)
-            metric.samples = samples
-            text = generate_latest(_One(metric))
-            parts.append(text if is_first else text.split(b"\n", 2)[2])  # HELP and TYPE stand once.
-            is_first = False
-            await asyncio.sleep(0)
-    return b"".join(parts)
+    while part := "".join(islice(lines, _LINES_A_TURN)):
+        parts.append(part)
+        await asyncio.sleep(0)
+    return "".join(parts).encode()
 
 
-def _counter(name: str, help_: str, series: Series) -> _Family:
-    samples = (Sample(f"evenbid_{name}_total", labels, value) for labels, value in series)
-    return _Family(f"evenbid_{name}", "counter", help_, samples)
+def _samples(name: str, series: Series) -> Lines:
+    """`generate_latest` takes several times as long, as it checks every name of every sample."""
+    for labels, value in series:
+        pairs = ",".join([f'{key}="{_escaped(text)}"' for key, text in sorted(labels.items())])
+        number = floatToGoString(value)  # type: ignore[no-untyped-call]
+        yield f"evenbid_{name}{{{pairs}}} {number}\n" if pairs else f"evenbid_{name} {number}\n"
 
 
-def _gauge(name: str, help_: str, series: Series) -> _Family:
-    samples = (Sample(f"evenbid_{name}", labels, value) for labels, value in series)
-    return _Family(f"evenbid_{name}", "gauge", help_, samples)
+def _escaped(text: str) -> str:
+    return text.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"")
 
 
-def _service_families(rows: layout.Totals, runtime: Runtime) -> Iterator[_Family]:
+def _header(name: str, kind: str, help_: str) -> str:
+    return f"# HELP evenbid_{name} {help_}\n# TYPE evenbid_{name} {kind}\n"
+
+
+def _counter(name: str, help_: str, series: Series) -> Lines:
+    yield _header(f"{name}_total", "counter", help_)
+    yield from _samples(f"{name}_total", series)
+
+
+def _gauge(name: str, help_: str, series: Series) -> Lines:
+    yield _header(name, "gauge", help_)
+    yield from _samples(name, series)
+
+
+def _service_families(rows: layout.Totals, runtime: Runtime) -> Iterator[Lines]:
     yield _counter(
         "requests",
         "Replies on the bid and notice routes.",
@@ -96,8 +91,7 @@ def _service_families(rows: layout.Totals, runtime: Runtime) -> Iterator[_Family
             for status, column in layout.STATUS_COLUMN.items()
         ),
     )
-    name = "evenbid_request_duration_seconds"
-    yield _Family(name, "histogram", "From a request's last byte to its reply.", _latencies(name, rows))
+    yield _latencies(rows)
     yield _counter(
         "no_bids",
         "Requests answered with no bid, by the reason sent.",
@@ -121,16 +115,19 @@ def _service_families(rows: layout.Totals, runtime: Runtime) -> Iterator[_Family
     )
 
 
-def _latencies(name: str, rows: layout.Totals) -> Iterator[Sample]:
+def _latencies(rows: layout.Totals) -> Lines:
+    name, bounds = "request_duration_seconds", (*map(repr, layout.BUCKETS_S), "+Inf")
+    yield _header(name, "histogram", "From a request's last byte to its reply.")
     for route in layout.ROUTES:
-        cumulative = list(accumulate(rows[route][: layout.LATENCY_NS_COLUMN].tolist()))
-        for bound, count in zip((*map(repr, layout.BUCKETS_S), "+Inf"), cumulative, strict=True):
-            yield Sample(f"{name}_bucket", {"route": route, "le": bound}, count)
-        yield Sample(f"{name}_count", {"route": route}, cumulative[-1])
-        yield Sample(f"{name}_sum", {"route": route}, rows[route][layout.LATENCY_NS_COLUMN] / 1e9)
+        labels, cumulative = {"route": route}, list(accumulate(rows[route][: layout.LATENCY_NS_COLUMN]))
+        yield from _samples(
+            f"{name}_bucket", zip([labels | {"le": bound} for bound in bounds], cumulative, strict=True)
+        )
+        yield from _samples(f"{name}_count", [(labels, cumulative[-1])])
+        yield from _samples(f"{name}_sum", [(labels, rows[route][layout.LATENCY_NS_COLUMN] / 1e9)])
 
 
-def _funnel_families(rows: layout.Totals, ids: list[str]) -> Iterator[_Family]:
+def _funnel_families(rows: layout.Totals, ids: list[str]) -> Iterator[Lines]:
     def series(label: str, columns: dict[str, int], *, zeros: bool) -> Series:
         for campaign_id in ids:
             counts = rows[campaign_id].tolist()
@@ -148,7 +145,7 @@ def _funnel_families(rows: layout.Totals, ids: list[str]) -> Iterator[_Family]:
     )
 
 
-def _losses(counts: list[tuple[str, str, str, LossReason, float]], shown: Container[str]) -> _Family:
+def _losses(counts: list[tuple[str, str, str, LossReason, float]], shown: Container[str]) -> Lines:
     series = (
         ({"campaign": campaign, "exchange": exchange, "creative": creative, "reason": reason}, count)
         for campaign, exchange, creative, reason, count in counts
@@ -157,7 +154,7 @@ def _losses(counts: list[tuple[str, str, str, LossReason, float]], shown: Contai
     return _counter("campaign_losses", "Bids that lost, by the reason that the exchange gave.", series)
 
 
-def _competition_families(run_dir: Path, shown: Container[str]) -> Iterator[_Family]:
+def _competition_families(run_dir: Path, shown: Container[str]) -> Iterator[Lines]:
     lost = (
         ({"campaign": campaign, "rival": rival}, count)
         for (campaign, rival), count in rival_totals(run_dir).items()
@@ -181,7 +178,7 @@ def _competition_families(run_dir: Path, shown: Container[str]) -> Iterator[_Fam
 
 def _book_families(
     campaigns: dict[str, LiveCampaign], balances: dict[str, Balance], now_s: float
-) -> Iterator[_Family]:
+) -> Iterator[Lines]:
     def each(read: Callable[[LiveCampaign, Balance], float]) -> Series:
         return (({"campaign": id_}, read(campaigns[id_], balance)) for id_, balance in balances.items())
 

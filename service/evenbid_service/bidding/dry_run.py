@@ -19,7 +19,7 @@ from evenbid_service.config.service import ServiceConfig
 from evenbid_service.exchanges.settings import Exchange
 from evenbid_service.frequency.caps import CampaignCap, CapViewer
 from evenbid_service.http.messages import Request
-from evenbid_service.ledger import Account, Store
+from evenbid_service.ledger import Account, Balance, Store
 from evenbid_service.ledger.records import Book
 from evenbid_service.matching.explaining import stops_of
 from evenbid_service.matching.matcher import Matcher
@@ -66,13 +66,12 @@ class _SettledAccount(Account):
     period_s = 1.0
     fresh = True
 
-    def __init__(self, stored: StoredCampaign, store: Store | None, *, is_down: bool) -> None:
+    def __init__(self, stored: StoredCampaign, store: Store | None, balance: Balance | None) -> None:
         super().__init__(stored.definition.id, self, lambda: 0.0)
         self._book = book = Book()
-        self._bid_nanos, self._is_down = 0, is_down
+        self._bid_nanos, self._is_down = 0, store is not None and balance is None
         book.adopt(stored.record(0))
-        if store is not None and not is_down:
-            balance = store.balances([self.campaign_id])[self.campaign_id]
+        if store is not None and balance is not None:
             self.spent_nanos = book.spent_nanos = balance.spent_nanos
             self.impressions, self.conversions = int(balance.impressions), balance.conversions
             for spend in store.spend_by_day(self.campaign_id):
@@ -121,10 +120,11 @@ class DryRun(ExchangeChannel):
         counts = memoryview(bytearray(8 * WIDTH)).cast("q")
         caps, self._gate = {}, PrivacyGate.of(config.service)
         outlooks = OutlookCache(state_dir).read()
-        missing = set(store.unavailable(each.definition.id for each in campaigns) if store else ())
+        ids = [each.definition.id for each in campaigns]
+        balances = store.read_available(store.balances, ids)[0] if store else {}
         for stored in campaigns:
             plan = BiddingPlan(feedback_policy(stored.definition), [])
-            account = _SettledAccount(stored, store, is_down=stored.definition.id in missing)
+            account = _SettledAccount(stored, store, balances.get(stored.definition.id))
             live = LiveCampaign(stored, plan, account, counts, now_s)
             live.tally = None
             live.conversions.follow(outlooks.get(stored.definition.id, UNKNOWN))

@@ -45,12 +45,13 @@ class Pipeline:
         if not auction.reason:
             channel.match(auction)
         for imp, candidates, _ in auction.matched:
+            if self._capper.caps:
+                candidates = self._capper.admit(auction, channel.exchange_id, imp, candidates)
+            candidates = self._selector.shortlist(auction, candidates)
             if stale := [each.campaign.account for each in candidates if not each.campaign.account.fresh]:
                 await refresh_books(auction, stale)
                 auction.now_s = self._clock()
-            if self._capper.caps:
-                candidates = self._capper.admit(auction, channel.exchange_id, imp, candidates)
-            quotes = price(auction, imp, self._selector.shortlist(auction, candidates), self._draw)
+            quotes = price(auction, imp, candidates, self._draw)
             sent: list[Quote] = []
             for quote in self._selector.rank(auction, quotes):
                 if (

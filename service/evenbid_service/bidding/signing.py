@@ -4,6 +4,7 @@ from math import ceil
 
 from evenbid_service.bidding.auction import Auction, Quote
 from evenbid_service.bidding.channel import Channel
+from evenbid_service.matching.dimensions import country_of
 from evenbid_service.tokens import LOGGED, TEST, BidToken, Signer
 
 # Sellers write these, and each goes into three URLs or more.
@@ -13,13 +14,9 @@ _SITE_CHARS, _DEAL_CHARS, _COUNTRY_CHARS = 80, 64, 3
 def sign(auction: Auction, channel: Channel, quote: Quote, signer: Signer) -> None:
     candidate, request = quote.candidate, auction.request
     campaign = candidate.campaign.definition
-    site = country = ""
+    site = ""
     if place := request.app or request.site or request.dooh:
         site = place.bundle or place.domain or place.page.split("//", 1)[-1].partition("/")[0]
-    if (device := request.device) and device.geo:
-        country = device.geo.country
-    if not country and (user := request.user) and user.geo:
-        country = user.geo.country
     flags = channel.flags | quote.flags | (channel.first_price_flags if candidate.first_price else 0)
     # An int takes one byte in a token, where a float takes nine.
     token = BidToken(
@@ -41,7 +38,7 @@ def sign(auction: Auction, channel: Channel, quote: Quote, signer: Signer) -> No
         ceil(campaign.conversion_window_s),
         candidate.creative.id,
         site[:_SITE_CHARS],
-        country[:_COUNTRY_CHARS],
+        country_of(request)[:_COUNTRY_CHARS],
         (candidate.deal_id or "")[:_DEAL_CHARS],
         candidate.conversion_rate,
         quote.witnesses,

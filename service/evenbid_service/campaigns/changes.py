@@ -96,9 +96,8 @@ def _short(value: Any, other: Any, lacking: str) -> Any:
         # A loop in Python lets the event loop's thread run. One call of `set` over a long list would not.
         others = {repr(entry) for entry in other}
         own = [entry for entry in value if repr(entry) not in others]
-        named = ", ".join(str(entry)[:60] for entry in own[:_ENTRIES_NAMED]) + "…" * (
-            len(own) > _ENTRIES_NAMED
-        )
+        named = ", ".join(str(entry)[:60] for entry in own[:_ENTRIES_NAMED])
+        named += "…" * (len(own) > _ENTRIES_NAMED)
         return f"{len(value):,} entries" + (f", {len(own):,} {lacking}: {named}" if own else "")
     text, start = value if isinstance(value, str) else encoded.decode(), 0
     if isinstance(value, str) and isinstance(other, str):

@@ -119,13 +119,12 @@ def _warn(warnings: _Warnings, known: Mapping[str, StoredCampaign], state_dir: P
 def as_served(
     config: ServiceConfig, where: str, store: Store | None, state_dir: Path, now_s: float
 ) -> list[StoredCampaign]:
-    """The campaigns as a reload of the file would leave them. Nothing is stored."""
+    """The file's campaigns as a reload would leave them, and the ledger's others. Nothing is stored."""
     if store is None:
         return [StoredCampaign(definition=campaign) for campaign in config.campaigns]
     known = Catalog(store, lambda: now_s).all()
-    merged = _Merge(config, where, store, now_s, _this_load(config, where), _last_load(state_dir)).preview(
-        known
-    )
+    merge = _Merge(config, where, store, now_s, _this_load(config, where), _last_load(state_dir))
+    merged = merge.preview(known)
     others = [stored for id_, stored in known.items() if id_ not in merged and stored.status != "archived"]
     return [*merged.values(), *others]
 

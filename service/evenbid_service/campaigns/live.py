@@ -56,19 +56,11 @@ class LiveCampaign:
     """One definition of a campaign. A change makes a new one, so a request in progress stays consistent."""
 
     __slots__ = (
-        *("account", "conversions", "counts", "definition", "policy", "schedule", "source_index", "stored"),
-        *("bid_cpm_sum", "pacer", "tally", "window_s", "_budget_nanos", "_daily_cap_nanos"),
-        *(
-            "contender",
-            "full_hold_s",
-            "witness_names",
-            "_explorer",
-            "_priced",
-            "_priced_terms",
-            "_priced_lift",
-            "_reuses_left",
-        ),
-    )
+        "_budget_nanos", "_daily_cap_nanos", "_explorer", "_priced", "_priced_lift", "_priced_terms",
+        "_reuses_left", "account", "bid_cpm_sum", "contender", "conversions", "counts", "definition",
+        "full_hold_s", "pacer", "policy", "schedule", "source_index", "stored", "tally", "window_s",
+        "witness_names",
+    )  # fmt: skip
 
     def __init__(
         self, stored: StoredCampaign, plan: BiddingPlan, account: Account, counts: memoryview, now_s: float

@@ -62,10 +62,9 @@ def state_of(stored: StoredCampaign, schedule: Schedule, balance: Balance, now_s
 
 
 def target_spent(stored: StoredCampaign, schedule: Schedule, now_s: float) -> float:
-    campaign = stored.definition
     if not schedule.flight_s:
         return 0.0
-    return campaign.budget * (1 - schedule.time_left_s(now_s) / schedule.flight_s)
+    return stored.definition.budget * (1 - schedule.time_left_s(now_s) / schedule.flight_s)
 
 
 def status_of(stored: StoredCampaign, balance: Balance, currency: str, now_s: float) -> CampaignStatus:

@@ -7,7 +7,15 @@ from typing import Annotated, Any
 import typer
 
 from evenbid_service.cli import log_options
-from evenbid_service.cli.options import DEFAULT_STATE_DIR, CampaignId, JsonFlag, StateDir, load
+from evenbid_service.cli.options import (
+    DEFAULT_STATE_DIR,
+    AuctionType,
+    CampaignId,
+    JsonFlag,
+    StateDir,
+    check_positive,
+    load,
+)
 from evenbid_service.console import print_json, progress_bar, stderr, stdout, warn
 from evenbid_solver.errors import EvenbidError
 
@@ -17,13 +25,6 @@ class FeedbackKind(StrEnum):
 
     full = "full"
     censored = "censored"
-
-
-class AuctionType(StrEnum):
-    """What a winner pays."""
-
-    second_price = "second_price"
-    first_price = "first_price"
 
 
 def _episodes(metavar: str, help_text: str, **limits: Any) -> Any:
@@ -89,13 +90,11 @@ def backtest(
         raise EvenbidError("--config sets the budget and the model; remove it, or the options for episodes")
     if not config and (budget is None) == (budget_share is None):
         raise EvenbidError("give one of --budget, --budget-share and --config")
-    _check_range("--budget", budget, 1e9)
-    _check_range("--max-bid", max_bid, 1e9)
-    _check_range("--linear-bid", linear_bid, 1e9)
-    share, click_rate = (
-        _read_ratio("--budget-share", budget_share, 100),
-        _read_ratio("--prior-ctr", prior_ctr, 1),
-    )
+    check_positive("--budget", budget)
+    check_positive("--max-bid", max_bid)
+    check_positive("--linear-bid", linear_bid)
+    share = _read_ratio("--budget-share", budget_share, 100)
+    click_rate = _read_ratio("--prior-ctr", prior_ctr, 1)
     if plot:
         check_can_plot(plot)
     campaign = None
@@ -161,11 +160,6 @@ def backtest(
         _print_table(result, has_clicks=has_clicks)
 
 
-def _check_range(flag: str, number: float | None, most: float) -> None:
-    if number is not None and not 0 < number <= most:
-        raise EvenbidError(f"{flag} is {number:g}; give a number above 0 and at most {most:,.0f}")
-
-
 def _read_ratio(flag: str, text: str | None, most: float) -> float | None:
     if text is None:
         return None
@@ -174,7 +168,7 @@ def _read_ratio(flag: str, text: str | None, most: float) -> float | None:
         ratio = float(above) / (float(below) if slash else 1.0)
     except (ValueError, ZeroDivisionError):
         raise EvenbidError(f"{flag} is {text!r}; write a number or a fraction, as in 0.03 or 1/32") from None
-    _check_range(flag, ratio, most)
+    check_positive(flag, ratio, most)
     return ratio
 
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, cast
 import typer
 from rich.text import Text
 
+from evenbid_service.cli.ledger import LedgerUrl
 from evenbid_service.cli.options import DEFAULT_STATE_DIR, ConfigPath, JsonFlag, StateDir, load
 from evenbid_service.console import print_json, stderr, stdout
 from evenbid_solver.errors import EvenbidError
@@ -36,10 +37,7 @@ def explain(
         str | None, typer.Option(metavar="TIME", help="When, as in 2027-03-01T09:00Z. The default is now.")
     ] = None,
     state: StateDir = DEFAULT_STATE_DIR,
-    ledger: Annotated[
-        str | None,
-        typer.Option(metavar="URL", envvar="EVENBID_LEDGER", help="The ledger, if not the embedded one."),
-    ] = None,
+    ledger: LedgerUrl = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Say what each campaign would bid on each impression of a request, or which rule stops it."""

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from evenbid_service.cli.flight_options import A_MONDAY, Seed, Start, schedule_from
-from evenbid_service.cli.options import DEFAULT_STATE_DIR, ConfigPath, JsonFlag, StateDir, load
+from evenbid_service.cli.options import DEFAULT_STATE_DIR, ConfigPath, JsonFlag, OnlyCampaign, StateDir, load
 from evenbid_service.console import print_json, stdout, warn
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.io.writable import check_can_fill
@@ -24,9 +24,7 @@ class Format(StrEnum):
 
 def figures(
     config: ConfigPath,
-    campaign_id: Annotated[
-        str | None, typer.Option("--campaign", metavar="ID", help="Only this campaign.")
-    ] = None,
+    campaign_id: OnlyCampaign = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")] = Path("figures"),
     kind: Annotated[
         Format, typer.Option("--format", case_sensitive=False, help="The kind of file.")

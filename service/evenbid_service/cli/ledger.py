@@ -24,7 +24,8 @@ LedgerUrl = Annotated[
         "--ledger",
         metavar="URL",
         envvar="EVENBID_LEDGER",
-        help="redis://HOST:PORT, or rediss:// for TLS. Without it, the embedded ledger in the state folder.",
+        help="redis://HOST:PORT (rediss:// for TLS), redis+sentinel://HOST:PORT/NAME or sqlite:///FILE. "
+        "Without it, the SQLite ledger in the state folder.",
     ),
 ]
 AcceptUnsafe = Annotated[
@@ -153,10 +154,10 @@ def adopt(
     json: JsonFlag = False,
 ) -> None:
     """Let a state folder serve another ledger, first putting in the spend and campaigns that it lacks."""
-    from evenbid_service.ledger.recovery import make_good, objection
+    from evenbid_service.ledger.recovery import objection, restore_shortfall
 
     with existing_store(ledger, state, may_be_lost=True) as store:
-        lacking = make_good(store, forget_spend=forget_spend) if objection(store) else None
+        lacking = restore_shortfall(store, forget_spend=forget_spend) if objection(store) else None
     lost, restored = (lacking.spent_nanos, [record.id for record in lacking.records]) if lacking else ({}, [])
     if json:
         print_json({"lost": {name: to_amount(nanos) for name, nanos in lost.items()}, "restored": restored})

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from evenbid_service.cli.flight_options import Alone, Start, rivalries_in, schedule_from, text_table
-from evenbid_service.cli.options import DEFAULT_STATE_DIR, ConfigPath, JsonFlag, StateDir, load
+from evenbid_service.cli.options import DEFAULT_STATE_DIR, ConfigPath, JsonFlag, OnlyCampaign, StateDir, load
 from evenbid_service.console import print_json, progress_bar, stderr, stdout
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.io.writable import check_can_write
@@ -20,9 +20,7 @@ _MOST_DAYS_PRINTED = 62
 
 def plan(
     config: ConfigPath,
-    campaign_id: Annotated[
-        str | None, typer.Option("--campaign", metavar="ID", help="Only this campaign.")
-    ] = None,
+    campaign_id: OnlyCampaign = None,
     start: Start = None,
     alone: Alone = False,
     html: Annotated[

@@ -1,22 +1,22 @@
 """`evenbid quote`: what a campaign would bid, and expects to win, at one time and budget."""
 
-from enum import StrEnum
 from typing import Annotated
 
 import typer
 
-from evenbid_service.cli.options import DEFAULT_STATE_DIR, CampaignId, ConfigPath, JsonFlag, StateDir, load
+from evenbid_service.cli.options import (
+    DEFAULT_STATE_DIR,
+    AuctionType,
+    CampaignId,
+    ConfigPath,
+    JsonFlag,
+    StateDir,
+    load,
+)
 from evenbid_service.console import print_json, stdout, warn
 from evenbid_solver.errors import EvenbidError
 
 _LARGEST = 1e15
-
-
-class AuctionChoice(StrEnum):
-    """The values of --auction."""
-
-    FIRST_PRICE = "first_price"
-    SECOND_PRICE = "second_price"
 
 
 def _check(flag: str, number: float | None, least: float, most: float = _LARGEST) -> None:
@@ -43,7 +43,7 @@ def quote(
     ] = None,
     floor_cpm: Annotated[float, typer.Option("--floor", metavar="CPM", help="The request's floor.")] = 0.0,
     auction: Annotated[
-        AuctionChoice | None,
+        AuctionType | None,
         typer.Option(case_sensitive=False, help="The request's, in place of each source's own."),
     ] = None,
     impressions: Annotated[
@@ -88,7 +88,7 @@ def quote(
     for warning in [*warnings, *([inaccuracy_warning(error)] if error and error > WARNED_ERROR else [])]:
         warn(f"campaign {campaign.id!r}: {warning}")
 
-    first_price = None if auction is None else auction is AuctionChoice.FIRST_PRICE
+    first_price = None if auction is None else auction is AuctionType.FIRST_PRICE
     bids = {
         source.id: policy.bid(position, index, conversion_rate, floor_cpm, first_price)
         for index, source in enumerate(campaign.sources)

@@ -93,7 +93,7 @@ def reconcile(
         return
     read = ", ".join(f"{name} from {heading!r}" for name, heading in report.columns.items())
     log_options.say(stdout, [f"read {file}: {read}", *(f"  note: {note}" for note in notes), ""])
-    _print(result, book)
+    _print(result, book, any(each.was_adjusted and not each.doubt for each in found.days))
 
 
 def _result(found: "Reconciliation") -> dict[str, Any]:
@@ -126,7 +126,7 @@ def _result(found: "Reconciliation") -> dict[str, Any]:
     return {"rows": rows, "total": compared(report, books)}
 
 
-def _print(result: dict[str, Any], book: bool) -> None:
+def _print(result: dict[str, Any], book: bool, was_adjusted: bool) -> None:
     rows = result["rows"]
     labels = ["day", "campaign"] if rows[0]["campaign"] else ["day"]
     forms = {"books": ",.6f", "report": ",.6f", "difference": "+,.6f", "percent": "+,.2f"}
@@ -148,7 +148,9 @@ def _print(result: dict[str, Any], book: bool) -> None:
     if due:
         shared = any(len(row["adjustments"]) > 1 for row in due)
         whose = ", shared among the campaigns as they spent" * shared
-        stdout.print(f"\n{'Booked' if book else 'With --book, this books'} {amount}{whose}.", soft_wrap=True)
+        unless = ", except for any day's figure that was booked before" * (was_adjusted and not book)
+        verb = "Booked" if book else "With --book, this books"
+        stdout.print(f"\n{verb} {amount}{whose}{unless}.", soft_wrap=True)
     else:
         stdout.print(
             "\nNothing was booked."

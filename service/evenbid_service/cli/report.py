@@ -8,13 +8,14 @@ import typer
 from evenbid_service.cli.ledger import LedgerUrl, existing_store
 from evenbid_service.cli.options import DEFAULT_STATE_DIR, JsonFlag, StateDir
 from evenbid_service.console import print_columns, print_json
+from evenbid_service.reporting.query import DIMENSIONS, ReportQuery
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.wording import listed
 
 if TYPE_CHECKING:
     from evenbid_service.reporting.report import Row
 
-_BY = "With commas between: campaign, day, source, exchange, creative, deal, site, country."
+_BY = f"With commas between: {', '.join(DIMENSIONS)}."
 _DAY = "YYYY-MM-DD, in each campaign's time zone."
 _COLUMNS = {
     "impressions": ("impressions", ",.15g"),
@@ -43,7 +44,6 @@ def report(
 ) -> None:
     """Report impressions, clicks, conversions and spend from the ledger, whether or not a service runs."""
     from evenbid_service.reporting.formats import as_csv, as_document
-    from evenbid_service.reporting.query import ReportQuery
     from evenbid_service.reporting.report import available_report, figures, rows_of, total_of
 
     if csv and json:

@@ -15,7 +15,15 @@ from evenbid_service.cli.flight_options import (
     schedule_from,
     text_table,
 )
-from evenbid_service.cli.options import DEFAULT_STATE_DIR, CampaignId, ConfigPath, JsonFlag, StateDir, load
+from evenbid_service.cli.options import (
+    DEFAULT_STATE_DIR,
+    CampaignId,
+    ConfigPath,
+    JsonFlag,
+    StateDir,
+    check_positive,
+    load,
+)
 from evenbid_service.console import print_json, progress_bar, stderr, stdout
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.io.plotting import check_can_plot
@@ -136,9 +144,8 @@ def simulate(
 def _with_flags(campaign: "Campaign", rate: float | None, mean_price: float | None) -> "Campaign":
     from evenbid_solver.model.law_specs import Exponential
 
-    for flag, given in (("--rate", rate), ("--mean-price", mean_price)):
-        if given is not None and not 0 < given <= 1e9:
-            raise EvenbidError(f"{flag} is {given:g}; give a number above 0, and at most 1e9")
+    check_positive("--rate", rate)
+    check_positive("--mean-price", mean_price)
     sources = []
     for source in campaign.sources:
         if source.price is None and not (rate and mean_price):
@@ -147,8 +154,9 @@ def _with_flags(campaign: "Campaign", rate: float | None, mean_price: float | No
             )
         changes: dict[str, Any] = {"rate": rate or source.rate}
         if mean_price:
-            bands = tuple(band.model_copy(update={"price": None}) for band in source.conversion_rates)
-            changes |= {"price": Exponential(mean=mean_price), "conversion_rates": bands}
+            changes["price"] = Exponential(mean=mean_price)
+            for key in ("conversion_rates", "floors"):
+                changes[key] = tuple(band.model_copy(update={"price": None}) for band in getattr(source, key))
         sources.append(source.model_copy(update=changes))
     return campaign.model_copy(update={"sources": tuple(sources)})
 
@@ -171,12 +179,9 @@ def _write_paths(comparison: "PolicyComparison", path: Path) -> None:
 
 def _cell(estimate: dict[str, float], sign: str = "") -> str:
     margin = (estimate["high"] - estimate["low"]) / 2
-    mean = (
-        number(estimate["mean"])
-        if not sign
-        else sign * (estimate["mean"] > 1e-10) + number(estimate["mean"], 3)
-    )
-    return f"{mean}\n±{number(margin, 2)}"
+    mean = estimate["mean"]
+    shown = sign * (mean > 1e-10) + number(mean, 3) if sign else number(mean)
+    return f"{shown}\n±{number(margin, 2)}"
 
 
 def _print(summary: dict[str, Any]) -> None:
@@ -209,8 +214,7 @@ def _print(summary: dict[str, Any]) -> None:
     stdout.print("± is half of a 95% confidence interval. All policies meet the same auctions.", style="dim")
     if summary["method"] == "steps":
         stdout.print(
-            "The flight is longer than --exact-up-to, so it ran in steps: "
-            "each bid stood for a short stretch, "
-            "whose wins and cost were drawn at once. Hindsight is then its fluid limit.",
+            "The flight is longer than --exact-up-to, so it ran in steps: each bid stood for a short "
+            "stretch, whose wins and cost were drawn at once. Hindsight is then its fluid limit.",
             style="dim",
         )

@@ -5,15 +5,13 @@ from typing import Annotated
 
 import typer
 
-from evenbid_service.cli.options import DEFAULT_STATE_DIR, ConfigPath, JsonFlag, StateDir, load
+from evenbid_service.cli.options import DEFAULT_STATE_DIR, ConfigPath, JsonFlag, OnlyCampaign, StateDir, load
 from evenbid_service.console import print_json, stderr, stdout, warn
 
 
 def solve(
     config: ConfigPath,
-    campaign_id: Annotated[
-        str | None, typer.Option("--campaign", metavar="ID", help="Solve only this campaign.")
-    ] = None,
+    campaign_id: OnlyCampaign = None,
     jobs: Annotated[
         int | None, typer.Option(min=1, max=256, help="Processes to solve in. The default is one a core.")
     ] = None,

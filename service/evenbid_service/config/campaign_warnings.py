@@ -9,11 +9,9 @@ from evenbid_service.config.creative import Creative
 from evenbid_service.config.exchange_warnings import creative_warnings
 from evenbid_service.config.match import Match
 from evenbid_service.config.service import ServedCampaign, ServiceConfig
-from evenbid_service.openrtb import markup
+from evenbid_service.openrtb.markup import has_notice_url
 from evenbid_solver.model.currencies import BELIEVABLE_CPM, HIGHEST_BID_CPM, is_within
 from evenbid_solver.wording import listed
-
-_LOADED_BY_THE_PAGE = {"BILLING_URL", "CONVERSION_URL"}
 
 
 def campaign_warnings(campaign: ServedCampaign, config: ServiceConfig) -> list[str]:
@@ -23,12 +21,8 @@ def campaign_warnings(campaign: ServedCampaign, config: ServiceConfig) -> list[s
     ]
 
 
-def _names_exchanges(config: ServiceConfig) -> bool:
-    return "exchanges" in config.model_fields_set
-
-
 def _no_creative(campaign: ServedCampaign, config: ServiceConfig) -> Iterator[str]:
-    if not campaign.creatives and _names_exchanges(config):
+    if not campaign.creatives and "exchanges" in config.model_fields_set:
         yield "it has no creative, so it bids on no exchange; add a [[campaign.creative]]"
 
 
@@ -101,12 +95,7 @@ def _unbelievable_max_bid(campaign: ServedCampaign, config: ServiceConfig) -> It
 def _no_public_url(campaign: ServedCampaign, config: ServiceConfig) -> Iterator[str]:
     if (config.service.public_url or "").startswith("https:"):
         return
-    ids = [
-        creative.id
-        for creative in campaign.creatives
-        if _LOADED_BY_THE_PAGE.intersection(markup.PLACEHOLDER.findall(creative.model_dump_json()))
-    ]
-    if ids:
+    if ids := [creative.id for creative in campaign.creatives if has_notice_url(creative.content)]:
         yield (
             f"creative {listed(ids)} loads a notice URL that is plain HTTP, so it cannot bid on a secure "
             "request, as nearly all are; set service.public_url to an https address"

@@ -48,7 +48,7 @@ def _exchanges_of(campaign: ServedCampaign, config: ServiceConfig) -> list[Excha
 
 def _of_account(exchange: Exchange, config: ServiceConfig) -> Iterator[str]:
     public_url = config.service.public_url or ""
-    if exchange.encrypted_prices and not (exchange.encryption_key or exchange.encryption_key_env):
+    if exchange.lacks_price_keys:
         yield (
             f"{exchange.price_macro} is encrypted, so every win would be charged at its bid; "
             "give encryption_key and integrity_key, or each with _env"

@@ -9,7 +9,6 @@ from evenbid_solver.model.schedule import Schedule
 
 _SEVERAL_A_REQUEST = frozenset({"segments", "categories"})
 """A request may have many of these, so two lists with no common entry can both match it."""
-_SLOTS = "slots"
 _ALIKE_RATES = 10
 """Sources of one id, with no rules, are taken for different markets if their rates differ by this factor."""
 
@@ -34,7 +33,7 @@ class SourceReach:
                 rules[f"{prefix}domains"] = rules.get(f"{prefix}domains", frozenset()) | apps
         if campaign.creatives:
             kinds = ((ad.format, f"{ad.width}x{ad.height}") for ad in campaign.creatives)
-            rules[_SLOTS] = frozenset(
+            rules["slots"] = frozenset(
                 size if format_ == "banner" else format_
                 for format_, size in kinds
                 if format_ in (match.formats or [format_])
@@ -73,13 +72,10 @@ class SourceReach:
             if blocked and len(_covered(key, entries, blocked)) == len(entries):
                 return True
             is_exclusive = not (key in _SEVERAL_A_REQUEST or key.startswith(("blocked_", "min_", "without_")))
-            if key in ours and is_exclusive and not _share(key, ours[key], entries):
+            own = ours.get(key) if is_exclusive else None
+            if own is not None and not (_covered(key, own, entries) or _covered(key, entries, own)):
                 return True
         return False
-
-
-def _share(key: str, ours: frozenset[object], theirs: frozenset[object]) -> bool:
-    return bool(_covered(key, ours, theirs) or _covered(key, theirs, ours))
 
 
 def _covered(key: str, entries: frozenset[object], by: frozenset[object]) -> frozenset[object]:

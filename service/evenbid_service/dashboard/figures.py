@@ -25,16 +25,12 @@ class Figures:
     def __init__(
         self, state_dir: Path, store: Store, campaigns: CampaignCache, clock: Callable[[], float]
     ) -> None:
-        self._snapshot, self._store, self._campaigns, self._clock = (
-            Snapshot(state_dir),
-            store,
-            campaigns,
-            clock,
-        )
+        self._snapshot = Snapshot(state_dir)
+        self._store, self._campaigns, self._clock = store, campaigns, clock
         self._since_s = clock()
         self._reading = asyncio.Lock()
         self._from_books = (-math.inf, b"")
-        self._remarks: dict[str, tuple[StoredCampaign, ServiceConfig, tuple[str, list[str]]]] = {}
+        self._cached: dict[str, tuple[StoredCampaign, ServiceConfig, tuple[str, list[str]]]] = {}
 
     def stale_for_s(self) -> int:
         """The age of the keeper's figures, or 0 while they are current."""
@@ -44,12 +40,12 @@ class Figures:
     def activity(self, campaign_id: str) -> Activity | None:
         return self._snapshot.activity(campaign_id)
 
-    def remarks(self, stored: StoredCampaign, config: ServiceConfig) -> tuple[str, list[str]]:
-        """A campaign's version and its warnings. They read its whole definition, so they are kept."""
-        kept = self._remarks.get(stored.definition.id)
+    def version_and_warnings(self, stored: StoredCampaign, config: ServiceConfig) -> tuple[str, list[str]]:
+        """They read its whole definition, so they are cached."""
+        kept = self._cached.get(stored.definition.id)
         if kept is None or kept[0] is not stored or kept[1] is not config:
             kept = stored, config, (stored.version, warnings_of(stored.definition, config))
-            self._remarks[stored.definition.id] = kept
+            self._cached[stored.definition.id] = kept
         return kept[2]
 
     async def overview(self, currency: str) -> bytes:
@@ -68,16 +64,15 @@ class Figures:
         return round_s(len(self._campaigns.by_id))
 
     async def _read_books(self, currency: str) -> bytes:
-        campaigns = dict(self._campaigns.by_id)
-        missing = await asyncio.to_thread(self._store.unavailable, campaigns)
+        store, campaigns = self._store, dict(self._campaigns.by_id)
+        balances, missing = await asyncio.to_thread(store.read_available, store.balances, campaigns)
         for id_ in missing:
             del campaigns[id_]
-        balances = await asyncio.to_thread(self._store.balances, campaigns)
         now_s, standings = self._clock(), []
         for id_, live in campaigns.items():
             standings.append(standing_of(live.stored, live.schedule, balances[id_], None, now_s))
             await asyncio.sleep(0)
         today = await asyncio.to_thread(
-            read_today, self._store, [live.stored for live in campaigns.values()], now_s
+            read_today, store, [live.stored for live in campaigns.values()], now_s
         )
         return await asyncio.to_thread(pack_overview, now_s, currency, standings, today, missing)

@@ -13,7 +13,6 @@ from evenbid_service.dashboard.drafts import drafted
 from evenbid_service.ledger import Store
 from evenbid_service.setup import Setup
 from evenbid_solver.errors import InvalidKeys
-from evenbid_solver.evaluation.forecast.outlook import forecast
 from evenbid_solver.evaluation.forecast.window import holding_window_s
 from evenbid_solver.evaluation.simulation.rivals import rivalries
 from evenbid_solver.evaluation.simulation.setting import has_law
@@ -36,6 +35,9 @@ class _KnownMarket:
 
 def forecast_draft(setup: Setup, now_s: float, campaign_id: str, keys: dict[str, Any]) -> dict[str, Any]:
     """For a campaign under way, this is the rest of its flight with the rest of its budget."""
+    # Workers import this module only to name this function to the side process, and need no SciPy.
+    from evenbid_solver.evaluation.forecast.outlook import forecast
+
     with closing(setup.open_store(lambda: now_s)) as store:
         draft = _usable_draft(setup.config, store, now_s, campaign_id, keys)
         stored = read_all(store.changed_campaigns(None)[1])

@@ -16,19 +16,21 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from evenbid_service.setup import Setup
 from evenbid_service.telemetry.logs import log_as_json
 from evenbid_solver.errors import EvenbidError
 
-NICENESS = 10
-CPU_LIMIT_S = 20.0
+if TYPE_CHECKING:
+    from evenbid_service.setup import Setup
+
+_NICENESS = 10
+_CPU_LIMIT_S = 20.0
 _WAIT_LIMIT_S = 90
 _IDLE_S = 120.0
 _MOST_WAITING = 3
 
-_Question = tuple[Setup, Callable[..., Any], tuple[Any, ...], Future[Any]]
+_Question = tuple["Setup", Callable[..., Any], tuple[Any, ...], Future[Any]]
 
 
 class TooManyQuestions(Exception):
@@ -42,7 +44,7 @@ class NoAnswer(Exception):
 class SideProcess:
     """Those with one `name` take turns across a machine's workers, so together they use one core at most."""
 
-    def __init__(self, name: str, cpu_limit_s: float = CPU_LIMIT_S) -> None:
+    def __init__(self, name: str, cpu_limit_s: float = _CPU_LIMIT_S) -> None:
         self._name, self._cpu_limit_s = name, cpu_limit_s
         self._questions: queue.Queue[_Question] = queue.Queue(_MOST_WAITING)
         self._process: subprocess.Popen[bytes] | None = None
@@ -51,7 +53,7 @@ class SideProcess:
         self._thread: threading.Thread | None = None
         atexit.register(self.close)
 
-    async def ask(self, setup: Setup, function: Callable[..., Any], *arguments: Any) -> Any:
+    async def ask(self, setup: "Setup", function: Callable[..., Any], *arguments: Any) -> Any:
         """What `function(setup, *arguments)` gives there. An `EvenbidError` is raised here."""
         answer: Future[Any] = Future()
         with self._starting:
@@ -98,7 +100,7 @@ class SideProcess:
                 env={**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
                 process_group=0,  # A terminal's Ctrl-C is for the supervisor. This ends with its pipe.
             )
-            os.setpriority(os.PRIO_PROCESS, self._process.pid, os.nice(0) + NICENESS)
+            os.setpriority(os.PRIO_PROCESS, self._process.pid, os.nice(0) + _NICENESS)
         assert self._process.stdin and self._process.stdout
         pickle.dump((None if setup is self._sent_setup else setup, function, arguments), self._process.stdin)
         self._process.stdin.flush()

@@ -28,7 +28,7 @@ def _end(exchange: Exchange, *overrides: NoticeMacros, reason: str = "") -> str:
     for macros in overrides:
         price = price if macros.price is None else macros.price
         least = least if macros.min_to_win is None else macros.min_to_win
-    if exchange.encrypted_prices and not (exchange.encryption_key or exchange.encryption_key_env):
+    if exchange.lacks_price_keys:
         least = ""  # With no keys, a plain minimum in CPM would be read in the unit of the encrypted price.
     return "".join(
         f"&{name}={macro}" for name, macro in (("reason", reason), ("min", least), ("price", price)) if macro

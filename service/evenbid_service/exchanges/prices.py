@@ -61,8 +61,8 @@ class PriceFormat(NamedTuple):
             return cls()
         return cls(
             _POWERS_OF_TEN_TO_CPM[exchange.price_unit],
-            _suffix(exchange.price_macro) in _BASE64_SUFFIXES,
-            _suffix(exchange.min_to_win_macro) in _BASE64_SUFFIXES,
+            any(_suffix(macro) in _BASE64_SUFFIXES for macro in exchange.macros_for("price").values()),
+            any(_suffix(macro) in _BASE64_SUFFIXES for macro in exchange.macros_for("min_to_win").values()),
             _keys_id(exchange.price_keys) if exchange.price_keys else 0,
         )
 
@@ -103,6 +103,8 @@ class PriceReader:
         for keys in (self._keys_by_id.get(form.keys_id), exchange and exchange.price_keys):
             if amount is None and keys:
                 amount = _decrypt(text, *keys)
+                if amount is not None and not form.keys_id:  # The bid's unit was that of a plain price.
+                    form = PriceFormat.of(exchange)
         if amount is not None:
             price_cpm = amount.scaleb(form.power_of_ten, _EXACT)
             return price_cpm if price_cpm <= MAX_PRICE_CPM else Unpriced.INVALID
@@ -128,23 +130,27 @@ def read_multiplier(text: str) -> float | None:
 
 
 def unreadable_macro(exchange: Exchange) -> str | None:
-    """Why the exchange's `price_macro` would never give a price, if that can be told."""
-    macro, suffix = exchange.price_macro, _suffix(exchange.price_macro)
-    named = _OPENRTB_MACRO.fullmatch(macro)
+    """Why one of the exchange's price macros would never give a price, if that can be told."""
+    for key, macro in exchange.macros_for("price").items():
+        if problem := _macro_problem(macro, exchange):
+            return (
+                f"exchange {exchange.id!r}: {key} {macro} {problem}, so every win would be charged at its "
+                "bid; use ${AUCTION_PRICE} or ${AUCTION_PRICE:B64}, or an encrypted macro with its price keys"
+            )
+    return None
+
+
+def _macro_problem(macro: str, exchange: Exchange) -> str | None:
+    named, suffix = _OPENRTB_MACRO.fullmatch(macro), _suffix(macro)
     if _plain(macro) is not None or macro.isidentifier() or macro.count("{") != macro.count("}"):
-        problem = "is not a macro"
-    elif named and _NOT_PRICES.fullmatch(named[1]):
-        problem = "does not give a price"
-    elif suffix and not (
+        return "is not a macro"
+    if named and _NOT_PRICES.fullmatch(named[1]):
+        return "does not give a price"
+    if suffix and not (
         suffix in _BASE64_SUFFIXES or exchange.price_keys or _ENCRYPTING_SUFFIX.search(suffix)
     ):
-        problem = f"asks for the encoding {suffix}, which evenbid cannot read"
-    else:
-        return None
-    return (
-        f"exchange {exchange.id!r}: price_macro {macro} {problem}, so every win would be charged at its bid; "
-        "use ${AUCTION_PRICE} or ${AUCTION_PRICE:B64}, or an encrypted macro with its price keys"
-    )
+        return f"asks for the encoding {suffix}, which evenbid cannot read"
+    return None
 
 
 def _suffix(macro: str) -> str:
@@ -157,7 +163,7 @@ def _keys_id(keys: Keys) -> int:
 
 
 def _unencrypted(text: str, in_base64: bool) -> Decimal | None:
-    """An exchange that does not know an encoding may send the plain number."""
+    """The plain number may come too: on another URL, or from an exchange that does not know the encoding."""
     decoded = _plain(_from_base64(text)) if in_base64 else None
     return _plain(text) if decoded is None else decoded
 

@@ -25,6 +25,7 @@ _CREATIVE_FIELDS = {
     *("adid", "adomain", "apis", "attr", "bundle", "cat", "cid", "crid", "dur", "ext", "h", "iurl"),
     *("language", "mtype", "protocol", "w"),
 }
+_URL_MACRO_KEYS = ("win_macros", "billing_macros", "loss_macros", "markup_macros")
 
 
 def _json_table(table: dict[str, Any]) -> dict[str, Any]:
@@ -121,10 +122,14 @@ class Exchange(Model):
             return given
         preset = dict(presets().get(name := name.strip().lower(), {}))
         has_keys = given.get("encryption_key") or given.get("encryption_key_env")
-        if given.get("price_macro", preset.get("price_macro")) != preset.get("price_macro") and not has_keys:
-            # These describe the preset's macro. With a plain one, they would book a thousandth of a price.
-            preset.pop("price_unit", None)
-            preset.pop("encrypted_prices", None)
+        if preset.get("encrypted_prices") and not has_keys:
+            # The unit is that of the preset's macro. With a plain one, it would book a thousandth of a price.
+            usual = preset["price_macro"]
+            tables = (given[key] for key in _URL_MACRO_KEYS if isinstance(given.get(key), dict))
+            if given.get("price_macro", usual) != usual:
+                del preset["price_unit"], preset["encrypted_prices"]
+            elif any(table.get("price") not in (None, "", usual) for table in tables):
+                del preset["price_unit"]
         return preset | given | {"preset": name}
 
     @field_validator("preset")
@@ -148,7 +153,9 @@ class Exchange(Model):
                     re.sub(r"^(banner|video|audio|native)\.", "", name) if key == "required_fields" else name
                 )
                 known = _CREATIVE_FIELDS | also_known
-                if field.partition(".")[0] not in known or (field == "seat" != name):
+                if key in ("required_fields", "max_field_bytes") and field != "seat":
+                    field = field.partition(".")[0]
+                if field not in known or (field == "seat" and name != field):
                     raise ValueError(f"{key} names {name!r}; use one of: {', '.join(sorted(known))}")
         return self
 
@@ -169,6 +176,16 @@ class Exchange(Model):
 
     def takes_markup(self, format_: str) -> bool:
         return not (self.vast_url_field and format_ in ("video", "audio"))
+
+    def macros_for(self, value: Literal["price", "min_to_win"]) -> dict[str, str]:
+        """The usual macro and those of single URLs, by the keys that set them."""
+        of_urls = {f"{key}.{value}": getattr(getattr(self, key), value) for key in _URL_MACRO_KEYS}
+        macros = {f"{value}_macro": getattr(self, f"{value}_macro"), **of_urls}
+        return {key: macro for key, macro in macros.items() if macro}
+
+    @property
+    def lacks_price_keys(self) -> bool:
+        return self.encrypted_prices and not (self.encryption_key or self.encryption_key_env)
 
     @cached_property
     def has_google_extensions(self) -> bool:

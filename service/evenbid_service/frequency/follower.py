@@ -6,7 +6,6 @@ is killed in between has them counted twice, and never has them lost.
 """
 
 import asyncio
-import fcntl
 import logging
 import time
 from collections.abc import Callable, Mapping
@@ -14,6 +13,7 @@ from math import ceil, inf
 from pathlib import Path
 from typing import IO
 
+from evenbid_service.files import try_lock
 from evenbid_service.frequency.caps import TRUSTED_FOR_S, CampaignCap, CapChecker
 from evenbid_service.frequency.counts import FOLDER, Counts, FeedProgress, Header
 from evenbid_service.frequency.wins import keep_code
@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 _LEFT_TO_OTHERS_S = 0.25
 _LONGEST_TURN_S = 0.5
-_LOCK_TRIES, _LOCK_RETRY_S = 40, 0.005
+_LOCK_RETRIES, _LOCK_RETRY_S = 40, 0.005
 _ENTRIES_PER_READ, _FEWEST_PER_PAGE = 5000, 50
 _SWEEP_TAKES_S = 600.0
 _LEAST_SWEPT_SHARE, _BUCKETS_AT_ONCE = 1 / 512, 1024
@@ -78,12 +78,12 @@ class CapFollower:
         is_current = 0 <= self._clock() - header.current_at_s[0] < _LEFT_TO_OTHERS_S
         if is_new or not is_current or header.writer[0] == self._name:
             with (self._folder / "lock").open("ab") as lock:
-                if _locked(lock, _LOCK_TRIES if is_new else 1):
+                if _locked(lock, _LOCK_RETRIES if is_new else 0):
                     self._write(header, caps)
             self._read_progress(header)
         if self._read_view is None and header.copies[0]:
             self._read_view = Counts(self._folder, header)
-        if self._clock() > header.current_at_s[0] + TRUSTED_FOR_S > TRUSTED_FOR_S:
+        if header.current_at_s[0] and self._clock() > header.current_at_s[0] + TRUSTED_FOR_S:
             self._warn("the frequency counts are out of date, so capped campaigns do not bid")
         return header
 
@@ -163,13 +163,9 @@ class CapFollower:
             log.warning(message)
 
 
-def _locked(lock: IO[bytes], tries: int) -> bool:
-    for attempt in range(tries):
-        if attempt:
-            time.sleep(_LOCK_RETRY_S)
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            continue
-        return True
-    return False
+def _locked(lock: IO[bytes], retries: int) -> bool:
+    for _ in range(retries):
+        if try_lock(lock):
+            return True
+        time.sleep(_LOCK_RETRY_S)
+    return try_lock(lock)

@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Callable, Coroutine
-from dataclasses import dataclass
 from typing import Any
 from urllib.parse import unquote_to_bytes
 
 import orjson
+from msgspec import Struct
 
 from evenbid_service.reasons import Reason
 
@@ -19,8 +19,7 @@ PLAIN_TEXT: tuple[Header, ...] = (
 _TOKEN = re.compile(rb"(?:^|&)t=([^&?]*)")
 
 
-@dataclass(slots=True)
-class Request:
+class Request(Struct, gc=False):
     """Header names are in lower case, and `query` is as it was sent. Requests may share their `headers`."""
 
     method: str
@@ -42,8 +41,7 @@ class Request:
         return unquote_to_bytes(token) if b"%" in token else token
 
 
-@dataclass(slots=True)
-class Reply:
+class Reply(Struct, gc=False):
     """Constant replies are shared between requests, so none is changed once made."""
 
     status: int

@@ -67,7 +67,7 @@ class History:
                     # A user who has just changed a campaign should soon see it.
                     has_news = self.follow() or failures.is_failing
                     since_s = time.monotonic() - last_round_s
-                    if has_news and since_s < _SHORTEST_ROUND_S and not failures.is_failing:
+                    if has_news and since_s < _SHORTEST_ROUND_S and not (is_last or failures.is_failing):
                         last_round_s -= self.round_s - _SHORTEST_ROUND_S
                     elif has_news or is_last or since_s >= self.round_s:
                         last_round_s = time.monotonic()
@@ -88,8 +88,7 @@ class History:
 
     def record(self) -> None:
         counts = self._counts.totals(self._clock())
-        missing = self._store.unavailable(self._watches)
-        balances = self._store.balances(self._watches.keys() - missing)
+        balances, missing = self._store.read_available(self._store.balances, self._watches)
         watches = {id_: watch for id_, watch in self._watches.items() if id_ in balances}
         now_s, requests = self._clock(), counts.get(SERVICE, {}).get("requests", 0)
         activities: dict[str, Activity] = {}

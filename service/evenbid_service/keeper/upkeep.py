@@ -52,7 +52,8 @@ class Keeper:
         self._follow_campaigns()
         self.learners.absorb()
         now_s = self._clock()
-        for campaign_id in dict.fromkeys([*self.learners.revised(now_s), *self._conversions.revise(now_s)]):
+        moved = self._conversions.revise(now_s)  # First, as it may raise, and a revision is reported once.
+        for campaign_id in dict.fromkeys([*self.learners.revised(now_s), *moved]):
             self._put_into_use(campaign_id)
         if news := dict(self._news.get() for _ in range(self._news.qsize())):
             self._model_cache.announce(news)

@@ -7,7 +7,7 @@ from math import exp, inf
 from typing import Protocol
 
 from evenbid_service.ledger.arithmetic import in_flight_nanos
-from evenbid_service.ledger.lease import LONG_PERIOD_S, BudgetLease, Spent, Waiter, renewal_s
+from evenbid_service.ledger.lease import LONG_PERIOD_S, BudgetLease, RetiredGrant, Waiter, renewal_s
 from evenbid_service.ledger.notices import MAX_NANOS, MICROS, Notice
 from evenbid_service.ledger.open_bids import OpenBids
 from evenbid_service.ledger.records import Book
@@ -39,7 +39,7 @@ class Account:
     """Holds bids against the grants in hand, and keeps the figures that bids are priced on.
 
     `hold`, `fresh` and `pending_nanos` do no I/O: when they see that the store is needed, they leave word
-    with the courier, who later calls `prepare` and then `receive` or `fail`.
+    with the sender, who later calls `prepare` and then `receive` or `fail`.
     """
 
     def __init__(self, campaign_id: str, sender: StepSender, monotonic: Callable[[], float]) -> None:
@@ -59,11 +59,11 @@ class Account:
         self._readers: list[asyncio.Future[int]] = []
         self._leases: dict[float | tuple[float, float], BudgetLease] = {}
         self._reserve_nanos, self._longest_reserve_s = MAX_NANOS, 0.0
-        self._spent_grants: list[Spent] = []
+        self._retired: list[RetiredGrant] = []
         self._asked: list[tuple[BudgetLease, Ask]] = []
         self._returned = 0
         self._warned_s = self._estimate_at_s = -inf
-        self._outdated = False
+        self._outdated = self._last_step_failed = False
         self._refused_until_s, self._refusal_s = -inf, _FIRST_REFUSAL_S
         # The expected cost of bids in flight, as of `_in_flight_at_s`: all of it, and the unreported part.
         self._in_flight_nanos = self._unreported_nanos = 0.0
@@ -120,7 +120,7 @@ class Account:
             lease.waiters.append(waiter)
             if grant := await self._wait(waiter.future, timeout_s):
                 return grant
-        if self._sender.trouble:
+        if self._sender.trouble or self._last_step_failed:
             self.refusal = Reason.LEDGER_UNAVAILABLE
         elif self._monotonic() < self._stale_at_s and self._is_beyond(lease, hold_nanos, day):
             self.refusal = self._book.refusal(hold_nanos, day)
@@ -158,13 +158,13 @@ class Account:
     def terms_changed(self) -> None:
         """Give up the grants that were made under the campaign's old limits, or before a pause."""
         for lease in self._leases.values():
-            self._spent_grants += lease.empty()
+            self._retired += lease.empty()
         self._outdated = True
         self._refresh_at_s = self._refused_until_s = -inf
-        if self._spent_grants:
+        if self._retired:
             self._sender.call(self)
 
-    # What follows is for the courier.
+    # What follows is for the sender.
 
     def observe_win(self, notice: Notice, delay_s: float) -> None:
         """Count a bid's first win or billing notice."""
@@ -190,14 +190,14 @@ class Account:
             self.open_bids.note_loss(notice.bid_id, notice.hold_nanos)
 
     def is_idle(self, now_s: float) -> bool:
-        """Whether it needs no attention until it is next used. Calls the courier if a grant is due."""
+        """Whether it needs no attention until it is next used. Calls the sender if a grant is due."""
         in_hand = [lease for lease in self._leases.values() if lease.grant]
-        has_news = (self._spent_grants and not in_hand) or (
+        has_news = (self._retired and not in_hand) or (
             now_s >= self._stale_at_s and self.open_bids.has_unsent
         )
         if has_news or any(lease.is_due(now_s) for lease in in_hand):
             self._sender.call(self)
-        return not (in_hand or self._spent_grants) and now_s >= self._stale_at_s
+        return not (in_hand or self._retired) and now_s >= self._stale_at_s
 
     def prepare(self) -> Step:
         now_s = self._monotonic()
@@ -209,11 +209,11 @@ class Account:
             if ahead or lease.waiters:
                 self._asked.append((lease, lease.ask(now_s, self._sender.period_s, self._reserve_nanos)))
             if lease.waiters or (due and not ahead):
-                self._spent_grants += lease.empty()
-        self._returned = len(self._spent_grants)
+                self._retired += lease.empty()
+        self._returned = len(self._retired)
         returns = [
-            Return(spent.grant, spent.unused_nanos, max(spent.window_ends_at_s - now_s, -1.0))
-            for spent in self._spent_grants
+            Return(old.grant, old.unused_nanos, max(old.window_ends_at_s - now_s, -1.0))
+            for old in self._retired
         ]
         self._decay_to(now_s)
         asks = [ask for _, ask in self._asked]
@@ -230,17 +230,18 @@ class Account:
 
     def receive(self, answer: Answer) -> None:
         now_s = self._monotonic()
-        del self._spent_grants[: self._returned]
+        self._last_step_failed = False
+        del self._retired[: self._returned]
         self._adopt(answer, now_s)
         for (lease, ask), (grant, nanos) in zip(self._asked, answer.grants, strict=True):
             if grant:
-                self._spent_grants += lease.empty()
+                self._retired += lease.empty()
                 lease.fill(ask, grant, nanos, now_s)
             if self._outdated:
-                self._spent_grants += lease.empty()
+                self._retired += lease.empty()
             else:
                 self._serve(lease, ask, refused=not grant, now_s=now_s)
-            if self._spent_grants and (nanos < ask.wanted_nanos or self._outdated):
+            if self._retired and (nanos < ask.wanted_nanos or self._outdated):
                 self._sender.call(self)
         self._wake(self._readers)
         if any(lease.waiters for lease in self._leases.values()):
@@ -248,6 +249,7 @@ class Account:
 
     def fail(self) -> None:
         """The store is unavailable: nobody need wait. Grants still to be returned are tried again later."""
+        self._last_step_failed = True
         self._wake(self._readers)
         for lease in self._leases.values():
             self._wake([waiter.future for waiter in lease.waiters])
@@ -339,7 +341,7 @@ class Account:
 
     def _is_beyond(self, lease: BudgetLease, hold_nanos: int, day: int) -> bool:
         """Whether, by the latest figures, the store could not grant this even with our unused money back."""
-        unused_nanos = lease.left_nanos + sum([spent.unused_nanos for spent in self._spent_grants])
+        unused_nanos = lease.left_nanos + sum([old.unused_nanos for old in self._retired])
         free_nanos = self._book.free_nanos(day, self.day_spent_nanos(day), self._reserve_nanos)
         return max(hold_nanos, 1) > free_nanos + unused_nanos
 

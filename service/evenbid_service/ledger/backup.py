@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import msgspec
@@ -12,7 +13,7 @@ from evenbid_service.ledger.arithmetic import faults
 from evenbid_service.ledger.records import BidRecords, CampaignRecord, Statement
 from evenbid_service.ledger.row_sums import RowSums, all_rows, without_remainders
 from evenbid_service.ledger.rows import DayRows
-from evenbid_service.ledger.store import FORMAT_VERSION, Store, refuse_newer, refuse_stranger
+from evenbid_service.ledger.store import FORMAT_VERSION, Store, batched, check_identity, refuse_newer
 from evenbid_solver.errors import EvenbidError
 
 _LONGEST_HEADER = 4096
@@ -69,7 +70,8 @@ def export_books(store: Store, path: Path) -> list[str]:
     except OSError as error:
         raise EvenbidError(f"{path} can't be written: {error.strerror}") from None
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
     return campaign_ids
 
 
@@ -82,9 +84,8 @@ def _rows_of(store: Store) -> Iterator[_Header | _Row]:
         yield from all_rows(store, campaign_id)
     yield from store.statements()
     yield from map(_Campaign, store.changed_campaigns()[1])
-    keys = store.document_keys()
-    for start in range(0, len(keys), _DOCUMENTS_AT_ONCE):
-        for key, content in store.documents(keys[start : start + _DOCUMENTS_AT_ONCE]).items():
+    for keys in batched(store.document_keys(), _DOCUMENTS_AT_ONCE):
+        for key, content in store.documents(keys).items():
             yield _Document(key, content)
 
 
@@ -99,7 +100,7 @@ def import_books(store: Store, path: Path) -> list[str]:
                 raise EvenbidError(f"{path}: the books of campaign {row.campaign!r} don't add up: {found[0]}")
     present = store.identity()
     wanted = {"secret": "", "currency": ""} | present | identity
-    refuse_stranger(wanted | present, wanted["secret"], wanted["currency"], store.name)
+    check_identity(wanted | present, wanted["secret"], wanted["currency"], store.name)
     store.load(_books_in(path))
     for row in _rows_in(path):
         if isinstance(row, _Document):

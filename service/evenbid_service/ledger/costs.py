@@ -3,9 +3,8 @@
 from decimal import ROUND_CEILING, ROUND_HALF_EVEN, Decimal
 from fractions import Fraction
 
-from evenbid_solver.model.money import MAX_AMOUNT, NANOS_PER_CPM, NANOS_PER_UNIT
-
-_MAX_NANOS = MAX_AMOUNT * NANOS_PER_UNIT
+from evenbid_service.ledger.notices import MAX_NANOS
+from evenbid_solver.model.money import NANOS_PER_CPM
 
 
 def hold_nanos(bid_cpm: float, multiplier: float, currency_rate: float) -> int:
@@ -29,4 +28,4 @@ def prorated(nanos: int, impressions: float, of_impressions: float) -> int:
 
 def _nanos(price_cpm: Decimal, multiplier: float, currency_rate: float, rounding: str) -> int:
     nanos = price_cpm * NANOS_PER_CPM * Decimal(repr(multiplier)) * Decimal(repr(currency_rate))
-    return _MAX_NANOS if nanos >= _MAX_NANOS else int(nanos.to_integral_value(rounding))
+    return MAX_NANOS if nanos >= MAX_NANOS else int(nanos.to_integral_value(rounding))

@@ -16,6 +16,10 @@ _OPENING_TIMEOUT_S = 30.0
 _OLDEST_SQLITE = (3, 32)
 
 
+class DamagedDatabase(StoreUnavailable):
+    """The file is corrupt, or is not SQLite's."""
+
+
 class Database:
     """One connection that writes and one that reads, so that no read waits for a disk flush.
 
@@ -32,7 +36,7 @@ class Database:
             # Only where it is missing: closing any descriptor of a file drops this process's locks on it.
             os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
         with self._reporting():
-            # SQLite's own wait backs off to 100 ms, which starves a worker; `_insist` polls instead.
+            # SQLite's own wait backs off to 100 ms, which starves a worker; `_retry_busy` polls instead.
             self._writer, self._reader = self._connect(timeout_s=0.001), self._connect()
         try:
             with self._reporting():
@@ -45,16 +49,16 @@ class Database:
         return sqlite3.connect(self.path, timeout_s, isolation_level=None, check_same_thread=False)
 
     def _prepare(self, schema: str, durable: bool, on_connect: str) -> None:
-        (version,) = self._insist("PRAGMA user_version", _OPENING_TIMEOUT_S).fetchone()
+        (version,) = self._retry_busy("PRAGMA user_version", _OPENING_TIMEOUT_S).fetchone()
         refuse_newer(version, str(self.path))
-        self._insist("PRAGMA journal_mode = WAL", _OPENING_TIMEOUT_S).fetchall()
-        self._insist(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}", _OPENING_TIMEOUT_S)
+        self._retry_busy("PRAGMA journal_mode = WAL", _OPENING_TIMEOUT_S).fetchall()
+        self._retry_busy(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}", _OPENING_TIMEOUT_S)
         self._writer.execute(f"PRAGMA fullfsync = {int(durable)}")
         self._writer.execute(f"PRAGMA journal_size_limit = {16 * 2**20}")
         self._writer.execute("PRAGMA temp_store = MEMORY")
         self._version = version or FORMAT_VERSION
         if version < FORMAT_VERSION:  # Each format has only added tables, which an earlier release ignores.
-            self._insist("BEGIN IMMEDIATE", _OPENING_TIMEOUT_S)
+            self._retry_busy("BEGIN IMMEDIATE", _OPENING_TIMEOUT_S)
             for statement in schema.split(";"):
                 self._writer.execute(statement)
             if version == 0:
@@ -62,7 +66,7 @@ class Database:
             self._writer.execute("COMMIT")
         self._writer.executescript(on_connect)
 
-    def _insist(self, sql: str, timeout_s: float) -> sqlite3.Cursor:
+    def _retry_busy(self, sql: str, timeout_s: float) -> sqlite3.Cursor:
         deadline = time.monotonic() + timeout_s
         while True:
             try:
@@ -76,12 +80,19 @@ class Database:
         try:
             yield
         except sqlite3.DatabaseError as error:
-            raise StoreUnavailable(f"{self.path} is unavailable: {error}; {_cure(error)}") from error
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            problem = f"{self.path} is unavailable: {error}"
+            if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+                raise DamagedDatabase(f"{problem}; move it aside and restore it from a backup") from error
+            if code == sqlite3.SQLITE_BUSY:
+                raise StoreUnavailable(f"{problem}; another process is holding its lock") from error
+            cure = "check the disk's free space and the file's permissions"
+            raise StoreUnavailable(f"{problem}; {cure}") from error
 
     @contextmanager
     def writing(self) -> Iterator[sqlite3.Connection]:
         with self._write_lock, self._reporting():
-            self._insist("BEGIN IMMEDIATE", TIMEOUT_S)
+            self._retry_busy("BEGIN IMMEDIATE", TIMEOUT_S)
             try:
                 # An older file takes the new format with its first change, so that merely reading it is safe.
                 if self._version < FORMAT_VERSION:
@@ -99,12 +110,8 @@ class Database:
 
     def scan(self, sql: str) -> Iterator[Any]:
         """The rows of a long query, on a connection of their own."""
-        with self._reporting():
-            connection = self._connect()
-            try:
-                yield from connection.execute(sql)
-            finally:
-                connection.close()
+        with self._reporting(), closing(self._connect()) as connection:
+            yield from connection.execute(sql)
 
     def close(self) -> None:
         with self._write_lock, self._read_lock:
@@ -123,12 +130,3 @@ def require_sqlite() -> None:
             connection.execute("SELECT json('1')")
     except sqlite3.OperationalError:
         raise EvenbidError(f"this Python's SQLite was built without its JSON functions; {cure}") from None
-
-
-def _cure(error: sqlite3.DatabaseError) -> str:
-    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-    if code == sqlite3.SQLITE_BUSY:
-        return "another process is holding its lock"
-    if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
-        return "move it aside and restore it from a backup"
-    return "check the disk's free space and the file's permissions"

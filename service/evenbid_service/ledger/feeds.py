@@ -11,6 +11,7 @@ from evenbid_service.ledger.rows import Labels, Measures
 
 Feed = Literal["exposures", "events"]
 FEEDS: tuple[Feed, ...] = ("exposures", "events")
+EventKind = Literal["win", "reprice", "click", "conversion", "adjustment"]
 Cursor = tuple[int, int]
 """An entry's time in the store, in milliseconds, and its number. Both only rise, the number by one."""
 LONGEST: dict[Feed, int] = {"exposures": 20_000_000, "events": 1_000_000}
@@ -29,7 +30,7 @@ class Exposure(Struct, array_like=True, gc=False):
 class Event(Struct, array_like=True, gc=False):
     """A change in the reports. A campaign's events add up to its books."""
 
-    kind: Literal["win", "reprice", "click", "conversion", "adjustment"]
+    kind: EventKind
     at_s: float
     day: int
     bid_id: int

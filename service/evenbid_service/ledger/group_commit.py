@@ -6,10 +6,12 @@ answered at once; and so is a request that waits for a grant.
 """
 
 import asyncio
+from math import inf
 
 NOTICES_PER_BATCH = 500
 _SLICE_S = 0.004
-_MOST_SLICES = 6
+_LONGEST_GATHERING_S = 0.024
+"""Elapsed time, not a count of slices: under overload each slice lasts two long turns of the loop."""
 _TRY_GATHERING_EVERY = 16
 
 
@@ -21,6 +23,7 @@ class GroupCommit:
         self._notices = 0
         self._urgent = False
         self._batches_of_one = 1
+        self._gathering_since_s = inf
 
     def begin(self) -> None:
         """There is work that can wait a moment."""
@@ -39,17 +42,20 @@ class GroupCommit:
             self.begin()
 
     async def wait(self) -> None:
-        await self._begun.wait()
-        for _ in range(_MOST_SLICES):
-            if self._urgent:
-                return
+        loop = asyncio.get_running_loop()
+        if not self._begun.is_set():
+            await self._begun.wait()
+            self._gathering_since_s = inf
+        until_s = min(self._gathering_since_s, loop.time()) + _LONGEST_GATHERING_S
+        while not self._urgent and loop.time() < until_s:
             notices = self._notices
             self._ripe.clear()
-            timer = asyncio.get_running_loop().call_later(_SLICE_S, self._ripe.set)
+            timer = loop.call_later(_SLICE_S, self._ripe.set)
             await self._ripe.wait()
             timer.cancel()
             if self._notices == notices:
-                return
+                break
+        self._gathering_since_s = loop.time()  # What comes while this batch is out is gathering already.
 
     def sent(self, notices: int, notices_left: int, *, urgent: bool, more: bool) -> None:
         """A batch is back. `urgent` and `more` say what other work came meanwhile."""

@@ -32,7 +32,7 @@ class Waiter:
 
 
 @dataclass(slots=True)
-class Spent:
+class RetiredGrant:
     """A grant that takes no more bids, until the store has been told."""
 
     grant: int
@@ -108,9 +108,10 @@ class BudgetLease:
         self._renews = nanos == ask.wanted_nanos or nanos >= _FEW_BIDS * ask.least_nanos
         self.low_nanos = nanos // 2 if self._renews else 0
 
-    def empty(self) -> list[Spent]:
+    def empty(self) -> list[RetiredGrant]:
         """Take no more bids from the grant in hand, if there is one."""
-        spent = [Spent(self.grant, self.left_nanos, self.last_bid_at_s + self.window_s)] if self.grant else []
+        window_ends_at_s = self.last_bid_at_s + self.window_s
+        retired = [RetiredGrant(self.grant, self.left_nanos, window_ends_at_s)] if self.grant else []
         self.grant = self.left_nanos = self.low_nanos = self._size_nanos = 0
         self.usable_until_s, self.renew_at_s = -inf, inf
-        return spent
+        return retired

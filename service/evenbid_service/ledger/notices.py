@@ -124,7 +124,7 @@ class Result(StrEnum):
 
 
 class Outcome(Struct, gc=False):
-    """A notice's result, and the odd cases that it fell under."""
+    """A notice's result, and what it was the first to tell."""
 
     result: Result
     first_win: bool = False
@@ -136,8 +136,5 @@ class Outcome(Struct, gc=False):
     lost_before: bool = False
     """A first win that follows a loss notice."""
     late: bool = False
-    reversed: bool = False
-    estimated: bool = False
-    disputed: bool = False
     spent_nanos: int = 0
     """The change in spend, which a lower price makes negative."""

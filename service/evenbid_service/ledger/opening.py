@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 
-from evenbid_service.ledger.recovery import GuardedStore, take_stock
+from evenbid_service.ledger.recovery import GuardedStore, observe_books
 from evenbid_service.ledger.rollback_guard import FORMAT_1_SEEN_FILES, SEEN_FILE
 from evenbid_service.ledger.sqlite_store.guarded import EMBEDDED_FILE, GuardedSqliteStore
 from evenbid_service.ledger.store import DEFAULT_RETENTION_S, StoreUnavailable
@@ -80,7 +80,7 @@ def recall_format_1(url: str | None, state_dir: Path) -> None:
     if path != embedded and embedded.exists() and not on_redis and not (path and path.exists()):
         with closing(open_store(None, state_dir)) as store:
             store.guard.adopt(store.ledger_id(), store.name)
-            take_stock(store)
+            observe_books(store)
 
 
 def _written_s(path: Path) -> float:

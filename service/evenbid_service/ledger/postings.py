@@ -7,13 +7,13 @@ change the charge. Both stores apply the `Posting` that `post` works out.
 
 from typing import NamedTuple
 
-import msgspec
-from msgspec import Struct, field
+from msgspec import Struct, field, structs
 
 from evenbid_service.ledger.costs import prorated
-from evenbid_service.ledger.feeds import Event, Exposure, Feed
+from evenbid_service.ledger.feeds import Event, EventKind, Exposure, Feed
 from evenbid_service.ledger.notices import MAX_NANOS, MICROS, Notice, Outcome, Result
-from evenbid_service.ledger.rows import UNKNOWN, Labels, Measures
+from evenbid_service.ledger.records import to_json
+from evenbid_service.ledger.rows import UNLABELLED, Measures
 
 UNHEARD = ""
 """The state of a bid with no notice. Any other is "FACTS:PRICE_NANOS", then any confirmed ":IMPRESSIONS"."""
@@ -22,7 +22,6 @@ _WON, _CHARGED, _RELEASED, _CONVERTED, _WIN_PRICE, _BILLING_PRICE = 1, 2, 4, 8, 
 _CLICKED, _LOST, _CONVERTED_LATE, _WIN_QUANTITY, _BILLING_QUANTITY = 64, 128, 256, 512, 1024
 _TOLD, _TRUSTED = 2048, 4096
 _PRICED, _COUNTED = _WIN_PRICE | _BILLING_PRICE, _WIN_QUANTITY | _BILLING_QUANTITY
-_UNLABELLED = Labels(*[UNKNOWN] * 5)
 
 
 class Posting(Struct, gc=False):
@@ -88,9 +87,6 @@ def post(state: str, notice: Notice) -> Posting | None:
         first_told=bool(news & _TOLD),
         first_loss=bool(news & (_LOST | _RELEASED)),
         lost_before=bool(news & _WON and old.facts & (_LOST | _RELEASED)),
-        reversed=bool(wins and new.facts & _RELEASED),
-        estimated=after.estimated > before.estimated,
-        disputed=after.disputed_nanos > before.disputed_nanos,
         spent_nanos=spent_nanos,
     )
     awaiting_nanos = after.awaiting_nanos - before.awaiting_nanos
@@ -103,7 +99,7 @@ def post(state: str, notice: Notice) -> Posting | None:
         "conversions": conversions,
         "clicks": clicks,
         "late_conversions": int(news & _CONVERTED_LATE > 0),
-        "reversed": int(outcome.reversed),
+        "reversed": wins if new.facts & _RELEASED else 0,
         "estimated": after.estimated - before.estimated,
         # An estimate from before format 2 is not in this total, so it can't be taken out of it.
         "estimated_nanos": estimated_nanos if notice.labels else 0,
@@ -123,7 +119,7 @@ def post(state: str, notice: Notice) -> Posting | None:
     elif wins or spent_nanos > 0 or awaiting_nanos > 0:
         posting.needs_grant = notice.grant
     if outcome.first_win and notice.user:
-        posting.entries["exposures"] = _json(Exposure(notice.user, notice.bid_id, notice.bid_at_s))
+        posting.entries["exposures"] = to_json(Exposure(notice.user, notice.bid_id, notice.bid_at_s))
     if spent_nanos or micros or wins or conversions or clicks:
         _measure(posting, notice, Measures(spent_nanos, wins, conversions, clicks, micros))
     return posting
@@ -131,7 +127,7 @@ def post(state: str, notice: Notice) -> Posting | None:
 
 def state_after_win(bill: Notice) -> str:
     """The state that a bill most likely finds: that after a win notice which said the same."""
-    return _written(_learn(_read(UNHEARD, bill), msgspec.structs.replace(bill, kind="win")))
+    return _written(_learn(_read(UNHEARD, bill), structs.replace(bill, kind="win")))
 
 
 def _read(state: str, notice: Notice) -> _Known:
@@ -221,23 +217,8 @@ def _adjustment(notice: Notice) -> Posting:
 def _measure(posting: Posting, notice: Notice, measures: Measures) -> None:
     posting.measures = measures
     if notice.feeds_event:
-        kind = notice.kind
-        posting.entries["events"] = _json(
-            Event(
-                kind
-                if kind in ("click", "conversion", "adjustment")
-                else "win"
-                if measures.wins
-                else "reprice",
-                notice.received_at_s,
-                notice.day,
-                notice.bid_id,
-                notice.source,
-                notice.labels or _UNLABELLED,
-                measures,
-            )
-        )
-
-
-def _json(entry: Event | Exposure) -> str:
-    return msgspec.json.encode(entry).decode()
+        charge: EventKind = "win" if measures.wins else "reprice"
+        kind = notice.kind if notice.kind in ("click", "conversion", "adjustment") else charge
+        labels = notice.labels or UNLABELLED
+        event = Event(kind, notice.received_at_s, notice.day, notice.bid_id, notice.source, labels, measures)
+        posting.entries["events"] = to_json(event)

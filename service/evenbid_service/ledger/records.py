@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from msgspec import Struct, field
+from msgspec import Struct, field, json
 
 from evenbid_service.ledger.notices import MAX_NANOS, MICROS
 from evenbid_service.ledger.rows import Measures
@@ -202,3 +202,7 @@ class BidRecords(Struct, tag="bids"):
     campaign: str
     minute: int
     states: dict[int, str]
+
+
+def to_json(value: object) -> str:
+    return json.encode(value).decode()

@@ -1,4 +1,4 @@
-"""Comparing a ledger with what a state folder has seen, and making good what the ledger lacks."""
+"""Comparing a ledger with what a state folder has seen, and restoring what the ledger lacks."""
 
 import json
 from contextlib import suppress
@@ -10,9 +10,9 @@ from zoneinfo import ZoneInfo
 from evenbid_service.ledger.notices import MAX_NANOS, MICROS, Notice
 from evenbid_service.ledger.records import CampaignRecord
 from evenbid_service.ledger.rollback_guard import REGISTRY_SIGHTING, RollbackGuard
-from evenbid_service.ledger.rows import UNKNOWN, Labels
+from evenbid_service.ledger.rows import UNLABELLED
 from evenbid_service.ledger.steps import Step
-from evenbid_service.ledger.store import CampaignStore, Conflict, Store
+from evenbid_service.ledger.store import CampaignStore, Conflict, Store, batched
 from evenbid_solver.errors import EvenbidError
 
 LOST_SOURCE = "(lost)"
@@ -92,10 +92,10 @@ def note_import(store: GuardedStore) -> None:
     """An import that has all that the state folder saw is a move, after which the old ledger is stale."""
     if not (store.guard.is_attached or store.halted() or shortfall(store)):
         store.guard.adopt(store.ledger_id(), store.name)
-        take_stock(store)
+        observe_books(store)
 
 
-def make_good(store: GuardedStore, *, forget_spend: bool = False) -> Shortfall:
+def restore_shortfall(store: GuardedStore, *, forget_spend: bool = False) -> Shortfall:
     """Put back what the ledger lacks, and let the state folder serve it as it then is."""
     lacking = shortfall(store)
     for record in lacking.records:
@@ -106,15 +106,14 @@ def make_good(store: GuardedStore, *, forget_spend: bool = False) -> Shortfall:
         now_s = store.transact([Step(campaign_id)])[0].now_s
         store.transact([Step(campaign_id, notices=[lost_win(store, campaign_id, nanos, now_s)])])
     store.guard.start_afresh(store.ledger_id(), store.name)
-    take_stock(store)
+    observe_books(store)
     return lacking
 
 
-def take_stock(store: GuardedStore) -> None:
+def observe_books(store: GuardedStore) -> None:
     """Have the state folder see every campaign and its books."""
-    steps = [Step(record.id) for record in store.changed_campaigns()[1]]
-    for start in range(0, len(steps), _STEPS_AT_ONCE):
-        store.transact(steps[start : start + _STEPS_AT_ONCE])
+    for records in batched(store.changed_campaigns()[1], _STEPS_AT_ONCE):
+        store.transact([Step(record.id) for record in records])
     store.guard.save()
 
 
@@ -125,5 +124,5 @@ def lost_win(store: CampaignStore, campaign_id: str, nanos: int, now_s: float) -
     day = datetime.fromtimestamp(now_s, ZoneInfo(zone)).toordinal()
     nanos, now_us = min(nanos, MAX_NANOS), int(now_s * MICROS)
     notice = Notice("billing", campaign_id, LOST_SOURCE, -now_us, now_us, nanos, now_s, 0.0, day, 0.0, nanos)
-    notice.labels = Labels(*[UNKNOWN] * 5)
+    notice.labels = UNLABELLED
     return notice

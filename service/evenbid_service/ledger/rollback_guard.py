@@ -12,9 +12,8 @@ from urllib.parse import unquote
 
 import msgspec
 
-from evenbid_service.ledger.database import Database
-from evenbid_service.ledger.records import Balance, CampaignRecord
-from evenbid_service.ledger.store import StoreUnavailable
+from evenbid_service.ledger.database import DamagedDatabase, Database
+from evenbid_service.ledger.records import Balance, CampaignRecord, to_json
 from evenbid_solver.errors import EvenbidError
 
 log = logging.getLogger("evenbid.ledger")
@@ -119,7 +118,7 @@ class RollbackGuard:
             served.moved.pop(ledger_id, None)
             with self._open().writing() as connection:
                 served = ServedLedger(ledger_id, name, self.served().resumed if stays else 0, served.moved)
-                connection.execute("REPLACE INTO served VALUES (1, ?)", (_json(served),))
+                connection.execute("REPLACE INTO served VALUES (1, ?)", (to_json(served),))
             self.save()
 
     def start_afresh(self, ledger_id: str, name: str) -> None:
@@ -205,8 +204,10 @@ class RollbackGuard:
                 ]
                 connection.executemany(_SAVE_SIGHTING, rows)
                 served = ServedLedger(self._id, self._name, resumed, served.moved)
-                connection.execute("REPLACE INTO served VALUES (1, ?)", (_json(served),))
-            connection.executemany(_SAVE_RECORD, [(each.id, each.revision, _json(each)) for each in records])
+                connection.execute("REPLACE INTO served VALUES (1, ?)", (to_json(served),))
+            connection.executemany(
+                _SAVE_RECORD, [(each.id, each.revision, to_json(each)) for each in records]
+            )
         return True
 
     def _forget_all(self) -> None:
@@ -225,9 +226,7 @@ class RollbackGuard:
                 path = self.state_dir / SEEN_FILE
                 try:
                     self._database = Database(path, _SCHEMA, durable=True)
-                except StoreUnavailable as error:
-                    if "restore it" not in str(error):
-                        raise
+                except DamagedDatabase:
                     raise EvenbidError(_DAMAGED.format(path)) from None
             return self._database
 
@@ -248,7 +247,3 @@ class RollbackGuard:
 
 def _without(unsaved: dict[str, T], saved: dict[str, T]) -> dict[str, T]:
     return {key: value for key, value in unsaved.items() if saved.get(key) is not value}
-
-
-def _json(value: object) -> str:
-    return msgspec.json.encode(value).decode()

@@ -6,9 +6,7 @@ from datetime import date
 
 from evenbid_service.ledger.records import DaySpend
 from evenbid_service.ledger.rows import KEY_FIELDS, LEVELS, OTHER, DayRows, Level, Measures, split_key
-from evenbid_service.ledger.store import ReportStore
-
-_ALL_DAYS = 1, date.max.toordinal()
+from evenbid_service.ledger.store import Store
 
 
 class RowSums:
@@ -39,18 +37,18 @@ def without_remainders(day: DayRows) -> DayRows:
     return DayRows(day.campaign, day.day, day.level, rows)
 
 
-def all_rows(store: ReportStore, campaign_id: str) -> Iterator[DayRows]:
-    days = store.spend_between([campaign_id], *_ALL_DAYS)[campaign_id]
+def all_rows(store: Store, campaign_id: str) -> Iterator[DayRows]:
+    days = store.spend_by_day(campaign_id)
     for level in LEVELS:
         yield from store.report_rows(level, {(campaign_id, day.day): None for day in days if day.itemized})
 
 
-def row_faults(store: ReportStore, campaign_id: str, days: list[DaySpend]) -> list[str]:
+def row_faults(store: Store, campaign_id: str, days: list[DaySpend]) -> list[str]:
     """A day that has changed since `days` were read is passed over, as rows are not read at one instant."""
     sums = RowSums()
     for rows in all_rows(store, campaign_id):
         sums.add(rows)
-    now = {(day.day, day.source): day for day in store.spend_between([campaign_id], *_ALL_DAYS)[campaign_id]}
+    now = {(day.day, day.source): day for day in store.spend_by_day(campaign_id)}
     settled = [day for day in days if now.get((day.day, day.source)) == day]
     wrong = sorted({rest.day for rest in sums.remainders(campaign_id, settled)})
     return [f"the rows of the reports for {date.fromordinal(day)} don't add up to that day" for day in wrong]

@@ -39,6 +39,9 @@ class Labels(NamedTuple):
     site: str
 
 
+UNLABELLED = Labels(*[UNKNOWN] * 5)
+
+
 class Measures(Struct, array_like=True, gc=False):
     """What a row adds up, or a change in that."""
 

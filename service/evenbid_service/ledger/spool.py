@@ -11,6 +11,7 @@ from evenbid_service.ledger.notices import Notice
 SPOOL_FILE = "spool.sqlite3"
 
 _SCHEMA = "CREATE TABLE IF NOT EXISTS batches (id INTEGER PRIMARY KEY AUTOINCREMENT, notices BLOB NOT NULL)"
+_INSERT = "INSERT INTO batches (notices) VALUES (?)"
 _MAX_PAGES = 2**20  # 4 GB, or some 13 million notices
 _BATCHES_AT_ONCE = 200
 _NOTICES_AT_ONCE = 500
@@ -28,7 +29,7 @@ class Spool:
     def append(self, notices: Sequence[Notice], now_s: float) -> None:
         stamped = [msgspec.structs.replace(notice, spooled_at_s=now_s) for notice in notices]
         with self._database.writing() as connection:
-            connection.execute("INSERT INTO batches (notices) VALUES (?)", (msgspec.json.encode(stamped),))
+            connection.execute(_INSERT, (msgspec.json.encode(stamped),))
 
     def has_notices(self) -> bool:
         return bool(self._database.read("SELECT 1 FROM batches LIMIT 1"))
@@ -47,9 +48,7 @@ class Spool:
         """Those kept go to the back, unless another worker has just dropped the same."""
         with self._database.writing() as connection:
             if connection.execute("DELETE FROM batches WHERE id <= ?", (mark,)).rowcount and keeping:
-                connection.execute(
-                    "INSERT INTO batches (notices) VALUES (?)", (msgspec.json.encode(keeping),)
-                )
+                connection.execute(_INSERT, (msgspec.json.encode(keeping),))
 
     def count(self) -> int:
         sql = "SELECT total(json_array_length(CAST(notices AS TEXT))) FROM batches"

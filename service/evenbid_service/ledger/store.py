@@ -3,14 +3,17 @@
 Calls block, are safe from any thread, and raise `StoreUnavailable`.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import islice
+from typing import Any, Protocol, TypeVar
 
 from evenbid_service.ledger.feeds import Cursor, Feed, FeedPage
 from evenbid_service.ledger.records import Balance, BidRecords, CampaignRecord, DaySpend, Statement
 from evenbid_service.ledger.rows import DayRows, Level
 from evenbid_service.ledger.steps import Answer, Step
 from evenbid_solver.errors import EvenbidError
+
+T = TypeVar("T")
 
 FORMAT_VERSION = 2
 DEFAULT_RETENTION_S = 6 * 3600.0
@@ -103,8 +106,13 @@ class ReportStore(Protocol):
 
     def campaign_ids(self) -> list[str]: ...
 
-    def unavailable(self, campaign_ids: Iterable[str]) -> list[str]:
-        """Those whose books are on a cluster's primary that is down, sorted. It raises if all of them are."""
+    def read_available(
+        self, read: Callable[[list[str]], dict[str, T]], campaign_ids: Iterable[str]
+    ) -> tuple[dict[str, T], list[str]]:
+        """What a read such as `balances` gives, and the sorted ids whose cluster primary is down.
+
+        It raises if that is all of them.
+        """
 
     def spend_between(
         self, campaign_ids: Iterable[str], first_day: int, last_day: int
@@ -160,6 +168,13 @@ class Store(IdentityStore, CampaignStore, MoneyStore, ReportStore, DocumentStore
     def close(self) -> None: ...
 
 
+def batched(items: Iterable[T], size: int) -> Iterator[list[T]]:
+    """`itertools.batched` needs Python 3.12."""
+    remaining = iter(items)
+    while batch := list(islice(remaining, size)):
+        yield batch
+
+
 def reports_kept(report: bytes) -> int:
     """The length of the stream of reports: 2,000, or as many of this size as fit in 64 MB."""
     return max(min(2000, 64 * 2**20 // (len(report) + 1)), 1)
@@ -185,7 +200,7 @@ def refuse_newer(version: int, what: str) -> None:
         )
 
 
-def refuse_stranger(identity: Mapping[str, str], secret_fingerprint: str, currency: str, name: str) -> None:
+def check_identity(identity: Mapping[str, str], secret_fingerprint: str, currency: str, name: str) -> None:
     if identity["currency"] != currency:
         raise EvenbidError(
             f"the ledger at {name} is kept in {identity['currency']}, and the configuration's currency is "
@@ -201,7 +216,7 @@ def refuse_stranger(identity: Mapping[str, str], secret_fingerprint: str, curren
 
 def refuse_used(statements: Iterable[Statement], name: str) -> None:
     for statement in statements:
-        if statement.days or statement.book.held_nanos:
+        if statement.days or statement.book.held_nanos or statement.book.reserved_nanos:
             raise EvenbidError(
                 f"the ledger at {name} already has books for campaign {statement.campaign!r}; "
                 "import into an empty ledger"

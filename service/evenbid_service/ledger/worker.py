@@ -71,7 +71,7 @@ class Ledger:
         self._called: dict[Account, None] = {}
         self._urgent: dict[Account, None] = {}
         self._notices: deque[Queued] = deque()
-        self._group_commit, self._carrying = GroupCommit(), asyncio.Lock()
+        self._group_commit, self._sending = GroupCommit(), asyncio.Lock()
         self._threads = ThreadPoolExecutor(3, "ledger")
         self._tasks: list[asyncio.Task[None]] = []
         self._stopping = False
@@ -81,7 +81,7 @@ class Ledger:
     async def start(self) -> None:
         self._spool = await self._in_thread(partial(Spool, self._state_dir))
         await self._check_store()
-        chores = (self._carry_forever, self._tick_forever, self._check_forever, self._expire_forever)
+        chores = (self._send_forever, self._tick_forever, self._check_forever, self._expire_forever)
         self._tasks = [asyncio.create_task(chore()) for chore in chores]
 
     async def stop(self) -> None:
@@ -89,7 +89,7 @@ class Ledger:
         if not self._tasks:
             return
         self._stopping = True
-        async with self._carrying:
+        async with self._sending:
             for task in self._tasks:
                 task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
@@ -132,9 +132,9 @@ class Ledger:
     async def flush(self) -> None:
         """Do now what is due. For callers that step a passed-in clock, which no timer follows."""
         self._tick()
-        async with self._carrying:
+        async with self._sending:
             while self._notices or self._called or self._urgent:
-                await self._carry()
+                await self._send_batch()
 
     def call(self, account: Account, *, urgent: bool = False) -> None:
         """Put an account's next step in a batch soon; if a request waits for it, at once."""
@@ -153,16 +153,16 @@ class Ledger:
         self._losses_paid_until_s = paid_until_s
         return True
 
-    async def _carry_forever(self) -> None:
+    async def _send_forever(self) -> None:
         while True:
             await self._group_commit.wait()
-            async with self._carrying:
-                carried = await self._carry()
+            async with self._sending:
+                sent = await self._send_batch()
             self._group_commit.sent(
-                carried, len(self._notices), urgent=bool(self._urgent), more=bool(self._called)
+                sent, len(self._notices), urgent=bool(self._urgent), more=bool(self._called)
             )
 
-    async def _carry(self) -> int:
+    async def _send_batch(self) -> int:
         """Take one batch to the store, or its notices to the spool. Gives the number of notices."""
         queued = [self._notices.popleft() for _ in range(min(len(self._notices), NOTICES_PER_BATCH))]
         accounts = dict.fromkeys(islice({**self._urgent, **self._called}, _ACCOUNTS_PER_BATCH))
@@ -175,7 +175,7 @@ class Ledger:
             except Exception as error:
                 self._note_trouble(error)
         for account in by_account:
-            self._strike_off(account)
+            self._dequeue(account)
             account.fail()
         waiting = (entry for entries in by_account.values() for entry in entries)
         if unsettled := [entry for entry in waiting if not entry[1].done() or entry[1].cancelled()]:
@@ -202,12 +202,12 @@ class Ledger:
                     _log_expired(notice)
                 if not future.done():
                     future.set_result(outcome)
-            self._strike_off(account)
+            self._dequeue(account)
             account.receive(answer)
         self._active |= dict.fromkeys(by_account)
         return unreached
 
-    def _strike_off(self, account: Account) -> None:
+    def _dequeue(self, account: Account) -> None:
         self._called.pop(account, None)
         self._urgent.pop(account, None)
 

@@ -6,7 +6,7 @@ from typing import Any
 from evenbid_service.config.creative import Creative
 from evenbid_service.exchanges import requirements, tracking
 from evenbid_service.exchanges.settings import Exchange
-from evenbid_service.openrtb import markup, names
+from evenbid_service.openrtb import context, markup, names
 from evenbid_service.openrtb.vast import MediaFile, Vast, read_vast, with_click_tracker
 
 Slot = tuple[int, int] | str
@@ -17,33 +17,6 @@ _URL = re.compile(r"""https?://[^\s"'<>\\]+""", re.I)
 
 class Ad:
     """What restrictions are held against. Each set holds every spelling that would name the ad."""
-
-    __slots__ = (
-        *(
-            "apis",
-            "attributes",
-            "bid_fields",
-            "bundle",
-            "campaign_id",
-            "categories",
-            "category_lines",
-            "cattax",
-            "creative",
-        ),
-        *("domain_lines", "domains", "dsa", "duration_s", "expansions", "files", "format", "html", "id"),
-        *(
-            "languages",
-            "latest",
-            "markup",
-            "mimes",
-            "needs_mraid",
-            "protocol",
-            "renditions",
-            "secure",
-            "slot",
-            "vast",
-        ),
-    )
 
     def __init__(self, creative: Creative, campaign_id: str) -> None:
         self.creative, self.id, self.format = creative, creative.id, creative.format
@@ -66,10 +39,10 @@ class Ad:
         self.domain_lines = tuple(map(_with_parents, creative.adomain))
         hosts = creative.adomain or names.hosts(_URL.findall(f"{content} {creative.landing_url}"))
         self.domains = frozenset().union(*map(_with_parents, hosts))
-        self.category_lines = tuple(_with_prefixes(category) for category in creative.cat)
+        self.category_lines = tuple(_with_broader(category) for category in creative.cat)
         self.categories = frozenset().union(*self.category_lines)
         self.cattax = creative.cattax
-        self.languages = _with_prefixes(creative.language or "")
+        self.languages = _with_broader(creative.language or "")
         self.bundle = names.bundle_id(creative.bundle or "")
         self.attributes = frozenset[int](self.bid_fields.get("attr", ()))
         self.apis = frozenset(creative.apis)
@@ -98,11 +71,6 @@ class Ad:
 class Rendition:
     """An ad as one exchange wants it."""
 
-    __slots__ = (
-        *("ad", "bid_fields", "click_script", "exchange", "has_placeholders", "has_placeholders_in_ext"),
-        *("lack", "loads_notice_url", "markup", "native", "varies"),
-    )
-
     def __init__(self, ad: Ad, exchange: Exchange) -> None:
         creative = ad.creative
         self.ad, self.exchange = ad, exchange
@@ -127,10 +95,9 @@ class Rendition:
                 trackers = (*self.native.click_trackers, tracker)
                 self.native = self.native.model_copy(update={"click_trackers": trackers})
 
-        placeholders = set(markup.PLACEHOLDER.findall(creative.content))
-        self.has_placeholders = adds_billing or bool(placeholders)
+        self.has_placeholders = adds_billing or bool(markup.PLACEHOLDER.search(creative.content))
         self.has_placeholders_in_ext = "${EVENBID_" in str(self.bid_fields.get("ext"))
-        self.loads_notice_url = adds_billing or bool(placeholders & {"CONVERSION_URL", "BILLING_URL"})
+        self.loads_notice_url = adds_billing or markup.has_notice_url(creative.content)
         self.varies = any(
             (
                 ad.apis or ad.needs_mraid or any(file.apis for file in ad.files),
@@ -153,7 +120,5 @@ def _with_parents(host: str) -> frozenset[str]:
     return frozenset().union(*map(names.host_spellings, names.with_parents(host)))
 
 
-def _with_prefixes(code: str) -> frozenset[str]:
-    """`iab7-3` and `iab7`; `en-us` and `en`."""
-    parts = code.lower().split("-") if code else []
-    return frozenset("-".join(parts[: count + 1]) for count in range(len(parts)))
+def _with_broader(code: str) -> frozenset[str]:
+    return frozenset(context.with_broader(code.lower()) if code else ())

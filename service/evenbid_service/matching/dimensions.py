@@ -52,7 +52,7 @@ def _plain(text: str) -> tuple[str]:
     return (context.plain(text[:_LONGEST_FIELD]),)
 
 
-def _country(request: BidRequest) -> str:
+def country_of(request: BidRequest) -> str:
     if (device := request.device) and device.geo and device.geo.country:
         return device.geo.country
     return request.user.geo.country if request.user and request.user.geo else ""
@@ -164,10 +164,10 @@ def viewability(imp: Imp) -> float | None:
 
 
 OF_REQUEST = (
-    Dimension({"countries": names.country_spellings}, _country, lambda code: (code.strip().upper(),)),
+    Dimension({"countries": names.country_spellings}, country_of, lambda code: (code.strip().upper(),)),
     Dimension(
         {"regions": lambda entry: (context.region_code(entry),)},
-        lambda request: (_country(request), _region(request)),
+        lambda request: (country_of(request), _region(request)),
         lambda fields: context.region_spellings(fields[0], fields[1][:_LONGEST_FIELD]),
     ),
     Dimension({"cities": _plain}, _geo_field("city"), _plain),

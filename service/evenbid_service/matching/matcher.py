@@ -40,7 +40,7 @@ class Entry(Generic[CampaignT]):
 class Matcher(Generic[CampaignT]):
     """All campaigns' rules and creatives, indexed.
 
-    `stopped(handle, reason, count)` hears of campaigns whose rules matched and that still make no offer.
+    `stopped(campaign, reason, count)` hears of campaigns whose rules matched and that still make no offer.
     """
 
     def __init__(

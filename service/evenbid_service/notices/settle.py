@@ -50,8 +50,7 @@ class NoticeHandler:
     ) -> None:
         self._kind, self._signer, self._ledger, self._campaigns = kind, signer, ledger, campaigns
         self._prices, self._log, self._counts, self._clock = prices, auction_log, counts, clock
-        self._losses = losses
-        self._caps = caps
+        self._losses, self._caps = losses, caps
         self._logged_at_s: dict[str | None, float] = {}
         self._clicks: set[asyncio.Task[None]] = set()
 

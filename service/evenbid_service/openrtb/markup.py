@@ -38,6 +38,11 @@ def check_placeholders(text: str) -> str:
     return text
 
 
+def has_notice_url(text: str) -> bool:
+    """Whether it holds the billing or the conversion URL unencoded, for the page to load."""
+    return BILLING_URL in text or "${EVENBID_CONVERSION_URL}" in text
+
+
 def uses_plain_http(text: str) -> bool:
     """Whether any URL is `http://`. XML namespaces are names, and are never fetched."""
     return _PLAIN_HTTP.search(_XML_NAME.sub("", text)) is not None

@@ -1,4 +1,4 @@
-"""One spelling for each domain, code and country, so that lists from different hands compare."""
+"""One spelling for each domain, code and country, so that lists from different senders compare."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -64,7 +64,8 @@ def bundle_id(text: str) -> str:
 
 def country_spellings(code: str) -> tuple[str, ...]:
     """A country's three-letter code, then its other codes; nothing if it is unknown."""
-    code = code.strip().upper().replace("UK", "GB") if len(code.strip()) == 2 else code.strip().upper()
+    if (code := code.strip().upper()) == "UK":
+        code = "GB"
     country = iso3166.countries_by_alpha3.get(code) or iso3166.countries_by_alpha2.get(code)
     if country is None:
         return ()

@@ -61,7 +61,7 @@ def parse_request(body: bytes) -> BidRequest:
     try:
         request = _decode_clean(body)
     except (msgspec.DecodeError, UnicodeError):
-        request = _decode_bent(body)
+        request = _decode_malformed(body)
     imps = request.imp
     if len(imps) != 1 or imps[0].pmp is not None:
         _check_impressions(request)
@@ -90,7 +90,7 @@ def load_json(body: bytes) -> Any:
         raise BadRequest("the body is not valid JSON") from None
 
 
-def _decode_bent(body: bytes) -> BidRequest:
+def _decode_malformed(body: bytes) -> BidRequest:
     value = load_json(body)
     if type(value) is not dict:
         raise BadRequest("the body is not a JSON object")

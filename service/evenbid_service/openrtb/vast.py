@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from evenbid_service.openrtb import names
-from evenbid_service.openrtb.markup import FLASH_ATTRIBUTE, PLACEHOLDER, SKIPPABLE_ATTRIBUTE
+from evenbid_service.openrtb.markup import FLASH_ATTRIBUTE, SKIPPABLE_ATTRIBUTE, has_notice_url
 
 _NOT_MARKUP = re.compile(r"<!\[CDATA\[.*?\]\]>|<!--.*?-->", re.S)
 _CLOCK_TIME = re.compile(r"(\d{1,2}):(\d\d):(\d\d(?:\.\d+)?)")
@@ -50,7 +50,7 @@ class MediaFile:
 
 @dataclass(frozen=True, slots=True)
 class Companion:
-    """A banner that goes with a film."""
+    """A banner that is shown beside a video or audio ad."""
 
     width: float
     height: float
@@ -68,7 +68,7 @@ class Vast:
     attributes: tuple[int, ...]
     skip_offset_s: float | None
     required_companions: tuple[Companion, ...]
-    """The player may not play the ad unless it can show all of these, or without `needs_all` one."""
+    """The player must be able to show one of these, or with `needs_all_companions` all of them."""
     needs_all_companions: bool
 
     @property
@@ -82,7 +82,7 @@ def read_vast(text: str) -> Vast:
         root = ElementTree.fromstring(text.strip())
     except ElementTree.ParseError as error:
         raise ValueError(f"markup is not well-formed XML ({error}); give a VAST document") from None
-    if {"BILLING_URL", "CONVERSION_URL"} & set(PLACEHOLDER.findall(_NOT_MARKUP.sub("", text))):
+    if has_notice_url(_NOT_MARKUP.sub("", text)):
         raise ValueError(
             "a notice URL holds &, which would break the XML; put its placeholder in <![CDATA[ ]]>"
         )

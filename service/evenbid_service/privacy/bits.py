@@ -2,8 +2,6 @@
 
 from binascii import a2b_base64
 
-MAX_CHARS = 8192
-
 _LARGEST_STEP = 2**16
 _FROM_URL = bytes.maketrans(b"-_", b"+/")
 

@@ -22,7 +22,7 @@ from evenbid_service.openrtb.request import (
     UnreadableUser,
 )
 from evenbid_service.privacy import gpp
-from evenbid_service.privacy.bits import MAX_CHARS, UnreadableSignal
+from evenbid_service.privacy.bits import UnreadableSignal
 from evenbid_service.privacy.tcf import decode_tc_string
 
 Purposes = tuple[int, ...]
@@ -41,6 +41,7 @@ _GDPR_COUNTRIES = frozenset({"EL", "EU", "UK", "UNITED KINGDOM", "CZECH REPUBLIC
         for country in map(iso3166.countries_by_alpha2.__getitem__, _GDPR_CODES.split())
     )
 )
+_MAX_CHARS = 8192
 _FLAGS = {"": None, "0": False, "false": False, "1": True, "true": True}
 _TRACKING_AUTHORIZED = (None, 3, "3", "")
 _NOT_SECTIONS = frozenset({-1, 0, 3, 4})
@@ -137,7 +138,7 @@ def _flag(sent: AsSent, field: str) -> bool | None:
 
 
 def _text(sent: AsSent, field: str) -> str:
-    if type(sent) is not str or len(sent) > MAX_CHARS:
+    if type(sent) is not str or len(sent) > _MAX_CHARS:
         raise _Refused(f"{field} is not text, or is too long")
     return sent.strip()
 

@@ -6,7 +6,7 @@ A function that is named for a refusal gives the reason, or None. All raise `Unr
 import re
 from typing import NamedTuple
 
-from evenbid_service.privacy.bits import MAX_CHARS, BitReader, UnreadableSignal
+from evenbid_service.privacy.bits import BitReader, UnreadableSignal
 
 TCF_SECTION, US_PRIVACY_SECTION = 2, 6
 
@@ -41,8 +41,6 @@ _US_LAYOUTS = {
 
 def split_sections(text: str) -> dict[int, str]:
     """Each section's text, by its id."""
-    if len(text) > MAX_CHARS:
-        raise UnreadableSignal("is too long")
     header, *sections = text.split("~")
     bits = BitReader(header)
     if (bits.number(6), bits.number(6)) != (_HEADER_TYPE, _HEADER_VERSION):

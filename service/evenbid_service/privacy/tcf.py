@@ -3,7 +3,7 @@
 from collections.abc import Container
 from typing import NamedTuple
 
-from evenbid_service.privacy.bits import MAX_CHARS, BitReader, UnreadableSignal
+from evenbid_service.privacy.bits import BitReader, UnreadableSignal
 
 OLDEST_POLICY = 4
 """TCF 2.2. Earlier policies have not been valid in a new string since September 2023."""
@@ -57,8 +57,6 @@ class TCString(NamedTuple):
 
 def decode_tc_string(text: str, vendor_id: int) -> TCString:
     """Raises `UnreadableSignal`."""
-    if len(text) > MAX_CHARS:
-        raise UnreadableSignal("is too long")
     core, *later = text.split(".")
     bits = BitReader(core)
     if bits.number(6) != 2:

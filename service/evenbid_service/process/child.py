@@ -1,4 +1,4 @@
-"""A process started by the supervisor. It gets its orders down a socket, and stops when that closes."""
+"""A process started by the supervisor. It gets its setup over a socket, and stops when that closes."""
 
 import signal
 import socket
@@ -87,4 +87,4 @@ class Parent:
                     on_setup(self._line.recv())
             on_dismissed()
 
-        threading.Thread(target=listen, name="orders", daemon=True).start()
+        threading.Thread(target=listen, name="supervisor", daemon=True).start()

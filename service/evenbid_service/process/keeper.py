@@ -1,10 +1,9 @@
 """The keeper's process. It runs at a low priority, so it takes mostly time that the workers leave."""
 
-import fcntl
 import threading
 from contextlib import closing
-from typing import IO
 
+from evenbid_service.files import try_lock
 from evenbid_service.keeper.history import recording
 from evenbid_service.keeper.upkeep import Keeper
 from evenbid_service.ledger import StoreUnavailable
@@ -13,14 +12,6 @@ from evenbid_service.setup import Setup
 from evenbid_service.telemetry.logs import FailureLog
 
 _STEP_EVERY_S = 0.25
-
-
-def _has_lock(lock: IO[bytes]) -> bool:
-    try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
 
 
 def _keep(setup: Setup, dismissed: threading.Event) -> None:
@@ -42,7 +33,7 @@ def _main() -> None:
     with (parent.setup.state_dir / "keeper.lock").open("ab") as lock:
         while not dismissed.is_set():
             with failures.attempt():
-                if _has_lock(lock):
+                if try_lock(lock):
                     with recording(parent.setup):
                         _keep(parent.setup, dismissed)
             dismissed.wait(_STEP_EVERY_S)

@@ -59,6 +59,8 @@ def admit(
     reloading: bool = False,
 ) -> Setup:
     """Bring a checked configuration into the ledger, and return the setup that serves it."""
+    if config.service.retention_s != setup.config.service.retention_s:
+        raise EvenbidError("service.retention changes only with a restart")
     recall_format_1(setup.ledger_url, setup.state_dir)
     with closing(setup.open_store(clock, patient=False)) as store:
         require_safe(store)
@@ -73,7 +75,7 @@ def admit(
             EventLog(settings, config.currency, store, setup.state_dir, clock).start()
         sync_file(config, where, store, setup.state_dir, clock, reloading=reloading)
         with suppress(StoreUnavailable):  # A full or halted store must not stop a start.
-            store_bill_delay(store, config, clock())
+            store_bill_delay(store, config)
     return dataclasses.replace(setup, config=config.model_copy(update={"campaigns": ()}))
 
 
@@ -161,10 +163,8 @@ class Supervisor:
         try:
             config = load_for_serving(self._options.config_path)
             self._require_keys(config)
-            if config.service.retention_s != self._setup.config.service.retention_s:
-                raise EvenbidError("service.retention changes only with a restart")
             self._setup = admit(config, str(self._options.config_path), self._setup, reloading=True)
-        except (EvenbidError, StoreUnavailable, OSError) as error:
+        except (EvenbidError, OSError) as error:
             log.error("reload refused; the old configuration keeps serving", extra={"cause": str(error)})
             return
         for child in children:
@@ -194,7 +194,7 @@ class Supervisor:
             listener.close()
         for child in children:
             if not child.is_ready():
-                child.process.terminate()  # It has nothing to finish, and is deaf until loaded.
+                child.process.terminate()  # It has nothing to finish, and is not yet reading its socket.
             child.dismiss()
         deadline_s = time.monotonic() + DRAIN_S
         for child in children:

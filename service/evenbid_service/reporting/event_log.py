@@ -26,6 +26,7 @@ import msgspec
 from evenbid_service.config.service import EventLogSettings
 from evenbid_service.ledger import Store
 from evenbid_service.ledger.feeds import EVENTS_KEPT_S, Cursor, Event, FeedPage
+from evenbid_service.ledger.notices import MICROS
 from evenbid_service.ledger.rows import UNKNOWN, Labels, Measures
 from evenbid_service.telemetry.logs import FailureLog
 from evenbid_solver.errors import EvenbidError
@@ -204,7 +205,7 @@ class EventLog:
             event.source,
             *event.labels,
             totals.wins,
-            totals.impression_micros / 1e6,
+            totals.impression_micros / MICROS,
             totals.clicks,
             totals.conversions,
             to_amount(totals.spent_nanos),

@@ -38,7 +38,9 @@ class Comparison:
     doubt: str | None = None
     """Why the difference is not to be booked."""
     caution: str | None = None
-    """Why it may have to be taken back. It is booked all the same, as that errs towards spending less."""
+    """Why it may have to be corrected later. It is booked all the same."""
+    was_adjusted: bool = False
+    """Whether an earlier run booked something on this day, perhaps from the same figure."""
     is_booked: bool = False
 
     @property
@@ -59,7 +61,7 @@ class Reconciliation:
     ) -> None:
         self._exchange, self._now_s = exchange, now_s
         self._zones = {campaign.id: ZoneInfo(campaign.time_zone) for campaign in campaigns}
-        self._bill_delay_s = bill_delay_s(store, max(each.notice_window_s for each in campaigns), now_s)
+        self._bill_delay_s = bill_delay_s(store, max(each.notice_window_s for each in campaigns))
         self.has_impressions = "impressions" in report.columns
         self.notes: list[str] = []
         self._doubt: str | None = None
@@ -140,13 +142,17 @@ class Reconciliation:
         self._with_open_bids = {key for key, _ in open_grants}
         self._with_unbilled_wins = {key for key, grant in open_grants if grant.is_won}
         self._unlabelled: set[tuple[date, str]] = set()
+        self._adjusted: set[tuple[date, str]] = set()
         others = set()
         rows = build_report(store, ["day", "campaign", "exchange", "source"], list(self._zones), first, last)
         for (day, campaign, exchange, source), measures in rows.items():
             key = date.fromisoformat(day), campaign
             if exchange == self._exchange:
                 self._books[key].add(measures)
-                self._charged[key] += measures.spent_nanos if source != ADJUSTMENT else 0
+                if source == ADJUSTMENT:
+                    self._adjusted.add(key)
+                else:
+                    self._charged[key] += measures.spent_nanos
             elif exchange == UNKNOWN and measures.spent_nanos:
                 self._unlabelled.add(key)
             elif measures.spent_nanos:
@@ -178,6 +184,7 @@ class Reconciliation:
                 lack.impression_micros *= self.has_impressions
                 if lack.spent_nanos or lack.impression_micros:
                     found.adjustments[id_] = lack
+            found.was_adjusted = any((day, id_) in self._adjusted for id_ in found.adjustments)
             found.doubt = self._doubt or next(self._doubts(found, ids, reported is not None), None)
             if any(self._awaits_bills(day, id_) for id_ in ids):
                 found.caution = (
@@ -231,27 +238,23 @@ class Reconciliation:
         for found in self.days:
             if not found.adjustments or (found.doubt and not force):
                 continue
-            report = found.report
-            micros = report.impression_micros if self.has_impressions else 0
-            key = f"{self._exchange} {found.day} {report.spent_nanos} {micros}"
-            key += f" at {self._now_s}" if force else ""
-            booked = [
-                adjust(
-                    store,
-                    id_,
-                    key,
-                    lack.spent_nanos,
-                    lack.impression_micros / MICROS,
-                    found.day.toordinal(),
-                    self._exchange,
-                    self._now_s,
-                )
-                for id_, lack in found.adjustments.items()
-            ]
-            found.is_booked = any(booked)
+            # Those that can have had this figure go first, so that a refusal comes before any change.
+            ids = sorted(found.adjustments, key=lambda id_: (found.day, id_) not in self._adjusted)
+            found.is_booked = all(self._post(store, found, id_, force) for id_ in ids)
             found.doubt = (
                 None if found.is_booked else "this figure was booked before, and the books have moved since"
             )
+
+    def _post(self, store: MoneyStore, found: Comparison, campaign: str, force: bool) -> bool:
+        """The figure's own key is tried first even with `force`, so that a later run knows the figure."""
+        lack, day = found.adjustments[campaign], found.day.toordinal()
+        micros = found.report.impression_micros if self.has_impressions else 0
+        figure = f"{self._exchange} {found.day} {found.report.spent_nanos} {micros}"
+        impressions = lack.impression_micros / MICROS
+        return any(
+            adjust(store, campaign, key, lack.spent_nanos, impressions, day, self._exchange, self._now_s)
+            for key in ([figure, f"{figure} at {self._now_s}"] if force else [figure])
+        )
 
 
 def _shared_out(total: int, weights: Mapping[str, int], step: int = 1) -> dict[str, int]:

@@ -30,6 +30,10 @@ def build_report(
         _ordinal(first_day or date.min),
         _ordinal(last_day or date.max),
     )
+    return _add_up(store, by, days)
+
+
+def _add_up(store: ReportStore, by: Sequence[str], days: dict[str, list[DaySpend]]) -> dict[Key, Measures]:
     level: Level = "site_rows" if "site" in by else "rows"
     fields = ("campaign", "day", *KEY_FIELDS[level])
     places = [fields.index(name) for name in by]
@@ -52,9 +56,9 @@ def available_report(
     store: ReportStore, query: ReportQuery, campaign_ids: Collection[str]
 ) -> tuple[dict[Key, Measures], list[str]]:
     """The report on those whose books can be read, and the ids of the others."""
-    missing = store.unavailable(campaign_ids)
-    ids = sorted(set(campaign_ids).difference(missing))
-    return build_report(store, query.by, ids, query.first_day, query.last_day), missing
+    span = _ordinal(query.first_day or date.min), _ordinal(query.last_day or date.max)
+    days, missing = store.read_available(lambda ids: store.spend_between(ids, *span), campaign_ids)
+    return _add_up(store, query.by, days), missing
 
 
 def rows_of(report: dict[Key, Measures], by: Sequence[str]) -> list[Row]:

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 
 import orjson
 
-_STANDARD = {*vars(logging.makeLogRecord({})), "message", "color_message", "taskName"}
+_STANDARD = {*vars(logging.makeLogRecord({})), "message", "taskName"}
 
 
 class JsonLines(logging.Formatter):

@@ -35,7 +35,7 @@ class Surfaces(NamedTuple):
     """One table for each source."""
 
 
-class Flown(NamedTuple):
+class SamplePath(NamedTuple):
     """One run: spend and impressions, which hold from each instant to the next."""
 
     time_s: Floats
@@ -58,17 +58,19 @@ def surfaces(policy: Policy, campaign: Campaign, flight_s: float, points: int = 
     return Surfaces(time_left_s, budget_left, values, bids_cpm)
 
 
-def fly(policy: Policy, campaign: Campaign, schedule: Schedule, seed: int) -> Flown:
+def sample_path(policy: Policy, campaign: Campaign, schedule: Schedule, seed: int) -> SamplePath:
     """Win by win, or for a long flight in steps, which are made short where the closer views look."""
     if total_rate(campaign) * schedule.flight_s > _EXACT_UP_TO:
         views_s = np.unique([np.linspace(*view, 301) for view in _views_s(schedule)])
         paths = leap([policy], campaign, schedule, seed, marks=views_s)
-        return Flown(paths.time_s, paths.so_far[SPENT, 0], paths.so_far[IMPRESSIONS, 0])
+        return SamplePath(paths.time_s, paths.so_far[SPENT, 0], paths.so_far[IMPRESSIONS, 0])
     auctions = AuctionGenerator(campaign).whole_flight(schedule, np.random.default_rng([seed, 0]))
     purchases = play(policy, campaign, schedule, auctions)
     won = purchases.won > 0
     spent = np.append(0, purchases.paid_cpm[won].cumsum() / IMPRESSIONS_PER_CPM)
-    return Flown(np.append(schedule.start_s, auctions.time_s[won]), spent, np.arange(len(spent), dtype=float))
+    return SamplePath(
+        np.append(schedule.start_s, auctions.time_s[won]), spent, np.arange(len(spent), dtype=float)
+    )
 
 
 def _views_s(schedule: Schedule) -> list[tuple[float, float]]:
@@ -97,7 +99,7 @@ def draw_figures(
     log_bids = dict(zip(titles, np.log10(solved.bids_cpm), strict=False))
     _draw_surfaces(solved, log_bids, "log₁₀ of the bid in CPM", schedule, currency, paths["bid"])
     yield paths["bid"]
-    _draw_paths(fly(policy, campaign, schedule, seed), campaign, schedule, currency, paths["paths"])
+    _draw_paths(sample_path(policy, campaign, schedule, seed), campaign, schedule, currency, paths["paths"])
     yield paths["paths"]
 
 
@@ -127,17 +129,17 @@ def _draw_surfaces(
             axes.set_box_aspect(None, zoom=0.88)
 
 
-def _draw_paths(flown: Flown, campaign: Campaign, schedule: Schedule, currency: str, path: Path) -> None:
+def _draw_paths(run: SamplePath, campaign: Campaign, schedule: Schedule, currency: str, path: Path) -> None:
     unit, unit_s = time_unit(schedule.end_s - schedule.start_s)
     with figure_file(path, 8.4, 6.6) as figure:
         rows = figure.subplots(len(_ZOOMS), 2)
         for (cash, inventory), (first_s, last_s) in zip(rows, _views_s(schedule), strict=True):
-            inside_s = flown.time_s[(first_s < flown.time_s) & (flown.time_s < last_s)]
+            inside_s = run.time_s[(first_s < run.time_s) & (run.time_s < last_s)]
             time_s = np.concatenate([[first_s], inside_s[:: len(inside_s) // 5000 + 1], [last_s]])
-            held = np.maximum(flown.time_s.searchsorted(time_s, side="right") - 1, 0)
+            held = np.maximum(run.time_s.searchsorted(time_s, side="right") - 1, 0)
             time = (time_s - schedule.start_s) / unit_s
-            cash.step(time, campaign.budget - flown.spent[held], where="post")
-            inventory.step(time, flown.impressions[held], where="post", color=COLOURS[1])
+            cash.step(time, campaign.budget - run.spent[held], where="post")
+            inventory.step(time, run.impressions[held], where="post", color=COLOURS[1])
             cash.set_ylabel(currency)
         rows[0, 0].set_title("Cash left")
         rows[0, 1].set_title("Impressions won")

@@ -20,7 +20,7 @@ from itertools import accumulate, pairwise
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from evenbid_solver.model.campaign import HOURS_PER_WEEK, Campaign, hours_of_week
+from evenbid_solver.model.campaign import HOURS_PER_WEEK, Campaign
 
 _HOUR_S = 3600
 _DAY_S = 24 * _HOUR_S
@@ -48,8 +48,7 @@ class Day(NamedTuple):
 class _Week:
     """Weights by local hour. Local seconds count from a Monday 00:00."""
 
-    def __init__(self, traffic: tuple[float, ...] | None, hours: tuple[str, ...]) -> None:
-        open_hours = set().union(*map(hours_of_week, hours)) if hours else range(HOURS_PER_WEEK)
+    def __init__(self, traffic: tuple[float, ...] | None, open_hours: frozenset[int]) -> None:
         shares = traffic or (1.0,) * HOURS_PER_WEEK
         total = math.fsum(shares)
         self.is_open = bytes(hour in open_hours for hour in range(HOURS_PER_WEEK))
@@ -93,7 +92,7 @@ def _clock_changes(zone: ZoneInfo, start_s: float, end_s: float) -> Iterator[int
 def longest_flight_s(campaign: Campaign) -> float:
     """The flight's traffic time. For a `duration`, that from the busiest start, clock changes aside."""
     start_s, end_s = campaign.flight(0.0)
-    week = _shared_week(campaign.traffic, campaign.hours)
+    week = _shared_week(campaign.traffic, campaign.open_hours)
     if campaign.duration_s is None or week.is_flat:
         return Schedule(campaign, start_s, end_s).flight_s
     starts_s = (hour_s - lead_s for hour_s in range(0, _WEEK_S, _HOUR_S) for lead_s in (0, end_s))
@@ -110,7 +109,7 @@ class Schedule:
         self.start_s = start_s
         self.end_s = end_s
         self._zone = ZoneInfo(campaign.time_zone)
-        self._week = _shared_week(campaign.traffic, campaign.hours)
+        self._week = _shared_week(campaign.traffic, campaign.open_hours)
         self._always_open = all(self._week.is_open)
         self._daily_cap = campaign.daily_cap or math.inf
 

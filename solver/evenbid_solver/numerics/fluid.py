@@ -24,12 +24,6 @@ def best_outcome(market: Market, ratio: Floats) -> Floats:
     return _total(market, [best_response(segment, market.max_bid) for segment in market.segments], ratio)
 
 
-def hamiltonian(market: Market, x: Floats) -> tuple[Floats, Floats]:
-    """H(x) and H′(x) for one auction, at x < 0."""
-    value, spend, _ = best_outcome(market, -1 / x)
-    return value + x * spend, spend
-
-
 def _total(market: Market, responses: list[tuple[Floats, Floats]], ratio: Floats) -> Floats:
     total = np.zeros((3, len(ratio)))
     for segment, response in zip(market.segments, responses, strict=True):

@@ -19,10 +19,10 @@ from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
 from evenbid_solver.policy.base import Bid, Policy, Position
 
 _PRIOR_COUNT = 25.0
-_GENTLENESS = 12.0
+_DAMPING = 12.0
 """How many times more slowly a lead in conversions is worked off, while there is time."""
 _CHANCE_DEVIATIONS = 2.5
-_DOUBT_OF_THOSE_TO_COME = 0.3
+_TO_COME_RELATIVE_ERROR = 0.3
 _PRIOR_IMPRESSIONS = 100
 """With no conversion rate given, the campaign's own is used, starting from one in this many."""
 
@@ -150,11 +150,11 @@ def _conversion_push(position: Position, count_due: float) -> float:
     """The logarithm of the factor on a CPA cap's ceiling."""
     lead = position.conversions + position.conversions_to_come - count_due
     noise = math.sqrt(count_due + _PRIOR_COUNT)
-    worked_off_over = _GENTLENESS * noise
+    worked_off_over = _DAMPING * noise
     if (past_s := position.flight_s - position.time_left_s) > 0:
         count_left = (count_due + _PRIOR_COUNT) * position.time_left_s / past_s
         worked_off_over = max(min(worked_off_over, count_left / 2), noise)
-    deviations = lead / math.hypot(noise, _DOUBT_OF_THOSE_TO_COME * position.conversions_to_come)
+    deviations = lead / math.hypot(noise, _TO_COME_RELATIVE_ERROR * position.conversions_to_come)
     return lead / worked_off_over + math.copysign(max(abs(deviations) - _CHANCE_DEVIATIONS, 0.0), lead)
 
 

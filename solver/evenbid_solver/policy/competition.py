@@ -25,7 +25,7 @@ _FIRST_RISE, _LEAST_RISE = 0.04, 0.0005
 _FIRST_FALL, _LEAST_FALL = 0.2, 0.02
 """The same for a bid sent. It is the limit for a campaign that needs few of its auctions."""
 _SETTLING_AUCTIONS, _SETTLING_BIDS = 30, 5
-_FORBEARANCE = 0.5
+_DEADBAND = 0.5
 """The lift waits until it is due to rise by this much, so that a few lost auctions change no bid."""
 _MEMORY = 200
 _HELD_BACK_SHARE = 0.9
@@ -54,13 +54,15 @@ class Contender:
     """One campaign's standing among the others, in one worker."""
 
     __slots__ = (
-        *(
-            "lift",
-            "max_bid",
-            "_pacer",
-            "_credit",
-        ),
-        *("_auctions", "_bids", "_planned_cpm", "_cost_cpm", "_held_back_cpm"),
+        "_auctions",
+        "_bids",
+        "_cost_cpm",
+        "_credit",
+        "_held_back_cpm",
+        "_pacer",
+        "_planned_cpm",
+        "lift",
+        "max_bid",
     )
 
     def __init__(self, pacer: Pacer) -> None:
@@ -109,7 +111,7 @@ class Contender:
         if scale_cpm := max(self._planned_cpm / rise, self._cost_cpm / fall):
             step = (auctions * claim_cpm - is_sent * offer.cost_cpm) / scale_cpm
             self._credit = max(self._credit + min(max(step, -_LONGEST_STEP), _LONGEST_STEP), 0.0)
-            self.lift = exp(self._credit - _FORBEARANCE) if self._credit > _FORBEARANCE else 1.0
+            self.lift = exp(self._credit - _DEADBAND) if self._credit > _DEADBAND else 1.0
 
     def stop_at(self, offer: Offer, ceiling_cpm: float) -> None:
         """Lower the lift, if need be, until the offer's surplus is the ceiling."""
@@ -118,7 +120,7 @@ class Contender:
 
     def resume(self, lift: float) -> None:
         """Go on from this lift."""
-        self.lift, self._credit = lift, log(lift) + _FORBEARANCE if lift > 1 else 0.0
+        self.lift, self._credit = lift, log(lift) + _DEADBAND if lift > 1 else 0.0
 
 
 def settle(

@@ -14,10 +14,10 @@ from evenbid_solver.policy.base import Position
 _POWER = 0.4
 """Spend grows about as the square of the bid, so this takes most of an error away without overshooting."""
 _STANDARD_ERRORS = 3.0
-_SPREAD = 1.3
+_VARIANCE_RATIO = 1.3
 """The variance of spend, over that of equal payments."""
 _LEAST_SHARE, _MOST_SHARE, _SHARE_OF_ELAPSED = 0.003, 0.05, 0.5
-_BEYOND_A_RUSH_HOUR = 2.2
+_MOST_PEAK_TO_MEAN = 2.2
 """Traffic swings through the day, and a steady bid is then the best one. So a gap matters from 5% of the
 budget. Early in a flight it matters from 0.3%, if spend is this many times the plan or is being corrected."""
 _LONGEST_SHARE, _LONGEST_WINS = 0.2, 200
@@ -68,10 +68,10 @@ class SpendCorrection:
         wins_left = budget_left / payment
         elapsed_share = 1 - time_left_s / self._flight_s
         share = _MOST_SHARE
-        if self.factor != 1 or actual > _BEYOND_A_RUSH_HOUR * planned:
+        if self.factor != 1 or actual > _MOST_PEAK_TO_MEAN * planned:
             share = min(max(_SHARE_OF_ELAPSED * elapsed_share, _LEAST_SHARE), _MOST_SHARE)
         matters = share * (wins_left + wins)
-        by_chance = _STANDARD_ERRORS * sqrt(_SPREAD * (planned + 1))
+        by_chance = _STANDARD_ERRORS * sqrt(_VARIANCE_RATIO * (planned + 1))
         is_off = abs(actual - planned) > max(matters, by_chance)
         if not is_off and planned < max(_LONGEST_SHARE * wins_left, _LONGEST_WINS):
             return

@@ -13,6 +13,7 @@ from evenbid_solver.policy.base import Policy
 from evenbid_solver.policy.caps import CappedPolicy
 from evenbid_solver.policy.feedback import FeedbackPolicy
 from evenbid_solver.policy.fluid import FluidPolicy
+from evenbid_solver.policy.objective import ObjectivePolicy
 from evenbid_solver.policy.table import TablePolicy
 from evenbid_solver.tables import files
 from evenbid_solver.tables.keys import FLUID, fingerprint, has_table, table_extent, tables_folder
@@ -82,9 +83,6 @@ def assemble(
     formula = FluidPolicy(bidding_model(campaign), fluid)
     policy: Policy = formula
     if campaign.objective.kind != "value":
-        # That package builds on this one.
-        from evenbid_solver.policy.objective import ObjectivePolicy
-
         policy = ObjectivePolicy(campaign, formula, details, table["log_costs"] if table else None)
     elif table:
         policy = TablePolicy(campaign, formula, Surface(**table))

@@ -11,6 +11,7 @@ import {
   resolved,
   select,
   slot,
+  slotKey,
   textBox,
 } from "./fields.js";
 import { preview } from "./preview.js";
@@ -87,7 +88,7 @@ function creativeCard(form, creative, index, schema) {
   function oninput() {
     if (kind === "image" && creative.markup) creative.markup = imageMarkup(image.value.trim(), creative);
     // The advertiser's domain follows the landing page until someone types another.
-    const { control } = form.slots.get(JSON.stringify([...path, "adomain"]));
+    const { control } = form.slots.get(slotKey([...path, "adomain"]));
     if (hostOf(creative.landing_url) !== host && [host, ""].includes(control.value)) {
       control.value = hostOf(creative.landing_url);
       creative.adomain = control.value ? [control.value] : [];

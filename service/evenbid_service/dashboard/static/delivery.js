@@ -3,7 +3,7 @@
 import { read } from "./api.js";
 import { chartCard } from "./chart.js";
 import { bar, el, fill, tile } from "./dom.js";
-import { count, money, number, smallPercent } from "./format.js";
+import { count, cpm, money, number, smallPercent } from "./format.js";
 import { funnel, rivals } from "./funnel.js";
 import { heldChart, priceChart, rateChart, readingsOf, spendChart } from "./history.js";
 import { marketChart, surfaceChart } from "./market.js";
@@ -14,24 +14,19 @@ const SPANS = { flight: "Whole flight", day: "Last day", hour: "Last hour" };
 function tilesOf({ standing, status, conversions_to_come: toCome }) {
   const { budget, spent, target_spent: target, projected_spent: projected } = standing;
   const amount = (value) => money(value, status.currency, budget);
-  const note = (text) => el("span.muted", text);
-  const cpm = status.impressions > 0 && money((1000 * spent) / status.impressions, status.currency);
+  const { impressions, clicks, currency } = status;
   const cpa = status.conversions > 0 && money(spent / status.conversions, status.currency);
   const isFinal = standing.state === "ended";
   return [
-    tile("Spent", amount(spent), note(`of ${amount(budget)}`), bar(spent / budget, target / budget)),
-    tile("Against plan", paceText(standing), note(`plan for now: ${amount(target)}`)),
+    tile("Spent", amount(spent), `of ${amount(budget)}`, bar(spent / budget, target / budget)),
+    tile("Against plan", paceText(standing), `plan for now: ${amount(target)}`),
     tile(
       isFinal ? "Finished at" : "Projected finish",
       finishText(standing).replace(/ of budget$/, ""),
-      projected !== null && note(amount(projected) + (isFinal ? "" : " at the recent pace")),
+      projected !== null && amount(projected) + (isFinal ? "" : " at the recent pace"),
     ),
-    tile("Impressions", count(status.impressions), cpm && note(`at ${cpm} CPM`)),
-    tile(
-      "Clicks",
-      count(status.clicks),
-      cpm && note(`${smallPercent(status.clicks / status.impressions)} of impressions`),
-    ),
+    tile("Impressions", count(impressions), impressions > 0 && `at ${cpm(spent, impressions, currency)} CPM`),
+    tile("Clicks", count(clicks), impressions > 0 && `${smallPercent(clicks / impressions)} of impressions`),
     (cpa || toCome >= 1) &&
       tile(
         "Conversions",

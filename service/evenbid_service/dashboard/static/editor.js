@@ -102,15 +102,16 @@ function editor(mode, stored, setup, schema, leave) {
   const [body, warnings, summary] = [el("div.stack"), el("div.stack"), el("div.stack")];
   const outcome = el("div.stack", { role: "alert", tabindex: -1 });
   const form = {
-    ...{
-      draft,
-      flightS,
-      isNew,
-      byLength: "duration" in draft,
-      currency: setup.currency,
-      exchanges: setup.exchanges,
-    },
-    ...{ definitions: schema.$defs, slots: new Map(), opened: new Set(), touched: new Set() },
+    draft,
+    flightS,
+    isNew,
+    byLength: "duration" in draft,
+    currency: setup.currency,
+    exchanges: setup.exchanges,
+    definitions: schema.$defs,
+    slots: new Map(),
+    opened: new Set(),
+    touched: new Set(),
     changed(path) {
       form.touched.add(slotKey(path));
       turn++;

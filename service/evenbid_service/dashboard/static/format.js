@@ -27,6 +27,8 @@ export function money(amount, currency, scale = amount) {
 export const exactMoney = (amount, currency) =>
   format(amount, { style: "currency", currency, maximumFractionDigits: 9 });
 
+export const byName = new Intl.Collator(undefined, { numeric: true }).compare;
+
 export const number = (value) => format(value, { maximumSignificantDigits: 3 });
 
 export function duration(seconds) {

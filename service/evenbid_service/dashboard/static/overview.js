@@ -2,12 +2,11 @@
 
 import { read } from "./api.js";
 import { address, bar, el, fill, notice, tile, unavailableNotice } from "./dom.js";
-import { count, cpm, duration, money, smallPercent } from "./format.js";
+import { byName, count, cpm, duration, money, smallPercent } from "./format.js";
 import { finishText, flightText, lead, paceText, statePill, urgency, urgencyName } from "./standing.js";
 
 const PAGE_ROWS = 50;
 const STATE_ORDER = ["active", "outside_hours", "paused", "not_started", "budget_spent", "ended", "archived"];
-const byName = new Intl.Collator(undefined, { numeric: true }).compare;
 const inState =
   (...states) =>
   (row) =>

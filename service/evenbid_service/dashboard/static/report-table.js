@@ -1,11 +1,10 @@
 // A report's rows, sorted by any column. Sellers name the sites and deals, and their text stays text.
 
 import { address, bar, el, fill } from "./dom.js";
-import { count, dayName } from "./format.js";
+import { byName, count, dayName } from "./format.js";
 import { MEASURES, totalOf } from "./report-figures.js";
 
 const PAGE_ROWS = 50;
-const byName = new Intl.Collator(undefined, { numeric: true }).compare;
 
 export const DIMENSIONS = {
   campaign: "Campaign",

@@ -1,7 +1,7 @@
 """A Redis ledger's books, apart from steps: reading them, loading them, and deleting what is old."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import islice
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 from evenbid_service.ledger.arithmetic import rebuilt
@@ -16,7 +16,8 @@ from evenbid_service.ledger.redis_store.connection import (
 )
 from evenbid_service.ledger.redis_store.registry import RedisRegistry
 from evenbid_service.ledger.rows import LEVELS, DayRows, Level
-from evenbid_service.ledger.store import StoreUnavailable
+from evenbid_service.ledger.store import StoreUnavailable, T, batched
+from evenbid_solver.model.campaign import MAX_CAP_PERIOD_S
 
 _DAYS_BY_NAME = 100
 """A longer range is cut from all of a campaign's days."""
@@ -27,16 +28,18 @@ class RedisBooks(RedisRegistry):
     def campaign_ids(self) -> list[str]:
         return sorted(name.decode() for name in self._redis.command("HKEYS", f"{REGISTRY}records"))
 
-    def unavailable(self, campaign_ids: Iterable[str]) -> list[str]:
-        ids, missing = set(campaign_ids), list[str]()
-        for group in filter(None, self._redis.apart(ids, str)):
+    def read_available(
+        self, read: Callable[[list[str]], dict[str, T]], campaign_ids: Iterable[str]
+    ) -> tuple[dict[str, T], list[str]]:
+        ids, found, missing = list(campaign_ids), dict[str, T](), list[str]()
+        for group in self._redis.by_primary(ids, str):
             try:
-                self._redis.command("EXISTS", f"{campaign_prefix(group[0])}book")
+                found |= read(group)
             except StoreUnavailable:
                 missing += group
                 if len(missing) == len(ids):
                     raise
-        return sorted(missing)
+        return found, sorted(missing)
 
     def spend_by_day(self, campaign_id: str) -> list[DaySpend]:
         return wire.read_days(self._redis.command("HGETALL", f"{campaign_prefix(campaign_id)}days").items())
@@ -65,6 +68,8 @@ class RedisBooks(RedisRegistry):
     def read_feed(
         self, feed: Feed, cursors: Mapping[str, Cursor | None], limit: int
     ) -> dict[str, FeedPage[Any]]:
+        """A campaign whose primary is down has no news until it is back, and must not hold up the others."""
+        cursors = {name: at for name, at in cursors.items() if not self._redis.is_down(campaign_prefix(name))}
         reads = (
             ("XRANGE", campaign_prefix(name) + feed, "({}-{}".format(*cursor or (0, 0)), "+", "COUNT", limit)
             for name, cursor in cursors.items()
@@ -76,7 +81,8 @@ class RedisBooks(RedisRegistry):
         }
 
     def note_spool(self, name: str, *, in_use: bool = True) -> None:
-        self._ask_registry("note_spool", name=name, in_use=in_use)
+        if not self._redis.is_down(REGISTRY):
+            self._ask_registry("note_spool", name=name, in_use=in_use)
 
     def statements(self) -> Iterator[Statement]:
         return map(self._statement, self._ids_with_books())
@@ -125,25 +131,30 @@ class RedisBooks(RedisRegistry):
             key = f"{campaign_prefix(row.campaign)}{row.level}:{row.day}"
             self._redis.command("HSET", key, *wire.write_rows(row.rows))
 
-    def _rebuild_lost_books(self, campaign_ids: Iterable[str]) -> None:
+    def _lost_books(self) -> list[Statement]:
         """Work out each book that is missing from its days and grants. Its counts of odd cases are lost."""
-        ids = list(campaign_ids)
+        ids = self.campaign_ids()
         lost = self._ask_books("has_lost_book", {campaign_id: {} for campaign_id in ids})
-        for campaign_id in [campaign_id for campaign_id, is_lost in zip(ids, lost, strict=True) if is_lost]:
-            statement = self._statement(campaign_id)
-            statement.book = book = rebuilt(statement)
+        statements = [self._statement(campaign_id) for campaign_id in compress(ids, lost)]
+        for statement in statements:
+            statement.book = rebuilt(statement)
+        return statements
+
+    def _restore_books(self, lost: Sequence[Statement]) -> None:
+        for statement in lost:
+            campaign_id, book = statement.campaign, statement.book
+            book.user_keep_s = MAX_CAP_PERIOD_S  # Until the next win tells how long exposures are needed.
             for feed in FEEDS:
                 key = campaign_prefix(campaign_id) + feed
                 for at, _ in self._redis.command("XREVRANGE", key, "+", "-", "COUNT", 1):
                     at_ms, book.fed[feed] = _cursor(at)
                     book.fed_at_ms = max(book.fed_at_ms, at_ms)
             self._ask_books("restore_book", {campaign_id: {"book": wire.write_statement(statement)["book"]}})
-        if any(lost):
+        if lost:
             self.changed_campaigns()  # Copies the limits into the new books.
 
     def _read(self, commands: Iterable[Sequence[Any]], at_once: int = _READS_AT_ONCE) -> Iterator[Any]:
-        remaining = iter(commands)
-        while batch := list(islice(remaining, at_once)):
+        for batch in batched(commands, at_once):
             yield from self._redis.commands(batch)
 
     def _ids_with_books(self) -> list[str]:

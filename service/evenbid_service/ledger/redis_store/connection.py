@@ -63,11 +63,11 @@ class RedisConnection:
     def __init__(self, url: str) -> None:
         self._url = read_url(url)
         self.name = self._url.name
-        self.upsets = 0
-        """Counts the failures and changes of server, after each of which the ledger must be checked."""
+        self.epoch = 0
+        """It rises at each failure or change of server, after which the ledger must be checked."""
         self._topology = Topology(self._url)
         self._discovering = threading.Lock()
-        self._discovered_after: int | None = None
+        self._discovered_epoch: int | None = None
         self._down: dict[Address, str] = {}
         self._moving_slots: set[int] = set()
         self._reviving = threading.Lock()
@@ -100,7 +100,7 @@ class RedisConnection:
         routed = [(keys[0], ("EVALSHA", script.digest, len(keys), *keys, request)) for keys, request in calls]
         return self._execute(routed, script, replicated)
 
-    def apart(self, items: Iterable[T], campaign_id: Callable[[T], str]) -> list[list[T]]:
+    def by_primary(self, items: Iterable[T], campaign_id: Callable[[T], str]) -> list[list[T]]:
         """The items in groups whose campaigns fail together: by primary, and alone while a slot moves."""
         if not self.is_cluster:
             return [list(items)]
@@ -125,7 +125,7 @@ class RedisConnection:
         if self._url.service:
             with suppress(*FAILURES):  # Without its Sentinels, a primary is still the primary.
                 if [self._topology.ask_sentinels()] != self._topology.primaries():
-                    self.upsets += 1
+                    self.epoch += 1
             self._discover()
         ids, failure = {}, None
         for address in self._topology.primaries():
@@ -227,16 +227,16 @@ class RedisConnection:
 
     def _discover(self, moved_to: Address | None = None) -> None:
         """After a failure the address may lead to another server. A cluster's are left to `_revive`."""
-        if moved_to is None and (self.is_cluster or self._discovered_after == self.upsets):
+        if moved_to is None and (self.is_cluster or self._discovered_epoch == self.epoch):
             return
         with self._discovering:
-            upsets = self.upsets
+            epoch = self.epoch
             try:
                 self._topology.discover(frozenset(self._down), moved_to)
             except FAILURES as error:
-                self.upsets += 1
+                self.epoch += 1
                 raise self._unavailable(error) from None
-            self._discovered_after = upsets
+            self._discovered_epoch = epoch
 
     @contextmanager
     def _using(self, address: Address) -> Iterator[Redis]:
@@ -245,10 +245,13 @@ class RedisConnection:
         try:
             yield self._topology.client(address)
         except FAILURES as error:
-            self.upsets += 1
+            self.epoch += 1
             failure = self._unavailable(error)
             if self.is_cluster:
-                log.error("the campaigns on %s stop bidding: %s", shown_address(address), failure)
+                shown = shown_address(address)
+                log.error("the campaigns on %s stop bidding: %s", shown, failure)
+                if address == self._topology.primary_of(REGISTRY):
+                    failure = StoreUnavailable(f"{failure}; the primary {shown} has all campaigns' settings")
                 self._down[address] = str(failure)
             raise failure from None
 
@@ -266,7 +269,7 @@ class RedisConnection:
                 with suppress(*FAILURES):
                     if address in self._topology.primaries():
                         self._probe(self._topology.client(address))
-                    self.upsets += 1
+                    self.epoch += 1
                     del self._down[address]
                     log.info("the campaigns that were on %s bid again", shown_address(address))
             time.sleep(_REVIVE_EVERY_S)

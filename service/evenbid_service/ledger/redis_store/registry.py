@@ -5,14 +5,13 @@ import secrets
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from itertools import islice
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from evenbid_service.ledger.records import CampaignRecord
+from evenbid_service.ledger.records import CampaignRecord, to_json
 from evenbid_service.ledger.redis_store import wire
 from evenbid_service.ledger.redis_store.connection import (
     REGISTRY,
@@ -27,7 +26,8 @@ from evenbid_service.ledger.store import (
     FORMAT_VERSION,
     Conflict,
     StoreUnavailable,
-    refuse_stranger,
+    batched,
+    check_identity,
     reports_kept,
 )
 
@@ -70,11 +70,11 @@ class RedisRegistry:
         identity = {"secret": secret_fingerprint, "currency": currency, "format": str(FORMAT_VERSION)}
         # Checked first as well, so that a service that is refused does not get to set the secret.
         found = identity | self.identity()
-        refuse_stranger(
+        check_identity(
             found, previous if found["secret"] == previous != "" else secret_fingerprint, currency, self.name
         )
         self._ask_registry("join", identity=identity, previous=previous or None, handover=handover)
-        refuse_stranger(self.identity(), secret_fingerprint, currency, self.name)
+        check_identity(self.identity(), secret_fingerprint, currency, self.name)
         self._identity = identity
 
     def handover(self) -> str:
@@ -119,14 +119,12 @@ class RedisRegistry:
         return entries[-1][0].decode() if entries else after, [fields[b"r"] for _, fields in entries]
 
     def put_documents(self, documents: Mapping[str, bytes]) -> None:
-        items = iter(documents.items())
-        while fields := [part for item in islice(items, AT_ONCE) for part in item]:
-            self._redis.command("HSET", f"{REGISTRY}documents", *fields)
+        for items in batched(documents.items(), AT_ONCE):
+            self._redis.command("HSET", f"{REGISTRY}documents", *chain(*items))
 
     def documents(self, keys: Iterable[str]) -> dict[str, bytes]:
         found: dict[str, bytes] = {}
-        remaining = iter(keys)
-        while batch := list(islice(remaining, AT_ONCE)):
+        for batch in batched(keys, AT_ONCE):
             values = self._redis.command("HMGET", f"{REGISTRY}documents", *batch)
             found.update((key, value) for key, value in zip(batch, values, strict=True) if value is not None)
         return found
@@ -135,9 +133,8 @@ class RedisRegistry:
         return sorted(key.decode() for key in self._redis.command("HKEYS", f"{REGISTRY}documents"))
 
     def _put(self, record: CampaignRecord, replaces: int | None) -> bool:
-        text = msgspec.json.encode(record).decode()
         (done, standing, change), _ = self._ask_registry(
-            "put", id=record.id, record=text, revision=record.revision, replaces=replaces
+            "put", id=record.id, record=to_json(record), revision=record.revision, replaces=replaces
         )
         if standing:
             self._adopt_terms([(_read_record(standing), int(float(change)))])
@@ -147,17 +144,13 @@ class RedisRegistry:
         self.guard.remember(record for record, _ in changes)
         self._copy_terms({record.id: wire.terms(record, change) for record, change in changes})
 
-    def _adopt_waiting_terms(self) -> None:
-        if self._waiting_terms:
-            self._copy_terms({})
-
     def _copy_terms(self, terms: dict[str, dict[str, Any]]) -> None:
         """The registry lists the books that were ever opened, so that a missing one is not opened afresh."""
         with self._adopting:
             waiting = self._waiting_terms
             for campaign_id, new in terms.items():
                 waiting[campaign_id] = max(new, waiting.get(campaign_id, new), key=lambda t: int(t["change"]))
-            for ids in self._redis.apart(list(waiting), str) if waiting else ():
+            for ids in self._redis.by_primary(list(waiting), str) if waiting else ():
                 try:
                     self._copy_group(ids)
                 except StoreUnavailable:
@@ -197,9 +190,10 @@ class RedisRegistry:
             )
             for campaign_id, request in requests.items()
         ]
-        batches = (calls[start : start + AT_ONCE] for start in range(0, len(calls), AT_ONCE))
-        run = partial(self._redis.run, _BOOK_SCRIPT, replicated=action not in _READING)
-        return [reply for batch in batches for reply in run(batch)]
+        replies = []
+        for batch in batched(calls, AT_ONCE):
+            replies += self._redis.run(_BOOK_SCRIPT, batch, replicated=action not in _READING)
+        return replies
 
     def _call(self, prefix: str, request: Mapping[str, Any], names: Iterable[str] = ()) -> ScriptCall:
         """`names` are the keys under the prefix that the script may touch, besides the sequence."""

@@ -1,19 +1,14 @@
 """The store on Redis: steps, imports, and resuming after a rollback."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from math import inf
 from pathlib import Path
 from typing import Any
 
-from evenbid_service.ledger.feeds import Cursor, Feed, FeedPage
 from evenbid_service.ledger.records import Balance, BidRecords, CampaignRecord, Statement
 from evenbid_service.ledger.recovery import lost_win
 from evenbid_service.ledger.redis_store import wire
-from evenbid_service.ledger.redis_store.connection import (
-    REGISTRY,
-    Script,
-    campaign_prefix,
-)
+from evenbid_service.ledger.redis_store.connection import REGISTRY, Script, campaign_prefix
 from evenbid_service.ledger.redis_store.registry import AT_ONCE, META
 from evenbid_service.ledger.redis_store.watch import IMPORTING, RedisWatch
 from evenbid_service.ledger.rows import DayRows
@@ -23,6 +18,7 @@ from evenbid_service.ledger.store import (
     RECOVERY_S,
     PartlyUnavailable,
     StoreUnavailable,
+    batched,
     expiry_minute,
     refuse_used,
     spool_wait_s,
@@ -52,7 +48,7 @@ class RedisStore(RedisWatch):
             return self._transact(steps)
         answers: dict[str, Answer] = {}
         failure = None
-        for group in self._redis.apart(steps, lambda step: step.campaign):
+        for group in self._redis.by_primary(steps, lambda step: step.campaign):
             try:
                 answers.update(zip([step.campaign for step in group], self._transact(group), strict=True))
             except StoreUnavailable as error:
@@ -62,23 +58,17 @@ class RedisStore(RedisWatch):
         return [answers[step.campaign] for step in steps]
 
     def balances(self, campaign_ids: Iterable[str]) -> dict[str, Balance]:
-        ids = list(campaign_ids)
-        replies = self._step({campaign_id: {"peek": True, "seen": None} for campaign_id in ids})
+        replies = self._step({campaign_id: {"peek": True, "seen": None} for campaign_id in campaign_ids})
         return {campaign_id: reply.book for campaign_id, reply in replies.items()}
-
-    def read_feed(
-        self, feed: Feed, cursors: Mapping[str, Cursor | None], limit: int
-    ) -> dict[str, FeedPage[Any]]:
-        """A campaign whose primary is down has no news until it is back, and must not hold up the others."""
-        reachable = {name: cursor for name, cursor in cursors.items() if self._is_reachable([name])}
-        return super().read_feed(feed, reachable, limit)
 
     def expire(self) -> None:
         wait_s = spool_wait_s(self._retention_s)
         if turn := self._ask_registry("take_turn_to_expire", interval_s=EXPIRY_INTERVAL_S, wait_s=wait_s)[0]:
             now_s, recovering, *marks = map(float, turn)
             before_minute = expiry_minute(now_s, self._retention_s, marks, recovering=bool(recovering))
-            groups = [ids for ids in self._redis.apart(self.campaign_ids(), str) if self._is_reachable(ids)]
+            groups = [
+                ids for ids in self._redis.by_primary(self.campaign_ids(), str) if self._is_reachable(ids)
+            ]
             for ids in groups:
                 self._delete_old(ids, before_minute)
             for ids in [] if recovering else groups:
@@ -86,7 +76,9 @@ class RedisStore(RedisWatch):
 
     def load(self, rows: Iterable[CampaignRecord | Statement | BidRecords | DayRows]) -> None:
         if not self._redis.command("HEXISTS", META, "importing"):
-            refuse_used(self.statements(), self.name)
+            lost = self._lost_books()
+            refuse_used([*self.statements(), *lost], self.name)
+            self._restore_books(lost)  # Only now, as a missing book is what keeps the ledger halted.
         self._redis.command("HSET", META, "importing", IMPORTING)
         self._redis.commands([("UNLINK", REGISTRY + name) for name in ("records", "changes", "opened")])
         self._clear_books()
@@ -109,7 +101,7 @@ class RedisStore(RedisWatch):
         self.guard.sightings = {}
         self._recovering_until_s = inf
         self._redis.command("UNLINK", f"{REGISTRY}opened")
-        self._rebuild_lost_books(self.campaign_ids())
+        self._restore_books(self._lost_books())
         self.changed_campaigns()  # Opens the books of which nothing at all is left.
         for campaign_id, nanos in ({} if forget_spend else self.lost_spend()).items():
             now_s = self._transact([Step(campaign_id)])[0].now_s
@@ -121,18 +113,17 @@ class RedisStore(RedisWatch):
         return bool(campaign_ids) and not self._redis.is_down(campaign_prefix(campaign_ids[0]))
 
     def _transact(self, steps: Sequence[Step]) -> list[Answer]:
-        passages = unfinished = [wire.Passage(step, self._retention_s) for step in steps]
-        while unfinished:
-            replies = self._step({passage.campaign: passage.request() for passage in unfinished})
-            for passage in unfinished:
-                passage.receive(replies[passage.campaign])
-            unfinished = [passage for passage in unfinished if not passage.finished]
-        return [passage.answer for passage in passages]
+        pending = [wire.PendingStep(step, self._retention_s) for step in steps]
+        while unfinished := [step for step in pending if not step.finished]:
+            replies = self._step({step.campaign: step.request() for step in unfinished})
+            for step in unfinished:
+                step.receive(replies[step.campaign])
+        return [step.answer for step in pending]
 
     def _step(self, requests: dict[str, dict[str, Any]]) -> dict[str, wire.StepReply]:
         recovering = self._monotonic() < self._recovering_until_s
-        ids, replies = list(requests), {}
-        for batch in (ids[start : start + AT_ONCE] for start in range(0, len(ids), AT_ONCE)):
+        replies = {}
+        for batch in batched(requests, AT_ONCE):
             calls = [
                 self._call(
                     campaign_prefix(name),
@@ -142,9 +133,8 @@ class RedisStore(RedisWatch):
                 for name in batch
             ]
             writes = any("peek" not in requests[name] for name in batch)
-            for name, text in zip(
-                batch, self._redis.run(_STEP_SCRIPT, calls, replicated=writes), strict=True
-            ):
+            texts = self._redis.run(_STEP_SCRIPT, calls, replicated=writes)
+            for name, text in zip(batch, texts, strict=True):
                 if text is None:
                     self._stop_for_rollback()
                 replies[name] = reply = wire.read_reply(text)

@@ -56,7 +56,7 @@ class Topology:
                     )
                     options = self._url.sentinel_options | timeouts
                 else:
-                    options["redis_connect_func"] = partial(self._greet, address)
+                    options["redis_connect_func"] = partial(self._on_connect, address)
                 options |= {"host": host, "port": port} if port else {"unix_socket_path": host}
                 self._clients[address] = Redis(retry=Retry(NoBackoff(), 0), protocol=2, **options)
             return self._clients[address]
@@ -113,7 +113,7 @@ class Topology:
                 cause = f"know no primary named {self._url.service!r}; check the NAME in the URL"
         raise exceptions.ConnectionError(f"its Sentinels {cause}")
 
-    def _greet(self, address: Address, connection: Any) -> None:
+    def _on_connect(self, address: Address, connection: Any) -> None:
         """A server can't restart without dropping its connections, so asking once on each is enough."""
         connection.on_connect()
         try:

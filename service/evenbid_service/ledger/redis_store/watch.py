@@ -24,7 +24,7 @@ _RESTORE_INTERVAL_S = 2.0
 
 
 class RedisWatch(RedisBooks):
-    """After any upset, the ledger is checked against all that the state folder has seen."""
+    """In each new epoch of the connection, the ledger is checked against all that the state folder saw."""
 
     halts_in_place = True
 
@@ -38,7 +38,7 @@ class RedisWatch(RedisBooks):
         self._trusted_until_s = self._recovering_until_s = self._restored_at_s = -inf
         self._audited: tuple[dict[Address, str], int] | None = None
         self._accepted_runs: dict[Address, str] = {}
-        self._upsets_seen = 0
+        self._checked_epoch = 0
         self._was_well = self._has_reported = False
 
     def close(self) -> None:
@@ -48,29 +48,25 @@ class RedisWatch(RedisBooks):
     def pulse(self, *, recovering: bool = False) -> None:
         self.guard.save_if_due()
         with self._pulse_lock:
-            upsets = self._redis.upsets
+            epoch = self._redis.epoch
             self._trusted_until_s = -inf if recovering else self._trusted_until_s
             halted = self._inspect(
                 "pulse",
-                recovering=recovering or upsets != self._upsets_seen,
+                recovering=recovering or epoch != self._checked_epoch,
                 recovery_s=RECOVERY_S,
                 gap_s=None if self._clock else _OUTAGE_S,
             )
             if halted:
                 self._trusted_until_s = -inf
                 raise StoreUnavailable(halted)
-            self._trusted_until_s, self._upsets_seen = time.monotonic() + _OUTAGE_S, upsets
+            self._trusted_until_s, self._checked_epoch = time.monotonic() + _OUTAGE_S, epoch
 
     def halted(self) -> str | None:
         with self._pulse_lock:
             return self._inspect("status")
 
-    def note_spool(self, name: str, *, in_use: bool = True) -> None:
-        if not self._redis.is_down(REGISTRY):
-            super().note_spool(name, in_use=in_use)
-
     def _require_trust(self) -> None:
-        if time.monotonic() > self._trusted_until_s or self._upsets_seen != self._redis.upsets:
+        if time.monotonic() > self._trusted_until_s or self._checked_epoch != self._redis.epoch:
             self.pulse()
 
     def _inspect(self, action: str, **request: Any) -> str | None:
@@ -91,8 +87,9 @@ class RedisWatch(RedisBooks):
             halted, is_behind = None, False
             if request.get("recovering"):
                 self._recovering_until_s = self._monotonic() + RECOVERY_S
-        self._adopt_waiting_terms()
-        audit = (runs, self._redis.upsets)
+        if self._waiting_terms:
+            self._copy_terms({})
+        audit = (runs, self._redis.epoch)
         if halted or is_behind or self._missing_books or self._audited != audit:
             self._audited = None
             if is_behind or self._missing_books or self._has_books_behind():
@@ -134,7 +131,7 @@ class RedisWatch(RedisBooks):
     def _has_books_behind(self) -> bool:
         """Those of a primary that is down are checked when it is back."""
         ids = {*self.guard.sightings} - {REGISTRY_SIGHTING}
-        for group in self._redis.apart(sorted(ids), str):
+        for group in self._redis.by_primary(sorted(ids), str):
             try:
                 if any(self._ask_books("is_behind", {campaign_id: {} for campaign_id in group})):
                     return True

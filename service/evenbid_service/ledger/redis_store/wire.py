@@ -11,7 +11,7 @@ from evenbid_service.ledger.costs import prorated
 from evenbid_service.ledger.feeds import Feed
 from evenbid_service.ledger.notices import Notice, Outcome, Result
 from evenbid_service.ledger.postings import UNHEARD, Posting, post, state_after_win
-from evenbid_service.ledger.records import Book, CampaignRecord, DaySpend, Grant, Statement
+from evenbid_service.ledger.records import Book, CampaignRecord, DaySpend, Grant, Statement, to_json
 from evenbid_service.ledger.rows import ROOM, Level, Measures, row_keys
 from evenbid_service.ledger.steps import Answer, Step
 
@@ -63,7 +63,7 @@ class StepReply(Struct):
 read_reply = msgspec.json.Decoder(StepReply, strict=False).decode
 
 
-class Passage:
+class PendingStep:
     """A step on its way through Redis.
 
     Each notice is posted as if it were its bid's first, and a bill also as if it followed its win. Where the
@@ -154,7 +154,7 @@ class Passage:
             if posting.measures and notice.labels:
                 sent.rows = row_keys(notice.labels, notice.source)
                 keys.update([f"{level}:{notice.day}" for level in sent.rows])
-            wire.postings[state] = msgspec.json.encode(sent).decode() if wire.postings else sent
+            wire.postings[state] = to_json(sent) if wire.postings else sent
             if posting.awaiting_nanos:
                 wire.won_grant, wire.won_hold_s = str(notice.won_grant), notice.won_hold_s
             if posting.rise_nanos:
@@ -267,7 +267,7 @@ def write_statement(statement: Statement) -> dict[str, Any]:
         if row.itemized:
             days[row.day][row.source].append(_wire_measures(row.itemized))
     return {
-        "book": msgspec.json.encode({**book, "horizon_minute": statement.horizon_minute}).decode(),
+        "book": to_json({**book, "horizon_minute": statement.horizon_minute}),
         "days": days,
         "grants": {
             grant.id: {

@@ -11,7 +11,7 @@ from typing import Any
 import msgspec
 
 from evenbid_service.ledger.arithmetic import Sheet
-from evenbid_service.ledger.records import Book, DaySpend, Grant
+from evenbid_service.ledger.records import Book, DaySpend, Grant, to_json
 from evenbid_service.ledger.rows import Level, Measures, row_keys
 from evenbid_service.ledger.steps import Answer, Step
 
@@ -90,10 +90,6 @@ _days = msgspec.json.Decoder(list[tuple[int, DaySpend]]).decode
 _bids = msgspec.json.Decoder(list[tuple[int, int, int, str]]).decode
 _rows = msgspec.json.Decoder(list[tuple[int, int, Level, str, Measures]]).decode
 _counts = msgspec.json.Decoder(list[tuple[int, int, Level, int]]).decode
-
-
-def to_json(value: object) -> str:
-    return msgspec.json.encode(value).decode()
 
 
 def wanted(steps: Sequence[Step], now_s: float) -> list[str | float]:

@@ -84,7 +84,7 @@ class GuardedSqliteStore(SqliteStore):
         return recovery.shortfall(self).spent_nanos if self.guard.is_attached else {}
 
     def resume(self, *, forget_spend: bool = False) -> None:
-        recovery.make_good(self, forget_spend=forget_spend)
+        recovery.restore_shortfall(self, forget_spend=forget_spend)
 
     def _is_in_place(self) -> bool:
         try:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from evenbid_service.ledger.database import Database
-from evenbid_service.ledger.sqlite_store.batch import to_json
+from evenbid_service.ledger.records import to_json
 from evenbid_service.ledger.store import reports_kept
 
 _SCHEMA = """

@@ -1,15 +1,15 @@
 """Reading what steps have written for reports and feeds."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import msgspec
 
 from evenbid_service.ledger.database import Database
 from evenbid_service.ledger.feeds import Cursor, Feed, FeedPage, page_of
-from evenbid_service.ledger.records import DaySpend
+from evenbid_service.ledger.records import DaySpend, to_json
 from evenbid_service.ledger.rows import DayRows, Level, Measures
-from evenbid_service.ledger.sqlite_store.batch import to_json
+from evenbid_service.ledger.store import T
 
 _DAYS = """
 SELECT value, (SELECT group_concat(row) FROM days WHERE campaign = value AND day BETWEEN ?2 AND ?3)
@@ -38,8 +38,10 @@ class SqliteReports:
     def campaign_ids(self) -> list[str]:
         return [name for (name,) in self._books.read("SELECT campaign FROM books ORDER BY campaign")]
 
-    def unavailable(self, campaign_ids: Iterable[str]) -> list[str]:
-        return []
+    def read_available(
+        self, read: Callable[[list[str]], dict[str, T]], campaign_ids: Iterable[str]
+    ) -> tuple[dict[str, T], list[str]]:
+        return read(list(campaign_ids)), []
 
     def spend_between(
         self, campaign_ids: Iterable[str], first_day: int, last_day: int

@@ -4,7 +4,7 @@ import sqlite3
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import groupby, islice
+from itertools import groupby
 from pathlib import Path
 
 from msgspec.json import decode
@@ -20,10 +20,10 @@ from evenbid_service.ledger.records import (
     DaySpend,
     Grant,
     Statement,
+    to_json,
 )
 from evenbid_service.ledger.rows import DayRows
 from evenbid_service.ledger.sqlite_store import batch
-from evenbid_service.ledger.sqlite_store.batch import to_json
 from evenbid_service.ledger.sqlite_store.history import SqliteHistory
 from evenbid_service.ledger.sqlite_store.reports import SqliteReports
 from evenbid_service.ledger.steps import Answer, Step
@@ -31,8 +31,9 @@ from evenbid_service.ledger.store import (
     EXPIRY_INTERVAL_S,
     RECOVERY_S,
     Conflict,
+    batched,
+    check_identity,
     expiry_minute,
-    refuse_stranger,
     refuse_used,
     spool_wait_s,
 )
@@ -79,7 +80,7 @@ class SqliteStore(SqliteHistory, SqliteReports):
             sql = "UPDATE meta SET value = ? WHERE key = 'secret' AND value = ?"
             connection.execute(sql, (secret_fingerprint, previous or secret_fingerprint))
             connection.execute("REPLACE INTO meta VALUES ('handover', ?)", (handover,))
-            refuse_stranger(dict(connection.execute(_IDENTITY)), secret_fingerprint, currency, self.name)
+            check_identity(dict(connection.execute(_IDENTITY)), secret_fingerprint, currency, self.name)
 
     def handover(self) -> str:
         return "".join(
@@ -171,8 +172,8 @@ class SqliteStore(SqliteHistory, SqliteReports):
             "WHERE (SELECT min(lapses_at_s) FROM grants WHERE campaign = books.campaign) <= ?"
         )
         idle = [Step(campaign) for (campaign,) in self._books.read(sql, now_s - EXPIRY_INTERVAL_S)]
-        for start in range(0, len(idle), 20):
-            self.transact(idle[start : start + 20])
+        for steps in batched(idle, 20):
+            self.transact(steps)
 
     def note_spool(self, name: str, *, in_use: bool = True) -> None:
         with self._books.writing() as connection:
@@ -207,8 +208,8 @@ class SqliteStore(SqliteHistory, SqliteReports):
     def bid_records(self) -> Iterator[BidRecords]:
         rows = self._books.scan("SELECT campaign, minute, id, state FROM bids ORDER BY minute, campaign")
         for (campaign, minute), group in groupby(rows, lambda row: row[:2]):
-            while states := {row[2]: row[3] for row in islice(group, _ROWS_AT_ONCE)}:
-                yield BidRecords(campaign, minute, states)
+            for states in batched((row[2:] for row in group), _ROWS_AT_ONCE):
+                yield BidRecords(campaign, minute, dict(states))
 
     def load(self, rows: Iterable[CampaignRecord | Statement | BidRecords | DayRows]) -> None:
         with self._books.writing() as connection:

@@ -5,6 +5,7 @@ hour of the week departs from that only as far as its count shows more than nois
 """
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from zoneinfo import ZoneInfo
@@ -13,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtrc
 
+from evenbid_solver.io.reading.columns import chunk_slices
 from evenbid_solver.model.campaign import HOURS_PER_WEEK
 from evenbid_solver.model.laws import Floats
 
@@ -37,9 +39,15 @@ class Arrivals:
 
 
 def fit_arrivals(
-    time_s: Floats, weight: NDArray[np.float32] | None, zone_name: str | None
+    time_s: Floats,
+    weight: NDArray[np.float32] | None,
+    zone_name: str | None,
+    known_profile: Sequence[float] | None = None,
 ) -> Arrivals | None:
-    """None if the times span nothing. With no zone they are not on any clock, and give no profile."""
+    """None if the times span nothing. With no zone they are not on any clock, and give no profile.
+
+    If the log shows no profile, `known_profile` tells how busy its hours were.
+    """
     runs, step_s = _runs(np.sort(time_s))
     covered_s = float(np.sum(runs[:, 1] - runs[:, 0]))
     if not covered_s > 0:
@@ -61,6 +69,11 @@ def fit_arrivals(
                 f"the log misses {unseen} of the week's 168 hours: they take the same hour on other days, "
                 "or else the mean"
             )
+    elif known_profile:
+        # Rows in hours that it calls empty say nothing of the rate in the others. A bare date has no hour.
+        weights = np.array(known_profile) / np.mean(known_profile)
+        if share := 1.0 if step_s == _DAY_S else counts[weights > 0].sum() / counts.sum():
+            arrivals.traffic_s = float(exposure_s @ weights / share) or covered_s
     return arrivals
 
 
@@ -69,12 +82,11 @@ def _runs(ordered_s: Floats) -> tuple[Floats, float]:
     sample = ordered_s[:: len(ordered_s) // 100_000 + 1] - ordered_s[0]
     span_s = ordered_s[-1] - ordered_s[0]
     step_s = next((step for step in (_DAY_S, _HOUR_S, 60, 1) if span_s and not (sample % step).any()), 0)
-    parts = range(0, len(ordered_s), 1 << 18)
     shortest_s = _SHORTEST_OUTAGE_S + step_s
     before = np.concatenate(
         [
-            start + np.flatnonzero(np.diff(ordered_s[start : start + parts.step + 1]) > shortest_s)
-            for start in parts
+            part.start + np.flatnonzero(np.diff(ordered_s[part.start : part.stop + 1]) > shortest_s)
+            for part in chunk_slices(len(ordered_s))
         ]
     )
     lengths_s = ordered_s[before + 1] - ordered_s[before]
@@ -100,7 +112,6 @@ def _missing_share(ordered_s: Floats, outer_s: float, inner_s: float) -> float:
 def _recur(starts_s: Floats, ends_s: Floats, step_s: float) -> NDArray[np.bool_]:
     """Which silences come back each day or each week, and so are hours with no traffic, not outages."""
     recurs = np.zeros(len(starts_s), bool)
-    lengths_s = ends_s - starts_s
     for period_h, longest_s in ((24, _DAY_S), (HOURS_PER_WEEK, _LONGEST_CLOSURE_S + step_s)):
         hours = [
             {hour % period_h for hour in range(int(start // _HOUR_S) + 1, int(end // _HOUR_S))}
@@ -109,7 +120,7 @@ def _recur(starts_s: Floats, ends_s: Floats, step_s: float) -> NDArray[np.bool_]
             for start, end in zip(starts_s, ends_s, strict=True)
         ]
         silences = Counter(hour for silent in hours for hour in silent)
-        periods = (ends_s.max() - starts_s.min()) / (period_h * _HOUR_S) if len(lengths_s) else 0
+        periods = (ends_s.max() - starts_s.min()) / (period_h * _HOUR_S) if len(starts_s) else 0
         usual = {hour for hour, count in silences.items() if count >= max(2, periods / 2)}
         recurs |= np.array([bool(silent & usual) for silent in hours], bool)
     return recurs
@@ -126,8 +137,7 @@ def _by_hour_of_week(
     covered_s = np.cumsum(np.diff(runs, prepend=runs[:, :1]).ravel())
     exposure_s = np.diff(np.interp(edges_s, runs.ravel(), covered_s))
     counts = np.zeros(len(slots))
-    for start in range(0, len(time_s), 1 << 18):
-        part = slice(start, start + (1 << 18))
+    for part in chunk_slices(len(time_s)):
         slot = np.searchsorted(slots, time_s[part] // _SLOT_S)
         counts += np.bincount(slot, None if weight is None else weight[part], len(slots))
     counts *= len(time_s) / counts.sum()

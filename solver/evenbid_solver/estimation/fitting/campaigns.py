@@ -146,7 +146,7 @@ def _fit_campaign(
             update={"time_zone": old.time_zone}
             | {key: value for key, value in kept.items() if key not in settings.model_fields_set}
         )
-    arrivals = _arrivals(log, rows, settings)
+    arrivals = _arrivals(log, rows, settings, old.traffic if old else None)
     groups = _grouped(rows, log.source, log.source_ids, "default")
     notes = list(arrivals.notes)
     if old:
@@ -161,14 +161,11 @@ def _fit_campaign(
         notes.append(f"the {len(smallest)} smallest sources are merged as 'other'")
     fits = {}
     # A log's minimums to win look like second prices, so only an auction column outranks a first price.
-    stated = (
-        {each.id for each in old.sources if each.auction == "first_price" and log.first_price is None}
-        if old
-        else ()
-    )
+    old_sources = old.sources if old and log.first_price is None else ()
+    stated = {each.id for each in old_sources if each.auction == "first_price"}
     for source, own in groups.items():
         auction = settings.auction or ("first_price" if source in stated else None)
-        fits[source] = fit = fit_source(log, own, auction, np.random.default_rng(0))
+        fits[source] = fit = fit_source(log, own, auction)
         auctions = (
             len(own) if log.weight is None else sum(log.weight[part].sum(dtype=float) for part in chunks(own))
         )
@@ -194,15 +191,17 @@ def _fit_campaign(
     return CampaignFit(campaign, sum(map(len, groups.values())), arrivals.covered_s, fits, notes, change)
 
 
-def _arrivals(log: AuctionLog, rows: Rows, settings: FitSettings) -> Arrivals:
+def _arrivals(
+    log: AuctionLog, rows: Rows, settings: FitSettings, known_profile: Sequence[float] | None
+) -> Arrivals:
     if settings.log_duration:
         return Arrivals(settings.log_duration, settings.log_duration)
     if log.time_s is not None:
         chosen = slice(None) if len(rows) == log.rows else rows
         zone = {"dates": settings.time_zone, "time_of_day": "UTC", "elapsed": None}[log.clock]
-        if found := fit_arrivals(
-            log.time_s[chosen], None if log.weight is None else log.weight[chosen], zone
-        ):
+        weight = None if log.weight is None else log.weight[chosen]
+        profile = known_profile if log.clock == "dates" else None
+        if found := fit_arrivals(log.time_s[chosen], weight, zone, profile):
             if log.clock != "dates":
                 reading = "times of day" if zone else "seconds"
                 found.notes.append(

@@ -1,6 +1,6 @@
 """Fit a log to campaigns that exist: which rows are whose, and which keys a fit may change."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.estimation.fitting.evidence import Rows
 from evenbid_solver.io.reading import AuctionLog
-from evenbid_solver.model.campaign import Campaign, Source
+from evenbid_solver.model.campaign import Campaign, ConversionBand, FloorBand
 from evenbid_solver.wording import listed
 
 
@@ -44,26 +44,22 @@ def rows_by_campaign(
     return {id_: rows for id_, rows in groups.items() if id_ in shared}
 
 
-def source_for(label: str, campaign: Campaign) -> str | None:
+def _source_for(label: str, campaign: Campaign) -> str | None:
     """The source with the label as its id, or else as the only source that matches that exchange."""
     folded, sources = label.casefold(), campaign.sources
     for found in (
         [source for source in sources if source.id == label],
         [source for source in sources if source.id.casefold() == folded],
-        [source for source in sources if folded in map(str.casefold, _exchanges(source))],
+        [each for each in sources if folded in map(str.casefold, getattr(each.match, "exchanges", ()))],
     ):
         if len(found) == 1:
             return found[0].id
     return None
 
 
-def _exchanges(source: Source) -> Iterable[str]:
-    return getattr(source.match, "exchanges", ())
-
-
 def rows_by_source(groups: dict[str, Rows], campaign: Campaign, notes: list[str]) -> dict[str, Rows]:
     """An only source that no label names takes all the rows."""
-    owners = {label: source_for(label, campaign) for label in groups}
+    owners = {label: _source_for(label, campaign) for label in groups}
     ids = [source.id for source in campaign.sources]
     if not any(owners.values()):
         if len(ids) > 1:
@@ -96,10 +92,16 @@ def market_change(fitted: Campaign, old: Campaign, log: AuctionLog, has_times: b
             keys["auction"] = source.auction
         if log.floor_cpm is not None:
             keys |= {key: new[key] or None for key in ("floor", "floors")}
+        elif any(band.price for band in was.floors):
+            keys["floors"] = _without_laws(was.floors)
         is_first_rate = source.conversion_rate and not was.mean_conversion_rate
         if source.mean_conversion_rate and (log.conversion_rate is not None or is_first_rate):
             keys |= {key: new[key] or None for key in ("conversion_rate", "conversion_rates")}
         elif any(band.price for band in was.conversion_rates):
-            # Their own laws would outrank the new one.
-            keys["conversion_rates"] = [band.model_dump(exclude={"price"}) for band in was.conversion_rates]
+            keys["conversion_rates"] = _without_laws(was.conversion_rates)
     return change
+
+
+def _without_laws(bands: Sequence[FloorBand | ConversionBand]) -> list[dict[str, Any]]:
+    """Their own laws would outrank the source's new one."""
+    return [band.model_dump(exclude={"price"}) for band in bands]

@@ -22,13 +22,13 @@ from evenbid_solver.estimation.fitting.named_laws import rounded
 from evenbid_solver.estimation.fitting.price_law import fit_bands
 from evenbid_solver.estimation.fitting.spreads import band_tops, floor_bands
 from evenbid_solver.io.reading import AuctionLog
+from evenbid_solver.io.reading.columns import chunk_slices
 from evenbid_solver.model.campaign import Auction
 from evenbid_solver.model.law_specs import LawSpec
 from evenbid_solver.model.laws import Floats
 
 Number = TypeVar("Number", np.int32, np.uint16)
 _SAMPLED_ROWS = 200_000
-_CHUNK_ROWS = 1 << 18
 _HELD_OUT_SHARE = 0.2
 _LEAST_HELD_OUT_ROWS = 20
 _TOP_SHARE = 0.999
@@ -52,11 +52,12 @@ class SourceFit:
 
 
 def chunks(rows: NDArray[Number]) -> Iterator[NDArray[Number]]:
-    return (rows[start : start + _CHUNK_ROWS] for start in range(0, len(rows), _CHUNK_ROWS))
+    return (rows[part] for part in chunk_slices(len(rows)))
 
 
-def fit_source(log: AuctionLog, rows: Rows, auction: Auction | None, rng: np.random.Generator) -> SourceFit:
+def fit_source(log: AuctionLog, rows: Rows, auction: Auction | None) -> SourceFit:
     """Grids and bands are laid out from a sample of `rows`; all of them are then counted."""
+    rng = np.random.default_rng(0)
     sample = rows if len(rows) <= _SAMPLED_ROWS else rows[rng.integers(len(rows), size=_SAMPLED_ROWS)]
     first_price = auction == "first_price" if auction else _looks_first_price(log, sample)
     fit = SourceFit(len(rows), {"auction": "first_price" if first_price else "second_price"})
@@ -171,10 +172,11 @@ def _count(
         # Rows count by their impressions, but all together for no more than so many independent prices.
         weights = log.weight[rows].astype(float)
         weights *= weights.sum() / (weights @ weights)
-    for start, chunk in zip(range(0, len(rows), _CHUNK_ROWS), chunks(rows), strict=True):
+    for part in chunk_slices(len(rows)):
+        chunk = rows[part]
         kinds, values = observe(log, chunk, first_price)
         where = (split.holds_out(chunk), bands.of(chunk), kinds, grid.place(kinds, values))
-        own_weights = None if weights is None else weights[start : start + _CHUNK_ROWS]
+        own_weights = None if weights is None else weights[part]
         counts += np.bincount(np.ravel_multi_index(where, counts.shape), own_weights, counts.size).reshape(
             counts.shape
         )

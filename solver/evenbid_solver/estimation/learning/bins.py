@@ -69,8 +69,8 @@ def edge_cpm(bin_: int) -> float:
 def round_to_edge(bid_cpm: float, draw: float) -> float:
     """One of the two edges of a bid's bin, the nearer more often.
 
-    A learned law is a straight line across each bin, but real prices heap at one point in it. Rounding at
-    random makes the line true, so that a policy can buy part of such a heap and still spend evenly.
+    A learned law is a straight line across each bin, but real prices cluster at one point in it. Rounding at
+    random makes the line true, so that a policy can buy part of such a cluster and still spend evenly.
     """
     return exp2(floor(log2(bid_cpm) * BINS_PER_OCTAVE + draw) / BINS_PER_OCTAVE)
 

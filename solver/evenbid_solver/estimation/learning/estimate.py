@@ -13,6 +13,7 @@ from evenbid_solver.model.laws import Floats
 
 MAX_SHIFT = 6 * BINS_PER_OCTAVE
 PRIOR_AUCTIONS = 200.0
+_MOST_OUTLINE_POINTS = 64
 _TINY = 1e-12
 
 
@@ -94,11 +95,11 @@ def reshape(prior: Floats, seen: Observed, prior_auctions: float = PRIOR_AUCTION
     return np.maximum(likeliest_masses(seen._replace(exact=seen.exact + prior_auctions * prior)), _TINY)
 
 
-def outline(cumulative: Floats, prices: Floats, tolerance: float = 0.01, most: int = 64) -> list[int]:
-    """Few bins, such that straight lines between them follow F to a relative `tolerance`."""
-    allowed = tolerance * np.maximum(np.minimum(cumulative, 0.2 + 1 - cumulative), 0.03)
+def outline(cumulative: Floats, prices: Floats) -> list[int]:
+    """Few bins, such that straight lines between them follow F to within 1%."""
+    allowed = 0.01 * np.maximum(np.minimum(cumulative, 0.2 + 1 - cumulative), 0.03)
     kept = [0, len(prices) - 1]
-    while len(kept) < most:
+    while len(kept) < _MOST_OUTLINE_POINTS:
         error = np.abs(np.interp(prices, prices[kept], cumulative[kept]) - cumulative) / allowed
         worst = int(error.argmax())
         if error[worst] <= 1:

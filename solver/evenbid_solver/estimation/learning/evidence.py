@@ -80,6 +80,10 @@ class BidCounts:
         return cls(end_s, keys, np.frombuffer(counts, "<f4").astype(float), (score, variance))
 
 
+def count_wins(counts: Counter[int]) -> int:
+    return sum(count for key, count in counts.items() if kind_of(key) >= WON_AT_MOST)
+
+
 class Pending:
     """Bids by the time at which they were made, until each has been answered or its window has passed."""
 
@@ -101,7 +105,7 @@ class Pending:
     def add(self, end_s: int, keys: list[int], counts: list[int], window_s: float) -> BidCounts | None:
         """Take one slot of a report. If its time was released already, it is handed back as a correction."""
         by_key = Counter(dict(zip(keys, counts, strict=True)))
-        wins = sum(count for key, count in by_key.items() if kind_of(key) >= WON_AT_MOST)
+        wins = count_wins(by_key)
         if end_s <= self._released_s and sum(counts) == 0 and end_s not in self._slots:
             enough = max(1.25 * (self._now_s - end_s) / self._window_s, self._patience)
             self._patience = min(self._patience * 1.02 ** min(wins, 200), enough, _MAX_PATIENCE)

@@ -91,7 +91,7 @@ def _to_two_digits(bid_cpm: float, draw: float) -> float:
     """One of the two nearest prices with two significant digits, the nearer more often.
 
     Bidders favour round prices, so a bid just over one often pays more and wins no more. Where they don't,
-    the rounding costs next to nothing. It stands in for a knowledge of the heaps until wins can show them.
+    the rounding costs next to nothing. It stands in for a knowledge of the clusters until wins can show them.
     """
     digits = 1 - floor(log10(bid_cpm))
     return round(floor(bid_cpm * 10.0**digits + draw) / 10.0**digits, digits)

@@ -129,15 +129,15 @@ class Learner(Generic[C]):
         A source that has won nothing yet starts from the prices of the one that has won most.
         """
         sources = list(self._sources.values())
-        lawless = [source for source in sources if source.model.price is None]
+        unmodelled = [source for source in sources if source.model.price is None]
         best = max(sources, key=lambda source: source.prices.wins)
         wins, seen = sum(each.prices.wins for each in sources), sum(each.traffic.seen for each in sources)
-        if not lawless or wins < _FIRST_MODEL_WINS or seen < LEAST_AUCTIONS:
+        if not unmodelled or wins < _FIRST_MODEL_WINS or seen < LEAST_AUCTIONS:
             return False
-        rates = [source.traffic.measured_rate for source in lawless]
+        rates = [source.traffic.measured_rate for source in unmodelled]
         if all(rate is None for rate in rates):
             return False
-        for source, rate in zip(lawless, rates, strict=True):
+        for source, rate in zip(unmodelled, rates, strict=True):
             informed = source if source.prices.wins else best
             source.begin(rate or 0.0, informed.prices.evidence.typical_price_cpm)
         return True

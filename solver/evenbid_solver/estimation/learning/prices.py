@@ -7,7 +7,14 @@ from typing import Any
 
 from evenbid_solver.estimation.learning.bins import UNANSWERED, WON_AT_MOST, kind_of
 from evenbid_solver.estimation.learning.curves import Curves, expected_wins
-from evenbid_solver.estimation.learning.evidence import BLOCK_BIDS, BidCounts, Pending, last_change, thin_out
+from evenbid_solver.estimation.learning.evidence import (
+    BLOCK_BIDS,
+    BidCounts,
+    Pending,
+    count_wins,
+    last_change,
+    thin_out,
+)
 from evenbid_solver.estimation.learning.refitting import fit_curves
 from evenbid_solver.model.campaign import Source
 
@@ -40,7 +47,7 @@ class Prices:
         self._pending = Pending(window_s, state.get("pending"))
         self._open: Counter[int] = Counter(dict(state.get("open", ())))
         self._open_bids = self._open.total()
-        self._open_wins = _wins(self._open)
+        self._open_wins = count_wins(self._open)
         self._blocks = [BidCounts.restore(block) for block in state.get("blocks", ())]
         self._silent = BidCounts.restore(state["silent"]) if state.get("silent") else None
         self._earlier = BidCounts.restore(state["earlier"]) if state.get("earlier") else None
@@ -85,7 +92,7 @@ class Prices:
         """Turn bids that were taken for losses into what their late notices say."""
         if late.end_s > self._closed_s:
             self._open.update(dict(zip(late.keys.tolist(), late.counts.tolist(), strict=True)))
-            self._open_wins = _wins(self._open)
+            self._open_wins = count_wins(self._open)
         elif late.end_s > self._kept_from_s:
             for index, block in enumerate(self._blocks):
                 if late.end_s <= block.end_s:
@@ -98,7 +105,7 @@ class Prices:
         for end_s, slot in self._pending.release(now_s):
             self._open.update(slot)
             self._open_bids += slot.total()
-            self._open_wins += _wins(slot)
+            self._open_wins += count_wins(slot)
             if self._open_bids < max(BLOCK_BIDS, 0.01 * self.bids):
                 continue
             if max(self._open_wins, self._open_bids * (self.wins + 20) / (self.bids + 100)) >= _BLOCK_WINS:
@@ -193,7 +200,3 @@ class Prices:
             "clumping": self._clumping,
             "search": [self._stage, self._stage_from_s, self._stage_bids],
         }
-
-
-def _wins(counts: Counter[int]) -> int:
-    return sum(count for key, count in counts.items() if kind_of(key) >= WON_AT_MOST)

@@ -6,27 +6,21 @@ import numpy as np
 
 from evenbid_solver.estimation.censored import Observed
 from evenbid_solver.estimation.learning import bins
-from evenbid_solver.estimation.learning.bending import bend
-from evenbid_solver.estimation.learning.curves import (
-    Curves,
-    nearest_band,
-    nearest_floor,
-    span,
-    unpack,
-)
+from evenbid_solver.estimation.learning.curves import Curves, nearest_band, nearest_floor, span, unpack
 from evenbid_solver.estimation.learning.estimate import MAX_SHIFT, rescale, reshape
 from evenbid_solver.estimation.learning.evidence import BidCounts
+from evenbid_solver.estimation.learning.smoothing import smooth_correction
 from evenbid_solver.model.campaign import Source
 from evenbid_solver.model.laws import Floats
 
 _FLOOR_Z = 3.0
 """A floor gets a law of its own when its prices rank this many standard errors from the others'."""
 _MOST_SHOWN_SHARE = 0.1
-"""With fewer exact prices than this for each win that hid its own, the laws are bent and not rescaled."""
-_KINDRED_BANDS = 4.0
-_HEAP_SHARE = 0.015
+"""With fewer exact prices than this for each win that hid its own, the laws get a smooth correction."""
+_CORRELATED_BANDS = 4.0
+_ATOM_SHARE = 0.015
 _NATS_A_RESCALING = 2.5
-_BENT_PRIOR_AUCTIONS = 4000.0
+_SMOOTHED_AUCTIONS = 4000.0
 
 
 def fit_curves(
@@ -46,6 +40,7 @@ def fit_curves(
     group_of = np.array([group for _, group in members])[nearest_band([band for band, _ in members])]
     by_value = [_stated_law(prior, stated, bands) for bands in groups]
     middles = np.array([np.median(bands) for bands in groups])
+    distances = np.abs(middles[:, None] - middles)
     nearest = nearest_floor(floors_cpm)
 
     def fitted(apart: list[int]) -> Curves:
@@ -58,10 +53,10 @@ def fit_curves(
         seen = np.array(
             [_observed(each, layout) for each in (block, earlier or block.part(block.counts < 0))]
         )
-        kinship = np.eye(len(priors))
-        kinship[: len(groups), : len(groups)] = np.exp(-np.abs(middles[:, None] - middles) / _KINDRED_BANDS)
+        correlation = np.eye(len(priors))
+        correlation[: len(groups), : len(groups)] = np.exp(-distances / _CORRELATED_BANDS)
         layout.below[:] = _laws(
-            priors, has_floor, seen, kinship, len(groups) > 1 and not stated.group_of.any()
+            priors, has_floor, seen, correlation, len(groups) > 1 and not stated.group_of.any()
         )
         return layout
 
@@ -92,7 +87,7 @@ def _stated_law(prior: Source, stated: Curves, bands: Sequence[int]) -> Floats:
 
 
 def _laws(
-    priors: list[Floats | None], has_floor: list[bool], seen: Floats, kinship: Floats, pool: bool
+    priors: list[Floats | None], has_floor: list[bool], seen: Floats, correlation: Floats, pool: bool
 ) -> Floats:
     """F for each group. `seen` is shaped (2, groups, 3, bins): since the last change, and before it.
 
@@ -101,40 +96,40 @@ def _laws(
     """
     now = [Observed(*rows) for rows in seen[0]]
     exact, at_most, _ = seen[0].sum(axis=(0, 2))
-    is_bent = exact < _MOST_SHOWN_SHARE * at_most
+    is_hidden = exact < _MOST_SHOWN_SHARE * at_most
     rest = np.mean([prior for prior in priors if prior is not None], axis=0)
     if pool:
         pooled = Observed(*seen[0][~np.array(has_floor)].sum(axis=0))
         masses = rescale(next(prior for prior in priors if prior is not None), pooled)
-        shared = (masses if is_bent else reshape(masses, pooled)).cumsum()
+        shared = (masses if is_hidden else reshape(masses, pooled)).cumsum()
 
     rescaled: list[Floats] = []
     for prior, own, floored in zip(priors, now, has_floor, strict=True):
         if pool and not floored:
-            if is_bent:
+            if is_hidden:
                 rescaled.append(shared)
                 continue
             prior = _widened(shared)
         elif prior is None:
             prior = _widened(np.mean(rescaled[: max(has_floor.index(floored), 1)], axis=0))
-        masses = rescale(prior, own, floored, may_shift=not (floored and is_bent))
-        rescaled.append((masses if is_bent else reshape(masses, own)).cumsum())
-    if not is_bent:
+        masses = rescale(prior, own, floored, may_shift=not (floored and is_hidden))
+        rescaled.append((masses if is_hidden else reshape(masses, own)).cumsum())
+    if not is_hidden:
         return np.array([row / row[-1] for row in rescaled])
 
-    # A shift moves a law's heaps, so it must then explain the wins much better than a bend alone does.
+    # A shift moves a law's atoms, so it must then explain the wins much better than the correction alone.
     in_place = [
         rescale(rest if prior is None else prior, own, floored, may_shift=False).cumsum()
         for prior, own, floored in zip(priors, now, has_floor, strict=True)
     ]
     won, lost = seen[:, :, 0] + seen[:, :, 1], seen[:, :, 2]
-    kept, kept_nats = bend(np.array(in_place), won, lost, kinship)
-    moved, moved_nats = bend(np.array(rescaled), won, lost, kinship)
-    has_heaps = np.diff(rest).max() > _HEAP_SHARE
-    handicap = _NATS_A_RESCALING * ((1 if pool else has_floor.count(False)) if has_heaps else -1)
-    bent = moved if moved_nats > kept_nats + handicap else kept
-    shapes = np.maximum(np.diff(bent[:, :-1], prepend=0, append=1), 1e-9)
-    return np.array([reshape(*pair, _BENT_PRIOR_AUCTIONS).cumsum() for pair in zip(shapes, now, strict=True)])
+    kept, kept_nats = smooth_correction(np.array(in_place), won, lost, correlation)
+    moved, moved_nats = smooth_correction(np.array(rescaled), won, lost, correlation)
+    has_atoms = np.diff(rest).max() > _ATOM_SHARE
+    handicap = _NATS_A_RESCALING * ((1 if pool else has_floor.count(False)) if has_atoms else -1)
+    best = moved if moved_nats > kept_nats + handicap else kept
+    shapes = np.maximum(np.diff(best[:, :-1], prepend=0, append=1), 1e-9)
+    return np.array([reshape(*pair, _SMOOTHED_AUCTIONS).cumsum() for pair in zip(shapes, now, strict=True)])
 
 
 def _widened(below: Floats) -> Floats:

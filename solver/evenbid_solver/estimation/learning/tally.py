@@ -192,12 +192,12 @@ class Tally:
         Returns the band that `witness_cell` needs for the bid's notices.
         """
         counts = self._counts[source]
-        band = counts.conversion_value and value_band(
-            counts.usual_rate if conversion_rate is None else conversion_rate
-        )
+        if conversion_rate is None:
+            conversion_rate = counts.usual_rate
+        band = value_band(conversion_rate) if counts.conversion_value else 0
         self._has_news = True
-        self._ask(counts, witness_cell(cell, int(band)), now_s, window_s)
-        return int(band)
+        self._ask(counts, witness_cell(cell, band), now_s, window_s)
+        return band
 
     def _ask(self, counts: _Counts, cell: int, now_s: float, window_s: float) -> None:
         if window_s > counts.window_s:

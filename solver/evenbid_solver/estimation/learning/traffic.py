@@ -4,7 +4,6 @@ from math import exp, log, sqrt
 from typing import Any
 
 import numpy as np
-from scipy.stats import wasserstein_distance
 
 from evenbid_solver.estimation.learning.bins import price_bin, value_band
 from evenbid_solver.model.campaign import FloorBand, Source
@@ -144,7 +143,10 @@ def drift(before: Sums, now: Sums) -> float:
     old_roots, roots = np.sqrt(old_totals / old_counts), np.sqrt(totals / counts)
     mean = np.average(roots, weights=counts)
     error = sqrt(np.average((roots - mean) ** 2, weights=counts) / counts.sum())
-    moved = float(wasserstein_distance(old_roots, roots, old_counts, counts))
+    # The Wasserstein distance, by hand, as scipy.stats takes long to import.
+    order = np.argsort(points := np.append(old_roots, roots))
+    gaps = np.append(old_counts / old_counts.sum(), -counts / counts.sum())[order].cumsum()
+    moved = float(np.abs(gaps[:-1]) @ np.diff(points[order]))
     return 2 * moved / max(float(mean), moved) if moved > max(0.03 * mean, 3 * error) else 0.0
 
 

@@ -9,6 +9,7 @@ from evenbid_solver.errors import EvenbidError
 from evenbid_solver.evaluation.backtest.stream import AuctionStream, as_auctions
 from evenbid_solver.evaluation.simulation.auctions import AuctionGenerator, Auctions, WallClock
 from evenbid_solver.evaluation.simulation.replay import EPISODE_RATE, Rules, in_episodes
+from evenbid_solver.evaluation.simulation.setting import has_law
 from evenbid_solver.io.reading import AuctionLog
 from evenbid_solver.model.campaign import Campaign, Source
 from evenbid_solver.model.law_specs import Cdf, Histogram
@@ -61,7 +62,10 @@ def _split(log: AuctionLog, train: int | None, needed: bool) -> tuple[AuctionLog
     if train >= len(log):
         raise EvenbidError(f"the log has {len(log):,} auctions, too few to train on {train:,} and replay")
     if needed and not train:
-        raise EvenbidError("with --train 0 nothing is known beforehand; give --prior and --prior-ctr")
+        raise EvenbidError(
+            "with --train 0 nothing is known beforehand; "
+            "give --prior and --prior-ctr, or a --config whose sources have a price and a rate above 0"
+        )
     later = log.take(np.arange(train, len(log), dtype=np.int32)) if train else log
     return log.part(max(train - _MOST_TRAINING_ROWS, 0), train), later
 
@@ -212,7 +216,7 @@ def as_campaign(
     sample = 1.0 if log.weight is None else 1 / float(log.weight.mean(dtype=float))
     if log.time_s is not None and (log.time_s[1:] < log.time_s[:-1]).any():
         log = log.take(np.argsort(log.time_s, kind="stable"))
-    first_rows, log = _split(log, train, any(source.price is None for source in sources))
+    first_rows, log = _split(log, train, not (has_law(campaign) and total_rate(campaign)))
     earlier = as_auctions(first_rows, sources, by_label, auction)
 
     first_s, last_s = (0.0, 0.0) if log.time_s is None else log.time_s[[0, -1]].tolist()

@@ -141,11 +141,8 @@ def _unreachable_floors(campaign: Campaign) -> Iterator[Advice]:
 
 def _binding_floors(campaign: Campaign, schedule: Schedule) -> Iterator[Advice]:
     """A floor binds where, of the auctions that the opening willingness beats, it blocks or prices many."""
-    segments, policy, position = (
-        Market(campaign).segments,
-        fluid_policy(campaign),
-        opening(campaign, schedule),
-    )
+    segments = Market(campaign).segments
+    policy, position = fluid_policy(campaign), opening(campaign, schedule)
 
     def beaten(segment: MarketSegment) -> tuple[float, float]:
         willing_cpm = policy.bid(position, segment.source, segment.conversion_rate).willingness_cpm

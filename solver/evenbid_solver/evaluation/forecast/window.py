@@ -48,10 +48,9 @@ def serving_advice(campaign: Campaign, schedule: Schedule, window_s: float | Non
             yield Advice(
                 "notice_window",
                 f"a notice window of {duration(window_s)} is long for this flight: if one bid in ten wins, "
-                "lost "
-                f"bids hold {share(min(held, 1))} of the money, and some of it goes unspent; "
-                "shorten notice_window, "
-                "set full_hold, send loss notices, or give a rate and price for an exact figure",
+                f"lost bids hold {share(min(held, 1))} of the money, and some of it goes unspent; shorten "
+                "notice_window, set full_hold, send loss notices, or give a rate and price for an exact "
+                "figure",
             )
 
 
@@ -155,8 +154,6 @@ def _penalty_advice(campaign: Campaign, schedule: Schedule) -> Iterator[Advice]:
         yield Advice(
             "max_overspend",
             f"overspend_penalty makes it worth going {share(needed)} over the budget, "
-            "and the service stops at "
-            f"max_overspend = {campaign.max_overspend:g}; raise max_overspend to {rounded_up(needed):g}, "
-            "or raise "
-            "overspend_penalty",
+            f"and the service stops at max_overspend = {campaign.max_overspend:g}; "
+            f"raise max_overspend to {rounded_up(needed):g}, or raise overspend_penalty",
         )

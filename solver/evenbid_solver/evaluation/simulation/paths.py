@@ -14,9 +14,9 @@ QUANTITIES = ("spent", "impressions", "conversions", "expected_conversions", "va
 SPENT, IMPRESSIONS, CONVERSIONS, EXPECTED_CONVERSIONS, VALUE = range(5)
 
 
-def marks_s(schedule: Schedule, steps: int = 100) -> Floats:
-    """The instants at which paths are recorded: evenly through the flight, and at the end of each day."""
-    even_s = np.linspace(schedule.start_s, schedule.end_s, steps + 1)
+def marks_s(schedule: Schedule) -> Floats:
+    """The instants at which paths are recorded: each hundredth of the flight, and the end of each day."""
+    even_s = np.linspace(schedule.start_s, schedule.end_s, 101)
     day_ends_s = np.array([day.end_s for day in schedule.days()])
     apart = np.abs(even_s[:, None] - day_ends_s).min(axis=1) > (even_s[1] - even_s[0]) * 1e-4
     return np.union1d(even_s[apart], [schedule.start_s, *day_ends_s])

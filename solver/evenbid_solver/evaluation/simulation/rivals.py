@@ -282,9 +282,8 @@ def _kinds(source: Source) -> tuple[list[float], list[float]]:
         found: list[float] = values[shares.cumsum()[:-1].searchsorted((np.arange(200) + 0.5) / 200)].tolist()
         return found
 
-    return quantiles(sorted(floor_bands(source).items())), quantiles(
-        [b[:2] for b in conversion_bands(source)]
-    )
+    rates = [(rate, share) for rate, share, _ in conversion_bands(source)]
+    return quantiles(sorted(floor_bands(source).items())), quantiles(rates)
 
 
 def _contest(bidders: dict[int, _Bidder], streams: list[_Stream], shares: _Shares[R]) -> None:

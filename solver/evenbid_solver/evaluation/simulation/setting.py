@@ -60,6 +60,5 @@ def in_market(campaign: Campaign, other: Campaign) -> tuple[Campaign, Campaign]:
         true_sources.append(
             source.model_copy(update={key: getattr(theirs[source.id], key) for key in _MARKET_KEYS})
         )
-    return campaign.model_copy(update={"sources": ours}), campaign.model_copy(
-        update={"sources": tuple(true_sources)}
-    )
+    believed = campaign.model_copy(update={"sources": ours})
+    return believed, campaign.model_copy(update={"sources": tuple(true_sources)})

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, overload
 from pydantic import BaseModel, ValidationError
 
 from evenbid_solver.errors import EvenbidError, InvalidKeys
-from evenbid_solver.io.config.problems import Problem, at_their_keys, from_pydantic, report
+from evenbid_solver.io.config.problems import at_their_keys, from_pydantic, report
 from evenbid_solver.io.config.spelling import Speller
 from evenbid_solver.io.config.toml_text import read_toml
 from evenbid_solver.io.reading import ReadOptions
@@ -47,7 +47,7 @@ def own_keys(model: type[BaseModel], table: Mapping[str, Any], where: str) -> di
 def _checked(model: type[M], data: Any, where: str, read_file: Callable[..., Any]) -> M:
     speller = Speller(read_file)
     data = speller.respell(data, model)
-    problems: list[Problem] = speller.problems
+    problems = speller.problems
     try:
         checked = model.model_validate(data)
     except ValidationError as error:

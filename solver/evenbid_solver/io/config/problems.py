@@ -1,5 +1,6 @@
 """Say what is wrong with a configuration, where, and what to write instead."""
 
+import json
 import re
 from typing import Any
 
@@ -9,8 +10,6 @@ from pydantic_core import ErrorDetails
 from evenbid_solver.errors import Place
 from evenbid_solver.io.config.spelling import Problem, Speller, nearest, tables_of
 from evenbid_solver.io.reading.streams import shown
-
-__all__ = ["Problem", "at_their_keys", "from_pydantic", "report"]
 
 _MOST_SHOWN = 10
 _A_TABLE = "{value} is not a table; write keys and values, as in {{ key = 1 }}"
@@ -139,8 +138,4 @@ def _quoted(value: Any) -> str:
         return "a table" if isinstance(value, dict) else "a list"
     if isinstance(value, int) and abs(value) > 10**30:
         return "the number"
-    return (
-        {None: "null", True: "true", False: "false"}[value]
-        if type(value) in (bool, type(None))
-        else str(value)
-    )
+    return json.dumps(value) if value is None or isinstance(value, bool) else str(value)

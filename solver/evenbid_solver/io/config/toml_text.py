@@ -41,7 +41,7 @@ def read_toml_text(path: Path) -> str:
             raise EvenbidError(f"{path}: this is too large to be a configuration; check the path")
     if not text.strip():
         raise EvenbidError(f'{path}: the file is empty; write a [[campaign]], or at least currency = "USD"')
-    return _TOKEN.sub(_mended, text)
+    return _TOKEN.sub(_repaired, text)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -59,7 +59,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise EvenbidError(f"{path}: a value is nested too deeply or is too long; correct it") from None
 
 
-def _mended(token: re.Match[str]) -> str:
+def _repaired(token: re.Match[str]) -> str:
     if token.lastgroup in ("flag", "table"):
         return token[0].lower()
     return token[0] if token.lastgroup in ("string", "comment") else " " * (token.lastgroup == "space")

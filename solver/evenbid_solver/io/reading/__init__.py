@@ -1,7 +1,9 @@
 """Logs, price histograms and traffic profiles, read as people save them.
 
 `files` finds the files in a path, and `table` turns each into batches of `cells`. `numbers`, `times` and
-`words` turn cells into values. `logs` gathers a log from them, and `prices` settles its units and currency.
+`words` turn cells into values. `logs` reads a log in stages: `log_files` chooses the files, `log_columns` the
+columns and `log_rows` the rows; `prices` settles the units and currency, `copies` finds rows that two files
+share, and `notices` joins bids to their outcomes.
 Whatever could mean two things is refused, with its line.
 """
 

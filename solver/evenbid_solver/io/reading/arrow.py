@@ -16,10 +16,9 @@ import pyarrow.csv
 from numpy.typing import NDArray
 
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.io.reading.cells import Cells, Flags, Floats
+from evenbid_solver.io.reading.cells import PER_SECOND, Cells, Flags, Floats
 
 _PARQUET_BATCH_ROWS = 1 << 15
-_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 class ArrowCells(Cells):
@@ -65,7 +64,7 @@ class ArrowCells(Cells):
                     break
         if not pa.types.is_timestamp(data.type) or data.null_count:
             return super().iso_times()
-        return data.cast(pa.int64()).to_numpy() / _PER_SECOND[data.type.unit], data.type.tz is None
+        return data.cast(pa.int64()).to_numpy() / PER_SECOND[data.type.unit], data.type.tz is None
 
 
 def _as_texts(data: Any) -> list[str]:

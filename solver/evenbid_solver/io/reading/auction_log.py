@@ -8,11 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evenbid_solver.io.reading.cells import Floats
-from evenbid_solver.io.reading.columns import GrowingColumn, unload
+from evenbid_solver.io.reading.columns import chunk_slices, select_rows, unload
 from evenbid_solver.io.reading.times import Clock
 from evenbid_solver.wording import listed
-
-_COPIED_ROWS = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -94,15 +92,9 @@ class AuctionLog:
         return replace(self, rows=len(range(self.rows)[start:stop]), **columns)
 
     def parts(self) -> Iterator[Self]:
-        return (self.part(start, start + _COPIED_ROWS) for start in range(0, self.rows, _COPIED_ROWS))
+        return (self.part(rows.start, rows.stop) for rows in chunk_slices(self.rows))
 
     def take(self, rows: NDArray[np.integer[Any]]) -> Self:
         """These rows in this order, on disk. One column at a time is in memory."""
-        columns: dict[str, Any] = {}
-        for name, values in self._columns():
-            taken = GrowingColumn(on_disk=True)
-            for start in range(0, len(rows) or 1, _COPIED_ROWS):
-                taken.add(values[rows[start : start + _COPIED_ROWS]])
-            columns[name] = taken.finish()
-            unload(values)
+        columns: dict[str, Any] = {name: select_rows(values, rows, True) for name, values in self._columns()}
         return replace(self, rows=len(rows), **columns)

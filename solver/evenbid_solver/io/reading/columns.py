@@ -3,12 +3,18 @@
 import mmap
 import tempfile
 from array import array
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-_COPIED_ROWS = 1 << 18
+_CHUNK_ROWS = 1 << 18
+
+
+def chunk_slices(rows: int) -> Iterator[slice]:
+    """Work on a long column goes a chunk at a time, so that its temporary arrays stay small."""
+    return (slice(start, start + _CHUNK_ROWS) for start in range(0, rows, _CHUNK_ROWS))
 
 
 class GrowingColumn:
@@ -36,10 +42,11 @@ class GrowingColumn:
         return np.frombuffer(mmap.mmap(self._file.fileno(), 0), self._kind)
 
 
-def kept_rows(values: NDArray[Any], kept: NDArray[np.bool_], on_disk: bool) -> NDArray[Any]:
+def select_rows(values: NDArray[Any], rows: NDArray[Any], on_disk: bool) -> NDArray[Any]:
+    """`values[rows]`, for a mask or for indexes."""
     column = GrowingColumn(on_disk)
-    for start in range(0, len(values), _COPIED_ROWS):
-        column.add(values[start : start + _COPIED_ROWS][kept[start : start + _COPIED_ROWS]])
+    for part in chunk_slices(len(rows) or 1):
+        column.add((values[part] if rows.dtype == bool else values)[rows[part]])
     unload(values)
     return column.finish()
 

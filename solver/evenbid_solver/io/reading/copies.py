@@ -1,7 +1,8 @@
 """Rows that a log holds twice: a sorted copy of a file, a merged file beside its parts, exports that overlap.
 
 Two auctions may share a time and a price by chance, so single rows prove nothing. A file repeats another if
-they hold the same rows in any order, or if every row of the time that they share is in both.
+they hold the same rows in any order, or if every row of the time that they share is in both. A copy that
+starts as its original does never gets here: `log_files` leaves it out unread.
 """
 
 from collections import defaultdict
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evenbid_solver.io.reading.cells import Flags, Floats
-from evenbid_solver.io.reading.columns import unload
+from evenbid_solver.io.reading.columns import chunk_slices, unload
 
 Keys = NDArray[np.uint64]
 _COMPARED = ("time_s", "price", "bid", "campaign", "source", "bid_id", "weight")
@@ -21,7 +22,6 @@ _LEAST_SHARE_DIFFERENT = 0.9
 """Where rows are more alike than this, the parts of one busy hour would pass for copies."""
 _PROBES = 3
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
-_CHUNK_ROWS = 1 << 18
 
 
 class Repeat(NamedTuple):
@@ -76,8 +76,8 @@ class Copies:
         """A hash of each row, to the second and to seven digits, which any format keeps."""
         keys = np.zeros(span.stop - span.start, np.uint64)
         for name, column in self._columns.items():
-            for start in range(0, len(keys), _CHUNK_ROWS):
-                part, values = keys[start : start + _CHUNK_ROWS], column[span][start : start + _CHUNK_ROWS]
+            for rows in chunk_slices(len(keys)):
+                part, values = keys[rows], column[span][rows]
                 if name == "time_s":
                     values = _whole_seconds(values)
                 elif values.dtype.kind == "f":

@@ -47,7 +47,7 @@ def read_histogram(path: Path | str, options: ReadOptions = NO_OPTIONS) -> tuple
             raise EvenbidError(
                 f"{path}: a histogram's prices are CPM, but it has {shown(title)}; convert them"
             )
-        numbers = NumberReader(table.separator, options.decimal, DECIMAL_CURE, counts=["count"])
+        numbers = NumberReader(table.separator, options.decimal, ["count"], DECIMAL_CURE)
         for batch in table.batches(positions):
             columns = numbers.read(batch, _COLUMNS)
             for name, values in columns.items():

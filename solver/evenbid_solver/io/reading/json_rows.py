@@ -1,6 +1,7 @@
 """JSON as a table: an object on each line, or a list of them. A nested key is named as in `bid.price`."""
 
 import io
+import re
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
@@ -69,7 +70,9 @@ def _parsed(text: str) -> Any:
     try:
         return orjson.loads(text.encode(errors="replace").removeprefix(b"\xef\xbb\xbf"))
     except orjson.JSONDecodeError:
-        return None
+        # Python's own json module writes a missing number so.
+        repaired, count = re.subn(r'": *NaN\b', '":null', text)
+        return _parsed(repaired) if count else None
 
 
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, str]:

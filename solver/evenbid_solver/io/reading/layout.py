@@ -16,7 +16,7 @@ _UNIT = re.compile(rf"[(\[]?(?:(?:{_HARMLESS_UNITS}|float|double|decimal)[ ,/]*)
 _UNIT_IN_NAME = re.compile(rf"[(\[](?:(?:{_HARMLESS_UNITS}|%)[ ,/]*)+[)\]]|[ _](?:cpm|usd|eur|gbp|utc)$")
 STARTS_AS_NUMBER = re.compile(r"\s*[-+$€£¥]?[.,]?\d")
 _SPACED_NUMBERS = re.compile(r"\s*[\d.]+ +[\d. ]+")
-_DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 
 
 class Rows(Protocol):
@@ -66,7 +66,7 @@ def find_layout(
     def known_in(row: list[str]) -> int:
         return sum(not STARTS_AS_NUMBER.match(cell) and is_known(cell) for cell in row)
 
-    if lines and (declared := _DECLARED_SEPARATOR.fullmatch(lines[0])):
+    if lines and (declared := DECLARED_SEPARATOR.fullmatch(lines[0])):
         stated = declared[1]
     best, best_merit = None, (0, False, False)
     for separator in (stated,) if stated else SEPARATORS:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.io.reading.layout import plain_name, split_rows
+from evenbid_solver.io.reading.layout import DECLARED_SEPARATOR, plain_name, split_rows
 from evenbid_solver.io.reading.options import ReadOptions
 from evenbid_solver.io.reading.streams import UNDECODED, as_text, open_bytes, shown
 
@@ -16,7 +16,6 @@ MAX_ENTRIES = 1_000_000
 _SEPARATORS = "\t;|,"
 _LINES_TO_HEADER = 12
 _INVISIBLE = re.compile("[\x00\x1a\u200b-\u200f\u2060\ufeff]")
-_DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
 _FILLER = re.compile(r'"?#.*|```.*|[\s,;|"]*|[-=|:+ ]{3,}')
 _REMARK = re.compile(r"\s+#.*")
 _PLAIN = re.compile(r"[\w.*/:-]+")
@@ -64,7 +63,7 @@ class ListReader:
 
     def _cells(self, path: Path, lines: list[_Line]) -> Iterator[_Line]:
         separators = _SEPARATORS
-        if lines and (declared := _DECLARED_SEPARATOR.fullmatch(lines[0][1].strip())):
+        if lines and (declared := DECLARED_SEPARATOR.fullmatch(lines[0][1].strip())):
             separators, lines = declared[1], lines[1:]
         if (found := self._find_header(lines, separators)) is None:
             if isinstance(self.column, str):

@@ -300,6 +300,11 @@ def place_of(table: Table, heading: str) -> int:
     raise NotATable(f"{table.name}: --columns names {shown(heading)}, but {table.describe()}")
 
 
+def asked_headings(asked: Sequence[str]) -> set[str]:
+    """The plain names on the right of `column=Heading` pairs."""
+    return {plain_name(entry.partition("=")[2]) for entry in asked} - {""}
+
+
 def _renamed(table: Table, asked: Sequence[str]) -> dict[str, int | None]:
     stated: dict[str, int | None] = {}
     for entry in asked:

@@ -15,6 +15,7 @@ from evenbid_solver.io.reading.headings import read_heading
 from evenbid_solver.io.reading.layout import plain_name
 from evenbid_solver.io.reading.log_columns import (
     QUALIFYING,
+    asked_headings,
     choose_columns,
     counts_impressions,
     holds_events,
@@ -39,7 +40,7 @@ _ENDINGS = re.compile(
 def open_log_table(
     file: InputFile, asked: Sequence[str], options: ReadOptions
 ) -> Iterator[tuple[Table, dict[str, int]]]:
-    renamed = {plain_name(entry.partition("=")[2]) for entry in asked} - {""}
+    renamed = asked_headings(asked)
 
     def is_known(cell: str) -> bool:
         return is_column_name(cell) or plain_name(cell) in renamed
@@ -133,7 +134,7 @@ def _first_rows(table: Table, positions: dict[str, int], options: ReadOptions) -
         for name, cells in batch.items()
     }
     try:
-        numbers = NumberReader(table.separator, options.decimal, "").read(batch, ("price", "bid"))
+        numbers = NumberReader(table.separator, options.decimal).read(batch, ("price", "bid"))
         columns = [[f"{value:.6g}" for value in values] for values in numbers.values()]
         if times := time_cells(batch):
             seconds = TimeColumn(options).seconds(times)[0]

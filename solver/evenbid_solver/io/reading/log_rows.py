@@ -31,8 +31,8 @@ from evenbid_solver.io.reading.times import TimeColumn, time_cells
 from evenbid_solver.wording import listed
 
 Columns = dict[str, NDArray[Any]]
-Headed = tuple[tuple[str, MoneyColumn], ...]
-"""One way in which a log presents its money, by column."""
+MoneyFormat = tuple[tuple[str, MoneyColumn], ...]
+"""How some rows of a log present their money, by column."""
 _CODE_IN_NAME = re.compile(
     "(?<![a-z0-9])(usd|eur|gbp|jpy|cny|inr|idr|krw|brl|mxn|cad|aud|chf|sek|nok|dkk|pln)(?![a-z0-9])",
     re.IGNORECASE,
@@ -54,15 +54,17 @@ class LogRows:
         self._event_heading = ""
         self._without_currency: list[str] = []
         self._foreign_floors: Counter[str] = Counter()
-        self._ways: dict[Headed, int] = {}
-        self.ways: list[tuple[dict[str, MoneyColumn], dict[str, str]]] = []
-        """The money columns and their places, for each code in a batch's `way`."""
+        self._formats: dict[MoneyFormat, int] = {}
+        self.formats: list[tuple[dict[str, MoneyColumn], dict[str, str]]] = []
+        """The money columns and their places, for each code in a batch's `format`."""
 
     def start(self, table: Table, positions: dict[str, int]) -> None:
-        cure = "give the decimal mark, as --decimal . or --decimal ,"
-        self._numbers = NumberReader(table.separator, self._options.decimal, cure, ["impressions"])
+        self._numbers = NumberReader(table.separator, self._options.decimal)
         self._titles = {name: table.title(at) for name, at in positions.items()}
         self._in_report = counts_impressions(table, positions)
+        # In Xandr's feed, these are a video's events, which follow the row of its impression.
+        has_imps = "event" in positions and "imp" in table.sample(positions["event"])
+        self._video_events = ("served", "error") if has_imps and "bid_id" not in positions else ()
         self._places = {
             name: f"{table.name}, {table.heading(positions[name])}" for name in MONEY if name in positions
         }
@@ -71,12 +73,12 @@ class LogRows:
         # The service writes CPM, however cheap its market.
         self._remarked = Heading("", "cpm") if is_the_services(table.header) else self._remarked_unit(table)
         for name, place in self._places.items():
-            self._prices.meet(read_heading(self._titles[name]).currencies, place)
-        self._meet_remarks(table)
+            self._prices.narrow_currency(read_heading(self._titles[name]).currencies, place)
+        self._read_remarked_currency(table)
 
     def end(self, table: Table) -> None:
         """The footer is known only now."""
-        if not self._meet_remarks(table) and not self._numbers.currencies:
+        if not self._read_remarked_currency(table) and not self._numbers.currencies:
             self._without_currency.append(table.name)
 
     def unit_in_footer(self, table: Table) -> Heading | None:
@@ -84,7 +86,7 @@ class LogRows:
         before, after = (
             self._column(self._lead, said) for said in (self._remarked, self._remarked_unit(table))
         )
-        is_open = not self._stated(self._lead) and "unit" not in self._titles
+        is_open = not self._options.stated_unit(self._lead) and "unit" not in self._titles
         return after.heading if is_open and after != before else None
 
     def _remarked_unit(self, table: Table) -> Heading:
@@ -92,23 +94,20 @@ class LogRows:
         said = remarked_unit(table)
         return Heading("", scale=said.scale) if self._column(self._lead, Heading("")).is_total else said
 
-    def _meet_remarks(self, table: Table) -> bool:
+    def _read_remarked_currency(self, table: Table) -> bool:
         """Whether a heading, a column or a remark names the currency. A remark yields to the others."""
         headed = read_heading(self._titles[self._lead]).currencies
         if ("currency" in self._titles and self._prices.is_named_in_log) or len(headed) == 1:
             return True
         for currencies in (remarked := remarked_currencies(table, self._lead_at)):
-            self._prices.meet(currencies, f"{table.name}, by its title, footer or number format,")
+            self._prices.narrow_currency(currencies, f"{table.name}, by its title, footer or number format,")
         return bool(headed or remarked)
 
-    def _stated(self, name: str) -> str | None:
-        return self._options.unit_of(name) or self._options.unit_of("")
-
     def _column(self, name: str, said: Heading) -> MoneyColumn:
-        return MoneyColumn.titled(self._titles[name], self._stated(name), self._in_report, said)
+        return MoneyColumn.titled(self._titles[name], self._options.stated_unit(name), self._in_report, said)
 
-    def _read_ways(self, batch: Batch) -> NDArray[np.intp]:
-        """Each row's place in `ways`. Rows differ only by their unit columns."""
+    def _read_formats(self, batch: Batch) -> NDArray[np.intp]:
+        """Each row's place in `formats`. Rows differ only by their unit columns."""
         choices, combined = [], np.zeros(len(batch[self._lead]), np.intp)
         for name in self._places:
             cells = batch.get(QUALIFIERS["price" if name == self._lead else name][1])
@@ -118,15 +117,15 @@ class LogRows:
             columns, codes = cells.meanings(partial(self._in_unit, name, _column_place(cells)))
             choices.append(distinct := list(dict.fromkeys(columns)))
             combined = combined * len(distinct) + np.array(list(map(distinct.index, columns)))[codes]
-        ways = [tuple(zip(self._places, columns, strict=True)) for columns in product(*choices)]
-        for way in ways:
-            if self._ways.setdefault(way, len(self.ways)) == len(self.ways):
-                self.ways.append((dict(way), self._places))
-        return np.array([self._ways[way] for way in ways])[combined]
+        formats = [tuple(zip(self._places, columns, strict=True)) for columns in product(*choices)]
+        for each in formats:
+            if self._formats.setdefault(each, len(self.formats)) == len(self.formats):
+                self.formats.append((dict(each), self._places))
+        return np.array([self._formats[each] for each in formats])[combined]
 
     def _in_unit(self, name: str, place: str, text: str) -> MoneyColumn:
-        self._prices.meet(read_heading(text).currencies if name != "floor" else (), place)
-        if self._stated(name):
+        self._prices.narrow_currency(read_heading(text).currencies if name != "floor" else (), place)
+        if self._options.stated_unit(name):
             return self._column(name, Heading(""))
         said, heading = read_unit(text), read_heading(self._titles[name])
         if any(
@@ -151,9 +150,9 @@ class LogRows:
         if not len(next(iter(batch.values()))):
             return None
         columns: Columns = self._numbers.read(batch, _NUMBERS)
-        columns["way"] = self._read_ways(batch)
+        columns["format"] = self._read_formats(batch)
         for name in self._places:
-            self._prices.meet(self._numbers.currencies.get(name, ()), _column_place(batch[name]))
+            self._prices.narrow_currency(self._numbers.currencies.get(name, ()), _column_place(batch[name]))
         self._read_words(batch, columns)
         self._check_numbers(batch, columns)
         if "floor_currency" in batch and "floor" in batch:
@@ -166,7 +165,9 @@ class LogRows:
 
     def _wanted_events(self, cells: Cells, is_joined: bool) -> Flags:
         texts, codes = cells.distinct()
-        kinds = np.array([words.event_kind(text) for text in texts])
+        kinds = np.array(
+            [words.OTHER if text in self._video_events else words.event_kind(text) for text in texts]
+        )
         unwanted = [words.OTHER] if is_joined else [words.OTHER, words.CONVERSION]
         if is_joined:
             problem = "is not understood; write auction, win, loss, rejected or conversion"
@@ -191,7 +192,7 @@ class LogRows:
                 kept[code] = False
                 self._left_out[f"in {currencies[0]}, not {wanted}"] += int(rows.sum())
             else:
-                self._prices.meet(currencies, f"{cells.place} {cells.lines[int(rows.argmax())]}")
+                self._prices.narrow_currency(currencies, f"{cells.place} {cells.lines[int(rows.argmax())]}")
         return np.asarray(kept[codes])
 
     def _clear_foreign_floors(self, cells: Cells, floors: Floats) -> None:
@@ -253,8 +254,8 @@ class LogRows:
             self.counts_impressions |= bool((counts > 1).any())
             columns["weight"] = (columns.get("weight", 1) * counts).astype(np.float32)
             for name in self._places:
-                is_total = np.array([name in money and money[name].is_total for money, _ in self.ways])
-                columns[name] /= np.where(is_total[columns["way"]], counts, 1)
+                is_total = np.array([name in money and money[name].is_total for money, _ in self.formats])
+                columns[name] /= np.where(is_total[columns["format"]], counts, 1)
 
     def check_file_names(self) -> None:
         """A name may as well mean a region, so it is a reason to ask and never an answer."""

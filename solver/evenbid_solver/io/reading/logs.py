@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.io.reading.auction_log import AuctionLog, Reading
-from evenbid_solver.io.reading.columns import GrowingColumn, kept_rows, unload
+from evenbid_solver.io.reading.columns import GrowingColumn, select_rows, unload
 from evenbid_solver.io.reading.copies import Copies
 from evenbid_solver.io.reading.files import Inputs
 from evenbid_solver.io.reading.headings import Heading, legible
@@ -67,7 +67,7 @@ class _LogBuilder:
         self._notices = LoggedNotices()
         self._columns: defaultdict[str, GrowingColumn] = defaultdict(lambda: GrowingColumn(on_disk))
         self._units: dict[int, dict[str, Unit]] = {}
-        """By the code of each way in which the money is presented."""
+        """By the code of each money format."""
         self._waiting: list[tuple[str, Columns]] = []
         self._waiting_rows = 0
         self._unsettled: set[int] = set()
@@ -88,40 +88,40 @@ class _LogBuilder:
         } | self._headings
         unused = (legible(name) for at, name in enumerate(table.header) if at not in positions.values())
         self._unused |= dict.fromkeys(filter(None, unused))
-        ways: set[int] = set()
+        formats: set[int] = set()
         for batch in table.batches(positions):
             if columns := self._rows.read(batch):
                 self._waiting.append((table.name, columns))
-                self._waiting_rows += len(columns["way"])
-                ways |= set(_present(columns["way"]))
-                self._unsettled |= ways - self._units.keys()
+                self._waiting_rows += len(columns["format"])
+                formats |= set(_present(columns["format"]))
+                self._unsettled |= formats - self._units.keys()
             if not self._unsettled or self._waiting_rows >= _ROWS_TO_SETTLE_UNITS:
                 self._settle()
             yield
         self._rows.end(table)
         if said := self._rows.unit_in_footer(table):
-            self._footers += [(table.name, said, way) for way in ways]
+            self._footers += [(table.name, said, format_code) for format_code in formats]
         self._passed_over += table.passed_over()
 
     def _settle(self) -> None:
-        for way in sorted(self._unsettled):
-            money, places = self._rows.ways[way]
+        for format_code in sorted(self._unsettled):
+            money, places = self._rows.formats[format_code]
             amounts = {
-                name: np.concatenate([part[name][part["way"] == way] for _, part in self._waiting])
+                name: np.concatenate([part[name][part["format"] == format_code] for _, part in self._waiting])
                 for name in (*money, "won")
                 if all(name in part for _, part in self._waiting)
             }
-            self._units[way] = self._prices.settle(money, amounts, places)
-            for name, unit in self._units[way].items():
+            self._units[format_code] = self._prices.settle(money, amounts, places)
+            for name, unit in self._units[format_code].items():
                 self._read_as[name]["a total for the row" if money[name].is_total else str(unit)] = None
         for file, columns in self._waiting:
-            present = _present(ways := columns.pop("way"))
-            for way in present:
-                rows = ways == way if len(present) > 1 else slice(None)
-                for name, unit in self._units[way].items():
+            present = _present(formats := columns.pop("format"))
+            for format_code in present:
+                rows = formats == format_code if len(present) > 1 else slice(None)
+                for name, unit in self._units[format_code].items():
                     columns[name][rows] = unit.to_cpm(columns[name][rows])
             prices_cpm = columns["price" if "price" in columns else "bid"]
-            self._prices.count_strays(file, prices_cpm)
+            self._prices.count_outliers(file, prices_cpm)
             self._prices_by_file[file].append(prices_cpm[:: len(prices_cpm) // 200 + 1].copy())
             if "bid_id" in columns:
                 self._notices.take_from(columns)
@@ -129,21 +129,20 @@ class _LogBuilder:
                 settle_outcomes(columns)
             for name, values in columns.items():
                 self._columns[name].add(values)
-            if len(values):
+            if count := len(next(iter(columns.values()))):
                 start = self._spans[file].start if file in self._spans else self._kept_rows
-                self._kept_rows += len(values)
+                self._kept_rows += count
                 self._spans[file] = slice(start, self._kept_rows)
         self._waiting, self._waiting_rows, self._unsettled = [], 0, set()
 
     def _check_footers(self) -> None:
-        for file, said, way in self._footers:
-            unit = next(iter(self._units[way].values()))
+        for file, said, format_code in self._footers:
+            unit = next(iter(self._units[format_code].values()))
             meant = Unit(said.basis or unit.basis, said.scale or unit.scale)
             if meant != unit:
-                word = "_".join(filter(None, (meant.basis, meant.scale)))
                 raise EvenbidError(
                     f"{file}: its footer gives the prices as {meant}, but its header does not; "
-                    f"if the footer is right, give --price-unit {word}"
+                    f"if the footer is right, give --price-unit {meant.word}"
                 )
 
     def finish(self, inputs: Inputs, files: int) -> AuctionLog:
@@ -152,7 +151,7 @@ class _LogBuilder:
             self._prices.check_file(file, np.concatenate(parts))
         self._check_footers()
         self._rows.check_file_names()
-        self._prices.check_strays(str(inputs.path))
+        self._prices.check_outliers(str(inputs.path))
         columns = {name: self._columns.pop(name).finish() for name in list(self._columns)}
         if not self._kept_rows:
             cure = "; ".join(self._notes(inputs)) or "export the log again"
@@ -209,7 +208,7 @@ class _LogBuilder:
             emptied += bool(count) and not own.any()
         self._kept_rows = int(kept.sum())
         for name in columns:
-            columns[name] = kept_rows(columns[name], kept, self._on_disk)
+            columns[name] = select_rows(columns[name], kept, self._on_disk)
         return emptied
 
     def _notes(self, inputs: Inputs) -> Iterator[str]:

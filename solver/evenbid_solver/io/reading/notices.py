@@ -7,9 +7,8 @@ from numpy.typing import NDArray
 
 from evenbid_solver.io.reading import words
 from evenbid_solver.io.reading.cells import Floats
-from evenbid_solver.io.reading.columns import GrowingColumn, kept_rows, unload
+from evenbid_solver.io.reading.columns import GrowingColumn, chunk_slices, select_rows, unload
 
-_JOINED_ROWS = 1 << 18
 _NO_BID = hash("")
 _EVENTS = (words.LOSS, words.WIN, words.CONVERSION, words.REJECTED)
 """In the order in which they are applied."""
@@ -35,7 +34,7 @@ class LoggedNotices:
         columns |= {name: values[is_auction] for name, values in columns.items()}
 
     def auction_times(self, time_s: Floats, on_disk: bool) -> Floats:
-        return kept_rows(time_s, self._is_auction.finish(), on_disk)
+        return select_rows(time_s, self._is_auction.finish(), on_disk)
 
     def apply(self, columns: dict[str, NDArray[Any]]) -> None:
         """Replace `bid_id` by the outcomes. A win overrides a loss, and a bid with no win lost.
@@ -46,8 +45,7 @@ class LoggedNotices:
         won, converted = np.zeros(len(price), bool), np.zeros(len(price), bool)
         for event in _EVENTS:
             keys, prices = self._sorted(event)
-            for start in range(0, len(price) if len(keys) else 0, _JOINED_ROWS):
-                rows = slice(start, start + _JOINED_ROWS)
+            for rows in chunk_slices(len(price) if len(keys) else 0):
                 at = np.searchsorted(keys, bid_ids[rows], side="right") - 1
                 found = keys[at] == bid_ids[rows]
                 if event == words.CONVERSION:
@@ -55,8 +53,7 @@ class LoggedNotices:
                     continue
                 if event == words.REJECTED:
                     # It never entered the auction, so it counts as no bid.
-                    if "bid" in columns:
-                        columns["bid"][rows][found & ~won[rows]] = np.nan
+                    columns["bid"][rows][found & ~won[rows]] = np.nan
                     continue
                 told = prices[at]
                 if event == words.LOSS:

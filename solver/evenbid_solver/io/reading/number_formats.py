@@ -3,7 +3,8 @@
 import re
 import zipfile
 from collections import Counter, defaultdict
-from html import unescape
+from contextlib import suppress
+from xml.etree.ElementTree import Element, ParseError, TreeBuilder, XMLParser
 
 from evenbid_solver.io.reading.headings import read_heading
 
@@ -12,37 +13,51 @@ _READ_BYTES = 1 << 20
 
 def shown_currencies(book: zipfile.ZipFile, sheet_at: int) -> dict[int, tuple[str, ...]]:
     """By position: the currencies in the commonest format of the column's first numbers."""
-
-    def part(name: str) -> str:
-        if name not in book.namelist():
-            return ""
-        with book.open(name) as stored:
-            return stored.read(_READ_BYTES).decode(errors="replace")
-
-    styles = part("xl/styles.xml")
-    formats = {tag.get("numFmtId"): _currencies(tag.get("formatCode", "")) for tag in _tags(styles, "numFmt")}
-    sheets = _tags(part("xl/workbook.xml"), "sheet")
-    if not any(formats.values()) or sheet_at >= len(sheets):
+    styles = _start_of(book, "xl/styles.xml")
+    formats = {
+        each.get("numFmtId"): _currencies(each.get("formatCode", ""))
+        for each in styles.iterfind("*/{*}numFmts/{*}numFmt")
+    }
+    if not any(formats.values()):
         return {}
-    cell_styles = _tags(styles.partition("cellXfs")[2], "xf")
-    by_style = {str(at): formats.get(tag.get("numFmtId"), ()) for at, tag in enumerate(cell_styles)}
-    links = _tags(part("xl/_rels/workbook.xml.rels"), "Relationship")
-    target = {tag.get("Id"): tag.get("Target", "") for tag in links}.get(sheets[sheet_at].get("id"), "")
+    by_style = {
+        str(at): formats.get(style.get("numFmtId"), ())
+        for at, style in enumerate(styles.iterfind("*/{*}cellXfs/{*}xf"))
+    }
     columns: defaultdict[int, Counter[tuple[str, ...]]] = defaultdict(Counter)
-    for cell in _tags(part(target[1:] if target.startswith("/") else f"xl/{target}"), "c"):
-        if cell.get("t", "n") == "n":
-            letters = reversed(cell.get("r", "").rstrip("0123456789")[:3])
-            at = sum((ord(letter) - ord("A") + 1) * 26**place for place, letter in enumerate(letters)) - 1
-            columns[at][by_style.get(cell.get("s", ""), ())] += 1
+    for row in _start_of(book, _sheet_path(book, sheet_at)).iterfind("*/{*}sheetData/{*}row"):
+        at = -1
+        for cell in row:
+            at = _column_of(cell.attrib["r"]) if "r" in cell.attrib else at + 1
+            if cell.get("t", "n") == "n":
+                columns[at][by_style.get(cell.get("s", ""), ())] += 1
     return {at: counts.most_common(1)[0][0] for at, counts in columns.items()}
 
 
-def _tags(xml: str, name: str) -> list[dict[str, str]]:
-    tags = re.findall(rf"<(?:\w+:)?{name}( [^<>]*|/)>", xml)
-    return [dict(re.findall(r'\b(\w+)="([^"]*)"', tag)) for tag in tags]
+def _start_of(book: zipfile.ZipFile, name: str) -> Element:
+    """An element that holds as much of a part as can be parsed from its start. Calamine reports damage."""
+    builder = TreeBuilder()
+    holder = builder.start("part", {})
+    with suppress(LookupError, ValueError, ParseError), book.open(name) as stored:
+        XMLParser(target=builder).feed(stored.read(_READ_BYTES))
+    return holder
+
+
+def _sheet_path(book: zipfile.ZipFile, sheet_at: int) -> str:
+    sheet = _start_of(book, "xl/workbook.xml").find(f"*/{{*}}sheets/{{*}}sheet[{sheet_at + 1}]")
+    ids = [] if sheet is None else [value for key, value in sheet.items() if key.endswith("}id")]
+    links = _start_of(book, "xl/_rels/workbook.xml.rels").iterfind("*/{*}Relationship")
+    target = next((link.get("Target", "") for link in links if link.get("Id") in ids), "")
+    return target[1:] if target.startswith("/") else f"xl/{target}"
+
+
+def _column_of(reference: str) -> int:
+    """0 for A7, and 26 for AA7."""
+    letters = reversed(reference.rstrip("0123456789")[:3])
+    return sum((ord(letter) - ord("A") + 1) * 26**place for place, letter in enumerate(letters)) - 1
 
 
 def _currencies(code: str) -> tuple[str, ...]:
     """A sign is written bare, quoted, or with a locale as in [$€-407]. [$-409] is only a locale."""
-    shown = re.sub(r"\[\$([^-\]]*)[^\]]*\]", r" \1 ", unescape(code[:200]))
+    shown = re.sub(r"\[\$([^-\]]*)[^\]]*\]", r" \1 ", code[:200])
     return read_heading(re.sub(r'\[[^\]]*\]|_.|[\\"]', "", shown).replace("0", " ")).currencies

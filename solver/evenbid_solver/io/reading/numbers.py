@@ -16,7 +16,7 @@ MISSING = frozenset(
 LARGEST = 1e13
 _LONGEST_NUMBER = 100
 _CURRENCY = "|".join(map(re.escape, sorted(CURRENCY_SIGNS, key=len, reverse=True)))
-_DRESSED = re.compile(rf"'?(?:({_CURRENCY}) *)?(.*?) *(?:({_CURRENCY})|(%))? *(?:cpm)?", re.DOTALL)
+_WITH_AFFIXES = re.compile(rf"'?(?:({_CURRENCY}) *)?(.*?) *(?:({_CURRENCY})|(%))? *(?:cpm)?", re.DOTALL)
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _WRITTEN_WITH = {
     mark: re.compile(
@@ -41,8 +41,14 @@ def filled(cells: Iterable[str]) -> list[str]:
 class NumberReader:
     """Reads one file's numeric columns, and remembers the decimal mark and currency that each has shown."""
 
-    def __init__(self, separator: str, decimal: str | None, cure: str, counts: Iterable[str] = ()) -> None:
-        """`cure` says how to state the mark. `counts` are the columns that are likely to be whole."""
+    def __init__(
+        self,
+        separator: str,
+        decimal: str | None,
+        counts: Iterable[str] = ("impressions",),
+        cure: str = "give the decimal mark, as --decimal . or --decimal ,",
+    ) -> None:
+        """`counts` are the columns that are likely to be whole. `cure` says how to state the mark."""
         self._separator, self._cure, self._counts = separator, cure, set(counts)
         self._stated = decimal or (None if separator else ".")
         self._marks: dict[str, str] = {}
@@ -87,7 +93,7 @@ class NumberReader:
         plain = plain_text(text)
         if plain in MISSING:
             return np.nan
-        before, digits, after, percent = _undress(plain)
+        before, digits, after, percent = _split_affixes(plain)
         if sign := before or after:
             codes = CURRENCY_SIGNS[sign].split()
             self.currencies[name] = tuple(code for code in self.currencies.get(name, codes) if code in codes)
@@ -103,14 +109,14 @@ class NumberReader:
         raise ValueError("is not a number; correct it or remove the row")
 
 
-def _undress(plain: str) -> tuple[str, ...]:
+def _split_affixes(plain: str) -> tuple[str, ...]:
     """The currency before a number, the number, the currency after it, and its per cent sign."""
-    found = _DRESSED.fullmatch(plain) if len(plain) <= _LONGEST_NUMBER else None
-    return found.groups("") if found else ("",) * _DRESSED.groups
+    found = _WITH_AFFIXES.fullmatch(plain) if len(plain) <= _LONGEST_NUMBER else None
+    return found.groups("") if found else ("",) * _WITH_AFFIXES.groups
 
 
 def _bare(text: str) -> str:
-    return _undress(plain_text(text))[1]
+    return _split_affixes(plain_text(text))[1]
 
 
 def _mark_shown(cells: Cells) -> str | None:

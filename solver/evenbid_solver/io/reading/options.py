@@ -42,6 +42,9 @@ class ReadOptions(Model):
         """The unit stated for a column, or with "" the one for all."""
         return _units(self.price_unit or "").get(column)
 
+    def stated_unit(self, column: str) -> str | None:
+        return self.unit_of(column) or self.unit_of("")
+
     @field_validator("price_unit")
     @classmethod
     def _known_units(cls, text: str) -> str:

@@ -14,7 +14,7 @@ from evenbid_solver.io.reading.cells import Batch, rows_where
 from evenbid_solver.io.reading.files import Inputs
 from evenbid_solver.io.reading.headings import legible, read_heading
 from evenbid_solver.io.reading.layout import plain_name
-from evenbid_solver.io.reading.log_columns import COLUMNS, add_times, place_of
+from evenbid_solver.io.reading.log_columns import COLUMNS, add_times, asked_headings, place_of
 from evenbid_solver.io.reading.numbers import NumberReader
 from evenbid_solver.io.reading.options import ReadOptions
 from evenbid_solver.io.reading.prices import PARTS_OF_A_UNIT
@@ -26,20 +26,10 @@ from evenbid_solver.io.reading.words import LabelCodes
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM, to_nanos
 from evenbid_solver.wording import listed
 
+_SPEND_PREFIXES = "total media totalmedia gross net buyer billed billable invoiced"
 _SPEND_NAMES = {
-    f"{before}{name}"
-    for before in (
-        "",
-        "total",
-        "media",
-        "totalmedia",
-        "gross",
-        "net",
-        "buyer",
-        "billed",
-        "billable",
-        "invoiced",
-    )
+    prefix + name
+    for prefix in ("", *_SPEND_PREFIXES.split())
     for name in ("spend", "spent", "cost", "revenue", "amount", "charges")
 } | {"amountspent", "amountdue", "amountbilled", "billed", "kosten", "ausgaben", "coût", "gasto"}
 _COLUMNS = {
@@ -88,14 +78,10 @@ def read_spend_report(
     """
     if path.is_dir():
         raise EvenbidError(f"{path}: this is a folder; name one report")
-    headings = {plain_name(entry.partition("=")[2]) for entry in asked} - {""}
+    names = _KNOWN | asked_headings(asked)
 
     def is_known(cell: str) -> bool:
-        return (
-            plain_name(cell) in _KNOWN
-            or plain_name(cell) in headings
-            or read_heading(cell).stem in _SPEND_NAMES
-        )
+        return plain_name(cell) in names or read_heading(cell).stem in _SPEND_NAMES
 
     refusal = NotATable(f"{path}: it holds no table")
     with Inputs(path) as inputs:
@@ -169,8 +155,7 @@ def _read(
         raise EvenbidError(
             f"{where} is a CPM, and there are no impressions to multiply it by; name the spend"
         )
-    cure = "give the decimal mark, as --decimal . or --decimal ,"
-    numbers = NumberReader(table.separator, options.decimal, cure, ["impressions"])
+    numbers = NumberReader(table.separator, options.decimal)
     times, campaigns = TimeColumn(options), LabelCodes()
     parts: defaultdict[str, list[Any]] = defaultdict(list)
     currencies, exchanges = {heading.currencies}, set()

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Protocol
 
@@ -170,9 +171,8 @@ def open_table(
                 records = JsonRows(file.name, head, text)
                 yield Table(file, records, records.header, len(records.header), share_read=share_read)
                 return
-            lines = io.StringIO(head)
             try:
-                first = [line for _, line in zip(range(_SNIFFED_LINES), lines, strict=False)]
+                first = list(islice(io.StringIO(head), _SNIFFED_LINES))
                 layout = _layout(file, first, is_known, expected_width)
                 unread = head[sum(map(len, first[: layout.lines_above_data])) :]
                 rows = TextRows(file.name, layout, unread, text, growing(layout.header))

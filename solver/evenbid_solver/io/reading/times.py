@@ -12,19 +12,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.io.reading.cells import EPOCH, Batch, Cells, Flags, Floats
-from evenbid_solver.io.reading.columns import GrowingColumn
+from evenbid_solver.io.reading.cells import EPOCH, PER_SECOND, Batch, Cells, Flags, Floats
+from evenbid_solver.io.reading.columns import GrowingColumn, chunk_slices
 from evenbid_solver.io.reading.dates import DAY_S, parse_clock, parse_stamp
 from evenbid_solver.io.reading.numbers import plain_text
 from evenbid_solver.io.reading.options import ReadOptions
 
 Clock = Literal["dates", "time_of_day", "elapsed"]
 _EARLIEST_S, _LATEST_S = 1e8, 4.2e9
-_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _SPREADSHEET_EPOCH_DAY = 25569
 _SPREADSHEET_DAYS = (36526, 55153)  # the years 2000 to 2050
 _LONGEST_SPREADSHEET_SPAN_DAYS = 120
-_DATED_FORMS = ("written", "packed", *_PER_SECOND)
+_DATED_FORMS = ("written", "packed", *PER_SECOND)
 _PACKED_DIGITS = (8, 10, 12, 14, 17)
 
 
@@ -67,8 +66,8 @@ class TimeColumn:
         cells.refuse_first(
             ~np.isfinite(seconds), "is not a time like those above it; correct or remove the row"
         )
-        if self._form in _PER_SECOND:
-            seconds, is_local = seconds / _PER_SECOND[self._form], False
+        if self._form in PER_SECOND:
+            seconds, is_local = seconds / PER_SECOND[self._form], False
         if self._form not in ("time_of_day", "small"):
             too_early = (seconds < _EARLIEST_S) & (self._options.time_unit is None)
             cells.refuse_first(
@@ -108,7 +107,7 @@ class TimeColumn:
             return "packed"
         if first < _EARLIEST_S:
             return "small"
-        return next((unit for unit, scale in _PER_SECOND.items() if first < 1e11 * scale), "ns")
+        return next((unit for unit, scale in PER_SECOND.items() if first < 1e11 * scale), "ns")
 
     def _is_spreadsheet(self, values: Floats) -> bool:
         assert self._first
@@ -187,7 +186,7 @@ def _numbers(cells: Cells) -> Floats:
 
 
 def _digits(text: str) -> str:
-    """A whole number that a spreadsheet has dressed up, unless it has dropped digits that matter."""
+    """A whole number that a spreadsheet has formatted, unless it has dropped digits that matter."""
     plain = plain_text(text).lstrip("'")
     if re.fullmatch(r"\d[.,]\d{13,16}e\+?1\d", plain):
         return f"{Decimal(plain.replace(',', '.')):f}"
@@ -229,10 +228,10 @@ def _over_midnight(seconds: Floats) -> Floats:
 def _local_to_epoch(seconds: Floats, is_local: NDArray[np.bool_], zone_name: str) -> None:
     if zone_name == "UTC":
         return
-    zone, step_s, rows = ZoneInfo(zone_name), 900, 1 << 18
-    for start in range(0, len(seconds), rows):
-        part = seconds[start : start + rows]
+    zone, step_s = ZoneInfo(zone_name), 900
+    for rows in chunk_slices(len(seconds)):
+        part = seconds[rows]
         quarters, which = np.unique(part // step_s, return_inverse=True)
         walls = [EPOCH + timedelta(seconds=quarter * step_s) for quarter in quarters]
         offsets_s = [(wall.replace(tzinfo=UTC) - wall.replace(tzinfo=zone)).total_seconds() for wall in walls]
-        part -= np.array(offsets_s)[which] * is_local[start : start + rows]
+        part -= np.array(offsets_s)[which] * is_local[rows]

@@ -32,7 +32,7 @@ def read_traffic(path: Path | str, options: ReadOptions = NO_OPTIONS) -> list[fl
         if batch is None or next(batches, None):
             raise EvenbidError(f"{path}: a profile has 168, 24 or 7 rows; give one for each hour or each day")
     weighted = [name for name in batch if name not in ("day", "hour")]
-    columns = NumberReader(table.separator, options.decimal, DECIMAL_CURE, weighted).read(batch, weighted)
+    columns = NumberReader(table.separator, options.decimal, weighted, DECIMAL_CURE).read(batch, weighted)
     for name, values in columns.items():
         batch[name].refuse_first(~(values >= 0), "is no weight; write a number, 0 or more")
     if "weight" in columns:

@@ -82,7 +82,8 @@ _EVENTS = {
     LOSS: "loss|lost|lose|outbid",
     REJECTED: "rejected",
     IMPRESSION: "imps?|impressions?|view|served|billed",
-    OTHER: ".*(tracker|quartile|viewab|activeview).*|(video|vast|audio).+|start|midpoint|complete|skip",
+    OTHER: ".*(tracker|quartile|viewab|activeview).*|(video|vast|audio).+|"
+    r"start(ed)?|midpoint|completed?|skip(ped)?|\d+pct",
     CONVERSION: ".*(click|conv).*|postview|activity|install|purchase",
 }
 

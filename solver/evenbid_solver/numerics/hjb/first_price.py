@@ -100,14 +100,14 @@ class FirstPrice:
 
     def _search(self, profile: Profile, deep: Indices, deepest: Indices) -> Indices:
         """For each kind and `deep` node, the depth of the cell that the best bid to a node just passes."""
-        best, most = np.zeros_like(deepest), deepest.max(axis=0)
+        best, most, unit = np.zeros_like(deepest), deepest.max(axis=0), self.values.max()
         # Nodes of like depth are searched together, as a few go far deeper than the rest.
         sizes = np.frexp(most)[1] // 2
         for size in np.unique(sizes):
             alike = np.flatnonzero(sizes == size)
             node, cells = deep[alike], int(most[alike].max()) + 1
             drops = profile.values[node, None] - profile.values.take(self._cells.tops[node, 1 : cells + 1])
-            surplus = 1 - drops.astype("f4") / self.values[:, :, None].astype("f4")
+            surplus = (self.values / unit).astype("f4")[:, :, None] - (drops / unit).astype("f4")
             for run in self._runs:
                 surplus[run.kinds] *= run.node_chances[node, :cells]
             best[:, alike] = surplus.argmax(axis=2)

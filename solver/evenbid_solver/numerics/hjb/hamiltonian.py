@@ -95,20 +95,16 @@ class Hamiltonian:
         leaves out curvature below depth 0, which matters little.
         """
         profile = Profile(self.stencil, values)
-        level = (
-            np.flatnonzero(np.abs(values - values[-1]) > _SATURATED * self._least_value).max(initial=0) + 1
-        )
+        sloping = (np.abs(values - values[-1]) > _SATURATED * self._least_value).nonzero()[0]
+        level = sloping[-1] + 1 if len(sloping) else 1
         count = min(int(self._lowest_reached.searchsorted(level + 1)) + 2, len(values))
         found = [auction.best_bids(profile, count) for auction in self._auctions]
-        gain, win_chance, bulge = totals = np.zeros((3, count))
-        for bids in found:
-            for total, by_kind in zip(totals, bids[:3], strict=True):
-                total += by_kind.sum(axis=0)
+        gain, win_chance, bulge = np.concatenate([bids[:3] for bids in found], axis=1).sum(axis=1)
 
         landings = [each for bids in found for each in bids.landings]
-        width = min(max(int(each.nodes_down.max(initial=2)) for each in landings), _BAND_NODES) + 3
+        width = min(self.cells.depth, _BAND_NODES) + 3
         places = [
-            ((each.node * width + (width - 2)) - np.minimum(each.nodes_down, width - 3)).ravel()
+            (each.node * width + (width - 2) - np.minimum(each.nodes_down, width - 3)).ravel()
             for each in landings
         ]
         chances = np.concatenate([each.chance.ravel() for each in landings])
@@ -121,5 +117,6 @@ class Hamiltonian:
         lower, upper = self.stencil.lower[:count], self.stencil.upper[:count]
         top, bottom = bulge[1:] * profile.from_top[: count - 1], bulge[1:] * profile.from_bottom[: count - 1]
         above, own, under = top * upper[1:], bottom * upper[:-1] - top * lower[1:], -bottom * lower[:-1]
-        band[1:, -4:] += np.array([under, own - under, above - own, -above]).T
-        return np.append(gain, np.full(len(values) - count, gain[-1])), band
+        for column, weights in enumerate((under, own - under, above - own, -above), -4):
+            band[1:, column] += weights
+        return gain.take(self.cells.index, mode="clip"), band

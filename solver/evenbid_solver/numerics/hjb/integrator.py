@@ -15,6 +15,7 @@ from evenbid_solver.model.laws import Floats
 from evenbid_solver.numerics.hjb.hamiltonian import Hamiltonian
 from evenbid_solver.numerics.hjb.profile import TIE, TINY
 
+Norm = Callable[[Floats], float]
 _GAMMA = 0.435866521508459
 _TIMES = (_GAMMA, (1 + _GAMMA) / 2, 1.0)
 _WEIGHTS = (-(6 * _GAMMA**2 - 16 * _GAMMA + 1) / 4, (6 * _GAMMA**2 - 20 * _GAMMA + 5) / 4, _GAMMA)
@@ -24,8 +25,6 @@ _ERROR = np.subtract(_WEIGHTS, (_GAMMA / (1 - _GAMMA), (1 - 2 * _GAMMA) / (1 - _
 _MOST_ITERATIONS = 6
 _SETTLED = 2.0
 """Newton's method stops at a change of this many tolerances, as the error left is far smaller."""
-_WILLINGNESS_SLACK = 15.0
-"""Willingness may be this many times less accurate than value."""
 _SMALL_VALUE, _SMALL_VALUE_WITH_PENALTY = 0.03, 0.3
 """Under this share of one win, an error in V counts as absolute rather than relative."""
 _STEPS_BEFORE_EASING, _MOST_STEPS = 300, 6000
@@ -43,22 +42,21 @@ class Trajectory(NamedTuple):
     gains: Floats
 
 
-def error_norm(hamiltonian: Hamiltonian, win_value: float, values: Floats) -> Callable[[Floats], float]:
+def error_norm(hamiltonian: Hamiltonian, win_value: float, slack: float, values: Floats) -> Norm:
     """The size of a change to V: the most that it moves V or the willingness to pay, as a share of either.
 
-    `values` is V at each node, and `win_value` the mean w. Willingness is judged by V's drop over one win.
+    `values` is V at each node, and `win_value` the mean w. Willingness is judged by V's drop over one win,
+    and may be `slack` times less accurate than V.
     """
     cells = hamiltonian.cells
     rising = np.maximum.accumulate(values)
     lower = np.maximum(cells.index - 1 - cells.depth_of(rising.searchsorted(rising - win_value) - 1), 0)
     small = _SMALL_VALUE_WITH_PENALTY if values[0] < 0 else _SMALL_VALUE
     per_value = 1 / (np.abs(values) + small * min(win_value, np.abs(values[-1]) or win_value))
-    per_drop = 1 / (_WILLINGNESS_SLACK * np.maximum(values - values[lower], win_value))
+    per_drop = 1 / (slack * np.maximum(values - values[lower], win_value))
 
     def norm(change: Floats) -> float:
-        return float(
-            max((np.abs(change) * per_value).max(), (np.abs(change - change[lower]) * per_drop).max())
-        )
+        return float(np.maximum(np.abs(change) * per_value, np.abs(change - change[lower]) * per_drop).max())
 
     return norm
 
@@ -83,7 +81,7 @@ def _step(
     gain: Floats,
     trend: Floats,
     step: float,
-    norm: Callable[[Floats], float],
+    norm: Norm,
     tolerance: float,
 ) -> tuple[Floats, Floats, float]:
     """From V and ∂V/∂n at each node, the same `step` auctions later, and the step's error in `norm`.
@@ -115,10 +113,10 @@ def integrate(
     start: Floats,
     ceiling: Callable[[float], Floats],
     auctions: float,
-    win_value: float,
+    norm_at: Callable[[Floats], Norm],
     tolerance: float,
 ) -> Trajectory:
-    """From V(0, ·) = `start` up to n = `auctions`, with each step's `error_norm` within `tolerance`.
+    """From V(0, ·) = `start` up to n = `auctions`, with each step's error within `tolerance`.
 
     No gain is negative, so an overshoot would never wear off: `ceiling`, a bound on V at each n, cuts it.
     """
@@ -131,7 +129,7 @@ def integrate(
         # This bounds the time that any market can take. The error estimate shows what it costs.
         allowed = tolerance * max(attempts / _STEPS_BEFORE_EASING, 1) ** 4
         step = min(step, (auctions - times[-1]) * (1 + TIE) + 1e-12 * auctions)  # It passes the end.
-        norm = error_norm(hamiltonian, win_value, values[-1] + step * gains[-1])
+        norm = norm_at(values[-1] + step * gains[-1])
         value, gain, error = _step(hamiltonian, values[-1], gains[-1], trend, step, norm, allowed)
         if not np.isfinite(error):
             error = 1e3 * allowed

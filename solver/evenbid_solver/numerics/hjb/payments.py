@@ -27,12 +27,9 @@ class Reached(NamedTuple):
     """V at the cell's top less V at its bottom."""
     curvature: Floats
     """The c of `profile`."""
+    top_slope: Floats
+    """∂V/∂S just under the cell's top."""
     is_flat: Flags
-
-    @property
-    def top_slope(self) -> Floats:
-        """∂V/∂S just under the cell's top."""
-        return self.rise / self.width + self.curvature * self.width / 2
 
 
 class Landings(NamedTuple):
@@ -62,6 +59,8 @@ class PaymentCells:
         self.index = np.arange(len(grid.nodes))
         self.last = np.maximum(self.index - 1 - grid.reach(dearest), 0)
         """For each node, the depth of the lowest cell that a payment can reach."""
+        self._deep_nodes = int(np.flatnonzero(self.last).max(initial=0)) + 1
+        """From the nodes above these, no payment passes the first cell."""
         self.depth = max(int(self.last.max()) + 1, 2)
         self.tops = np.maximum(self.index[:, None] - np.arange(self.depth + 1), 0)
         """Shape (nodes, depth + 1): the node at the top of the cell at each depth."""
@@ -86,16 +85,19 @@ class PaymentCells:
             grid.widths.take(cell),
             profile.rises.take(cell),
             profile.curvature.take(cell),
+            profile.top_slopes.take(cell),
             grid.is_flat.take(cell),
         )
 
     def willingness(self, profile: Profile, values: Floats, count: int) -> tuple[Reached, Floats]:
         """At the lowest `count` nodes, the cell in which D(b) = w, and how far into it that b goes."""
-        at = self.reach(profile, values, self.index[:count], self.depth_of(profile.landing(values, count)))
+        depth, deep = np.zeros((len(values), count), np.intp), min(count, self._deep_nodes)
+        depth[:, :deep] = self.depth_of(profile.landing(values, deep))
+        at = self.reach(profile, values, self.index[:count], depth)
         spare, slope = np.maximum(at.spare + TIE * values, 0), at.top_slope
         root = slope + np.sqrt(np.maximum(slope * slope - 2 * at.curvature * spare, 0))
         inside = np.minimum(2 * spare / np.maximum(root, TINY), at.width)
         inside[at.is_flat] = 0
-        inside = np.where(spare >= at.rise, at.width, inside)
+        np.copyto(inside, at.width, where=spare >= at.rise)
         inside[:, 0] = 0
         return at, inside

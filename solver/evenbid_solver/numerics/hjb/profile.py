@@ -89,6 +89,7 @@ class Profile:
         most = 2 * np.abs(self.rises) / self.grid.widths**2
         kept = most / np.maximum(np.abs(curvature), most + TINY**2)
         self.curvature, self.from_bottom, self.from_top = curvature * kept, bottom * kept, top * kept
+        self.top_slopes = self.rises / self.grid.widths + self.curvature * self.grid.widths / 2
         self._rising = np.maximum.accumulate(values)
         """V, with any dip from rounding filled in."""
 

@@ -12,7 +12,7 @@ own partial moments, so atoms are exact. The terms of the sum do not depend on w
 share them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +53,9 @@ class _Moments:
         )
 
 
-def _cell_weights(moments: Floats, least: Floats, width: Floats, is_flat: Flags) -> tuple[Floats, Floats]:
+def _cell_weights(
+    moments: Iterable[Floats], least: Floats, width: Floats, is_flat: Flags
+) -> tuple[Floats, Floats]:
     """`crossed` and `bulge`, from the three moments of the payments in a cell whose top costs `least`."""
     mass, first, second = moments
     beyond, most = first - least * mass, mass * width
@@ -79,7 +81,6 @@ class SecondPrice:
             (_Moments(paid), slice(end - len(shares), end))
             for (paid, shares), end in zip(groups, ends, strict=True)
         ]
-        self._law_shares = np.array([sum(shares.values()) for _, shares in groups])[:, None]
 
         # Each table has the shape (laws, nodes, depth + 1), and is read at flat positions.
         at_tops = np.stack([moments(cells.bids) for moments, _ in self._laws], axis=1)
@@ -91,7 +92,11 @@ class SecondPrice:
         self._uncrossed = at_tops[0] + in_cells[0] - crossed
         self._ends_on_top = np.diff(self._uncrossed, prepend=0.0)
         """The chance that falls on each cell's top node, from a bid that passes the whole cell."""
-        self._rows = (np.arange(len(groups))[:, None] * len(grid.nodes) + cells.index) * (cells.depth + 1)
+        self._ends_higher = self._uncrossed - self._ends_on_top
+        """The sum of those chances at lesser depths."""
+        self._rows = (self._law_of * len(grid.nodes) + cells.index) * (cells.depth + 1)
+        """Shape (kinds, nodes): the position of depth 0."""
+        self._first_bulge = self._bulge.take(self._rows)
 
     def best_bids(self, profile: Profile, count: int) -> BestBids:
         """At the lowest `count` nodes."""
@@ -100,48 +105,50 @@ class SecondPrice:
         bids = np.minimum(at.least + inside + cells.grid.tie, cells.max_bid)
         moments = np.empty((3, *bids.shape))
         for law_moments, kinds in self._laws:
-            moments[:, kinds] = law_moments(bids[kinds])
-        row = self._rows[self._law_of[:, 0], :count]
-        last = row + at.depth
-        crossed, bulge = _cell_weights(
-            moments - self._at_tops.take(last, axis=1), at.least, at.width, at.is_flat
-        )
-        chance, is_deep = moments[0], at.depth > 0
+            moments[0, kinds], moments[1, kinds], moments[2, kinds] = law_moments(bids[kinds])
+        last = self._rows[:, :count] + at.depth
+        in_cell = [whole - at_top.take(last) for whole, at_top in zip(moments, self._at_tops, strict=True)]
+        crossed, bulge = _cell_weights(in_cell, at.least, at.width, at.is_flat)
+        chance = moments[0]
         gain = shares * (chance * at.spare - crossed * at.rise - bulge * at.curvature)
-        on_top = chance - crossed - is_deep * self._uncrossed.take(last - 1)
-
-        law, node, depth, passing = self._passed_cells(at.depth)
-        position, cell = self._rows[law, node] + depth, node - 1 - depth
-        terms = self._uncrossed.take(position) * profile.rises.take(cell)
-        terms -= self._bulge.take(position) * profile.curvature.take(cell)
-        shared = np.bincount(law * count + node, passing * terms, len(self._laws) * count)
-        gain[self._highest] += shared.reshape(-1, count)
+        on_top = chance - crossed - self._ends_higher.take(last)
 
         nodes = cells.index[:count]
         landings = [
             Landings(self._kinds, nodes, at.depth, shares * on_top),
             Landings(self._kinds, nodes, at.depth + 1, shares * crossed),
-            Landings(self._highest[law], node, depth, passing * self._ends_on_top.take(position)),
+            self._pass_cells(profile, at.depth, gain),
         ]
-        return BestBids(
-            gain, shares * chance, shares * np.where(is_deep, self._bulge.take(row), bulge), landings
-        )
+        top_bulge = np.where(at.depth, self._first_bulge[:, :count], bulge)
+        return BestBids(gain, shares * chance, shares * top_bulge, landings)
 
-    def _passed_cells(self, depths: Indices) -> tuple[Indices, Indices, Indices, Floats]:
-        """Each cell that some bid passes whole: its law, node and depth, and the share of auctions that pass.
+    def _pass_cells(self, profile: Profile, depths: Indices, gain: Floats) -> Landings:
+        """Add to `gain` the terms of the cells that bids pass whole, and give the payments that end in them.
 
-        Most bids end in their first cell or two and a few go very deep, so these are flat lists.
+        Most bids end in their first cell or two and a few go very deep, so those cells are one flat list. It
+        has a run for each law and node, which is counted under the law's highest kind.
         """
-        lengths = depths[self._highest]
-        ends = lengths.cumsum().reshape(lengths.shape)
-        starts, total = ends - lengths, int(ends[-1, -1])
-        owner = np.arange(lengths.size).repeat(lengths.ravel())
-        law, node = np.divmod(owner, depths.shape[1])
-        depth = np.arange(total) - starts.take(owner)
+        deepest = depths[self._highest]
+        law, node = deepest.nonzero()
+        kind, lengths = self._highest[law], deepest[law, node]
+        starts, total = lengths.cumsum() - lengths, int(lengths.sum())
+        depth = np.arange(total) - starts.repeat(lengths)
+        position = self._rows[kind, node].repeat(lengths) + depth
+        each_kind, each_node = kind.repeat(lengths), node.repeat(lengths)
+
+        # The share of all auctions whose bids pass each cell.
         if len(self._laws) == len(depths):
-            return law, node, depth, self._law_shares.take(law)
-        first = starts[self._law_of[:, 0]]
-        shares = np.broadcast_to(self._shares, depths.shape).ravel()
-        changes = np.bincount(first.ravel(), shares, total + 1)
-        changes -= np.bincount((first + depths).ravel(), shares, total + 1)
-        return law, node, depth, changes[:-1].cumsum()
+            passing = self._shares.take(kind).repeat(lengths)
+        else:
+            first = np.zeros_like(deepest)
+            first[law, node] = starts
+            first, shares = first[self._law_of[:, 0]], (self._shares * (depths > 0)).ravel()
+            changes = np.bincount(first.ravel(), shares, total + 1)
+            changes -= np.bincount((first + depths).ravel(), shares, total + 1)
+            passing = changes[:-1].cumsum()
+
+        cell = each_node - 1 - depth
+        terms = self._uncrossed.take(position) * profile.rises.take(cell)
+        terms -= self._bulge.take(position) * profile.curvature.take(cell)
+        gain[kind, node] += np.add.reduceat(passing * terms, starts)
+        return Landings(each_kind, each_node, depth, passing * self._ends_on_top.take(position))

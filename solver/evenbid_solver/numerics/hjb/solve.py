@@ -24,6 +24,10 @@ _STEP_TOLERANCE = 2e-4
 """For one step in n, in `error_norm`, at a fineness of 1."""
 _ROW_TOLERANCE = 1e-4
 """For linear interpolation between the table's rows, likewise."""
+_SLACK, _ROUGH_SLACK = 15.0, 60.0
+"""Willingness may be this many times less accurate than V."""
+_MANY_PAYMENTS = 1000
+"""Only a rough pass's V is used. With a budget this large, V is accurate even at `_ROUGH_SLACK`."""
 _MOST_CELLS = 600_000
 """Of 12 bytes each, which keeps a table under 8 MB."""
 _MOST_NODES = 3000
@@ -54,8 +58,8 @@ def solve_surface(
     scales = Scales(market)
     grid_for = cache(partial(make_grid, scales, auctions, budget_cpm))
 
-    def solve(fineness: float, detail: float) -> _Pass:
-        return _solve(scales, grid_for(fineness, detail), auctions, fineness)
+    def solve(fineness: float, detail: float, slack: float) -> _Pass:
+        return _solve(scales, grid_for(fineness, detail), auctions, fineness, slack)
 
     def can_follow(last: _Pass, fineness: float, detail: float) -> bool:
         grid = grid_for(fineness, detail)
@@ -64,14 +68,15 @@ def solve_surface(
 
     sizes = (s for s in (1, 0.7, 0.5, 0.35) if _work(scales, grid_for(s, s)) * _USUAL_STEPS <= 5 * _MOST_WORK)
     fineness = detail = next(sizes, 0.25)
-    rough = solve(fineness / 2, detail)
+    rough_slack = _ROUGH_SLACK if budget_cpm > _MANY_PAYMENTS * scales.typical else _SLACK
+    rough = solve(fineness / 2, detail, rough_slack)
     while rough.surface.error(*checked) > AIMED_ERROR:
         more = next((detail * k for k in (3, 1.7) if can_follow(rough, fineness, detail * k)), None)
         if not more:
             break
-        detail, rough = more, solve(fineness / 2, more)
+        detail, rough = more, solve(fineness / 2, more, rough_slack)
     while True:
-        fine = solve(fineness, detail)
+        fine = solve(fineness, detail, _SLACK)
         gaps = _gaps(fine.surface, rough.surface, budget_cpm, scales.value)
         surface = fine.surface._replace(errors=np.maximum(fine.surface.errors, gaps))
         if surface.error(*checked) <= max(AIMED_ERROR, fine.surface.error(*checked)):
@@ -84,7 +89,7 @@ def solve_surface(
 def sketch_surface(market: Market, auctions: float, budget_cpm: float) -> Surface:
     """One coarse solve, with no estimate of its error."""
     scales = Scales(market)
-    return _solve(scales, make_grid(scales, auctions, budget_cpm, 0.4, 0.1), auctions, 0.4).surface
+    return _solve(scales, make_grid(scales, auctions, budget_cpm, 0.4, 0.1), auctions, 0.4, _SLACK).surface
 
 
 def _work(scales: Scales, grid: BudgetGrid) -> float:
@@ -97,13 +102,14 @@ def _work(scales: Scales, grid: BudgetGrid) -> float:
     return kinds * (6e5 + 1500 * nodes) + 12 * (2 + kinds) * nodes * depth
 
 
-def _solve(scales: Scales, grid: BudgetGrid, auctions: float, fineness: float) -> _Pass:
+def _solve(scales: Scales, grid: BudgetGrid, auctions: float, fineness: float, slack: float) -> _Pass:
     penalty = scales.market.penalty
     hamiltonian = Hamiltonian(scales, grid)
     start = -(penalty or 0.0) * np.minimum(grid.nodes, 0) ** 2
     precision = min(fineness, 2) ** 2
     ceiling = partial(value_bound, scales.curve, penalty, grid.nodes)
-    trajectory = integrate(hamiltonian, start, ceiling, auctions, scales.value, _STEP_TOLERANCE / precision)
+    norm_at = partial(error_norm, hamiltonian, scales.value, slack)
+    trajectory = integrate(hamiltonian, start, ceiling, auctions, norm_at, _STEP_TOLERANCE / precision)
     times, values = _rows(hamiltonian, trajectory, scales.value, _ROW_TOLERANCE / precision)
     # V rises with time and with budget; rounding must not say otherwise.
     values = np.maximum.accumulate(np.maximum.accumulate(values, axis=0), axis=1)
@@ -131,27 +137,31 @@ def _rows(
     """
     lengths = np.diff(steps.auctions)
     sags = lengths[:, None] * np.diff(steps.gains, axis=0) / 8
-    sizes = [
-        error_norm(hamiltonian, win_value, row)(sag) for row, sag in zip(steps.values[1:], sags, strict=True)
-    ]
+    norm_at = partial(error_norm, hamiltonian, win_value, _SLACK)
+    sizes = [norm_at(row)(sag) for row, sag in zip(steps.values[1:], sags, strict=True)]
     pieces = np.ceil(np.sqrt(np.array(sizes) / tolerance + 1e-9))
     marks = np.append(0, np.cumsum(pieces))
     count = min(int(marks[-1]) + 1, _MOST_CELLS // steps.values.shape[1])
     times = np.interp(np.linspace(0, marks[-1], count), marks, steps.auctions)
 
     step = np.minimum(steps.auctions.searchsorted(times, side="right") - 1, len(lengths) - 1)
-    length = lengths[step, None]
-    t = (times - steps.auctions[step])[:, None] / length
-    before, rise = steps.values[step], steps.values[step + 1] - steps.values[step]
+    t = ((times - steps.auctions[step]) / lengths[step])[:, None]
+    rise = np.diff(steps.values, axis=0)
     # Fritsch and Carlson's bound on the slopes keeps the cubic between its ends.
-    early, late = (np.clip(length * steps.gains[end], 0, 3 * np.maximum(rise, 0)) for end in (step, step + 1))
-    return times, before + t * rise + t * (1 - t) * ((1 - t) * (early - rise) - t * (late - rise))
+    ends = steps.gains[:-1], steps.gains[1:]
+    early, late = (np.clip(lengths[:, None] * gains, 0, 3 * np.maximum(rise, 0)) for gains in ends)
+    values = (early + late - 2 * rise)[step]
+    for coefficient in (3 * rise - 2 * early - late, early, steps.values):
+        values *= t
+        values += coefficient[step]
+    return times, values
 
 
 def _gaps(surface: Surface, rough: Surface, top_cpm: float, win_value: float) -> Floats:
     """Shape (rows, bands of budget): the relative error that a comparison with `rough` implies."""
     values, budgets = surface.values, surface.budgets
-    gap = np.abs(values - [rough.along(n, rough.usable(budgets)) for n in surface.auctions.tolist()])
+    usable = rough.usable(budgets)
+    gap = np.abs(values - [rough.along(n, usable) for n in surface.auctions.tolist()])
     scale = np.abs(values) + (
         0.5 * win_value if budgets[0] < 0 else 0.01 * np.minimum(values[:, -1:], 10 * win_value)
     )

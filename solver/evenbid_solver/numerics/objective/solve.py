@@ -39,10 +39,10 @@ def solve_objective(campaign: Campaign) -> tuple[dict[str, Any], NDArray[np.floa
     check_size(campaign)
     market = Market(linear_campaign(campaign))
     grid = make_grid(campaign, market)
-    times, log_costs = _march(campaign.objective, market, grid)
+    times, log_costs = _integrate(campaign.objective, market, grid)
     cost, rough_cost = (
         math.exp(table[-1, 0, -1])
-        for table in (log_costs, _march(campaign.objective, market, grid.halved())[1])
+        for table in (log_costs, _integrate(campaign.objective, market, grid.halved())[1])
     )
     axes = {
         "auctions": times,
@@ -57,7 +57,7 @@ def solve_objective(campaign: Campaign) -> tuple[dict[str, Any], NDArray[np.floa
     return axes, log_costs
 
 
-def _march(
+def _integrate(
     objective: Objective, market: Market, grid: ObjectiveGrid
 ) -> tuple[list[float], NDArray[np.float32]]:
     equation = _Equation(objective, market, grid)

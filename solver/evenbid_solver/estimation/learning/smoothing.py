@@ -1,7 +1,7 @@
 """Price laws from wins and losses alone, as at first price, where no notice shows the price to beat.
 
 Such evidence says little of a law's shape, and the shape is what decides the shading. So each group's base
-law B is bent smoothly, and keeps whatever heaps it has:
+law B gets a smooth correction, and keeps whatever atoms it has:
 
     logit F(x) = logit B(x) + u(x),    x = log₂ of the bid.
 
@@ -45,12 +45,12 @@ class _Points(NamedTuple):
     is_earlier: np.ndarray
 
 
-def bend(bases: Floats, won: Floats, lost: Floats, kinship: Floats) -> tuple[Floats, float]:
-    """Each group's F, and the log-likelihood of the counts under these bases, however they bend.
+def smooth_correction(bases: Floats, won: Floats, lost: Floats, correlation: Floats) -> tuple[Floats, float]:
+    """Each group's F, and the log-likelihood of the counts under these bases, integrated over u.
 
     `bases` and F are shaped (groups, bins). `won` and `lost` count the bids at each bin's upper edge, and are
-    shaped (2, groups, bins): since the market last changed, and before. `kinship`, shaped (groups, groups),
-    is how alike the groups' own parts are, from 0 to 1.
+    shaped (2, groups, bins): since the market last changed, and before. `correlation` is that of the groups'
+    own parts, shaped (groups, groups).
     """
     log_odds = logit(bases.clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE))
     epochs, groups, places = where = np.nonzero(won + lost)
@@ -69,7 +69,7 @@ def bend(bases: Floats, won: Floats, lost: Floats, kinship: Floats) -> tuple[Flo
         readings = u + np.bincount(cells, wins - bids * chances) / precisions
         return readings, 1 / precisions, float(wins @ odds - bids @ np.logaddexp(0, odds))
 
-    levels, shapes, changes = _covariances(seen, seen, kinship)
+    levels, shapes, changes = _covariances(seen, seen, correlation)
     loosest, u = _LEVELS[-1] ** 2 * levels + _SHAPES[-1] ** 2 * shapes + changes, np.zeros(len(first))
     for _ in range(_MOST_STEPS):
         readings, variances, _ = linearised(u)
@@ -87,28 +87,28 @@ def bend(bases: Floats, won: Floats, lost: Floats, kinship: Floats) -> tuple[Flo
         np.tile((knots - middle) / BINS_PER_OCTAVE, count),
         np.zeros(count * len(knots), bool),
     )
-    to_levels, to_shapes, _ = _covariances(wanted, seen, kinship)
-    fits, merits = [], []
+    to_levels, to_shapes, _ = _covariances(wanted, seen, correlation)
+    fits, log_evidences = [], []
     for level, shape in product(_LEVELS, _SHAPES):
         factor = cho_factor(level**2 * levels + shape**2 * shapes + changes + np.diag(variances))
         weights = cho_solve(factor, readings)
         fits.append(level**2 * (to_levels @ weights) + shape**2 * (to_shapes @ weights))
-        merits.append(-0.5 * readings @ weights - np.log(np.diag(factor[0])).sum())
-    merit = logsumexp(merits)
-    bends = (np.exp(np.array(merits) - merit) @ np.array(fits)).reshape(count, -1)
+        log_evidences.append(-0.5 * readings @ weights - np.log(np.diag(factor[0])).sum())
+    log_evidence = logsumexp(log_evidences)
+    corrections = (np.exp(np.array(log_evidences) - log_evidence) @ np.array(fits)).reshape(count, -1)
 
     curves = np.empty_like(bases)
-    for group, at_knots in enumerate(bends):
-        bent = log_odds[group] + np.interp(np.arange(width), knots, at_knots)
-        curves[group] = expit(isotonic_regression(bent, weights=(won + lost)[0, group] + 0.01).x)
-    return curves, likelihood + float(merit)
+    for group, at_knots in enumerate(corrections):
+        corrected = log_odds[group] + np.interp(np.arange(width), knots, at_knots)
+        curves[group] = expit(isotonic_regression(corrected, weights=(won + lost)[0, group] + 0.01).x)
+    return curves, likelihood + float(log_evidence)
 
 
-def _covariances(one: _Points, other: _Points, kinship: Floats) -> tuple[Floats, Floats, Floats]:
+def _covariances(one: _Points, other: _Points, correlation: Floats) -> tuple[Floats, Floats, Floats]:
     """Of u between two sets of points: for levels and for shapes of size 1, and for the last change."""
-    kin = kinship[one.group[:, None], other.group]
+    related = correlation[one.group[:, None], other.group]
     slopes = np.outer(*(_SLOPE_OCTAVES * np.tanh(each.octaves / _SLOPE_OCTAVES) for each in (one, other)))
     waves = np.exp(-0.5 * ((one.octaves[:, None] - other.octaves) / _WAVE_OCTAVES) ** 2)
     shapes = slopes + _WAVE_PER_SLOPE**2 * waves
     changes = np.outer(one.is_earlier, other.is_earlier) * (_CHANGE_LEVEL**2 + _CHANGE_SHAPE**2 * shapes)
-    return 0.5 * (1.0 + kin), shapes * (1 + _OWN_SHAPE**2 * kin), changes * (1 + 0.25 * kin)
+    return 0.5 * (1.0 + related), shapes * (1 + _OWN_SHAPE**2 * related), changes * (1 + 0.25 * related)
