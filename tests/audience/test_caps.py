@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from typer.testing import CliRunner
 
+from evenbid_service.bidding import pipeline
 from evenbid_service.bidding.dry_run import DryRun
 from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.cli.app import app
@@ -259,16 +260,34 @@ def test_explain_takes_old_counts_for_out_of_date_only_while_a_keeper_runs(tmp_p
         assert "frequency_unknown" in CliRunner().invoke(app, command).output
 
 
+def request_for(user):
+    body = json.dumps(request_body(user)).encode()
+    return Request("POST", b"", {b"host": b"127.0.0.1"}, body, "/openrtb2/default")
+
+
 def test_workers_that_wait_for_the_ledger_at_once_do_not_both_bid_for_one_user(tmp_path):
     async def statuses(workers):
-        body = json.dumps(request_body("ann")).encode()
-        request = Request("POST", b"", {b"host": b"127.0.0.1"}, body, "/openrtb2/default")
-        replies = await asyncio.gather(*(_answer(worker, request) for worker in workers))
+        replies = await asyncio.gather(*(_answer(worker, request_for("ann")) for worker in workers))
         return sorted(reply.status for reply in replies)
 
     with sandbox(tmp_path, ONE_A_DAY, workers=2) as service:
         wait(service, 20)  # Their figures of spend are now stale.
         assert service._run(statuses(service._workers)) == [200, 204]
+
+
+def test_a_bid_that_another_worker_sends_during_pricing_counts_against_the_cap(tmp_path, monkeypatch):
+    def price_while_the_other_bids(*arguments):
+        monkeypatch.undo()
+        replies.append(service._workers[1].router.answer(request_for("ann")))
+        return pipeline.price(*arguments)
+
+    replies = []
+    with sandbox(tmp_path, ONE_A_DAY, workers=2) as service:
+        for number, worker in enumerate(service._workers):
+            service._run(_answer(worker, request_for(f"user {number}")))  # Each now has a grant in hand.
+        monkeypatch.setattr(pipeline, "price", price_while_the_other_bids)
+        replies.append(service._run(_answer(service._workers[0], request_for("ann"))))
+    assert [reply.status for reply in replies] == [200, 204]
 
 
 def test_real_workers_keep_a_cap_through_a_burst_and_kill_9(tmp_path):

@@ -82,8 +82,3 @@ class Auction(Struct, gc=False):
     """The quotes that are sent."""
     users: tuple[int, ...] | None = None
     """The hash of the user's id under each secret; none if there is no id to use. None until it is needed."""
-    holds_when_checked: int | None = None
-    """How many bids the worker had counted against caps when this impression's were checked.
-
-    None after a wait, during which other workers may have counted theirs.
-    """

@@ -20,7 +20,6 @@ class Capper:
 
     def __init__(self, caps: Mapping[str, CampaignCap], checker: CapChecker, gate: PrivacyGate) -> None:
         self.caps, self.gate, self._checker = caps, gate, checker
-        self._holds = 0
 
     def admit(self, auction: Auction, exchange_id: str, imp: Imp, candidates: Candidates) -> Candidates:
         """Those that may bid. The others are counted, and join the auction's quotes with their reason."""
@@ -45,7 +44,6 @@ class Capper:
                 reason = closed_reason(live.stored, live.schedule, auction.now_s) or reason
                 live.counts[NO_BID_COLUMN[reason]] += 1
                 auction.quotes.append(Quote(imp, candidate, REFUSED[reason], 0.0, reason))
-        auction.holds_when_checked = self._holds
         return admitted
 
     def hold(self, auction: Auction, quote: Quote) -> bool:
@@ -53,11 +51,10 @@ class Capper:
         cap = self.caps.get(quote.candidate.campaign.definition.id)
         if cap is None or not auction.users or auction.request.test:
             return True
-        if auction.holds_when_checked != self._holds:
-            quote.reason = self._checker.refusal(auction.users, cap, auction.now_s) or ""
-            if quote.reason:
-                return False
-        self._holds += 1
+        # Another impression, request or worker may have bid for the user since `admit`.
+        if reason := self._checker.refusal(auction.users, cap, auction.now_s):
+            quote.reason = reason
+            return False
         quote.user, quote.user_keep_s = auction.users[0], cap.keep_s
         self._checker.hold(quote.user, cap, auction.now_s)
         return True

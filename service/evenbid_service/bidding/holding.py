@@ -19,7 +19,6 @@ MAX_DISPLAY_WAIT_S = 2**17
 async def refresh_books(auction: Auction, accounts: list[Account]) -> None:
     wait_s = (auction.deadline_s - monotonic()) / 2
     await asyncio.gather(*(account.refresh(wait_s) for account in accounts))
-    auction.holds_when_checked = None
 
 
 def hold(auction: Auction, channel: Channel, quote: Quote) -> bool:
@@ -48,7 +47,6 @@ async def hold_soon(auction: Auction, quote: Quote) -> bool:
     quote.grant = await account.hold_soon(
         quote.hold_nanos, _expected_nanos(quote), quote.window_s, quote.day, wait_s, quote.full_hold_s
     )
-    auction.holds_when_checked = None
     if not quote.grant:
         quote.reason = account.refusal
     return quote.grant != 0
