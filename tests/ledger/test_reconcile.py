@@ -8,8 +8,10 @@ import pytest
 
 from evenbid_service.cli import reconcile as command
 from evenbid_service.ledger import open_store
+from evenbid_service.ledger.adjustments import adjust
 from evenbid_service.ledger.recovery import lost_win
 from evenbid_service.ledger.steps import Step
+from evenbid_service.reporting import reconciling
 from evenbid_service.testing import Sandbox
 from evenbid_solver.errors import EvenbidError
 from tests.solver.test_fit_command import run
@@ -152,6 +154,38 @@ def test_a_figure_that_was_forced_does_not_undo_a_later_one(books):
     books.run(REPORT.replace("8,0.016", "10,0.02"), "--book")
     assert "booked before" in books.run(REPORT, "--book").stderr
     assert sum(books.spent()) == 30
+
+
+@pytest.mark.parametrize("was_booked", [False, True])
+def test_two_runs_that_force_one_figure_at_once_book_it_once(books, monkeypatch, was_booked):
+    def after_the_other_run(*arguments):
+        monkeypatch.undo()
+        books.run(REPORT, "--book", "--force")
+        return reconciling.adjust(*arguments)
+
+    if was_booked:
+        books.run(REPORT, "--book")
+        books.win("b")
+    monkeypatch.setattr(reconciling, "adjust", after_the_other_run)
+    late = books.run(REPORT, "--book", "--force")
+    assert "another run has just adjusted" in late.stderr and "--force" not in late.stderr
+    assert sum(books.spent()) == pytest.approx(26)
+
+
+def test_a_figure_can_be_forced_again_and_again(books):
+    for _ in range(3):
+        for report, spent in ((REPORT, 26), (REPORT.replace("8,0.016", "10,0.02"), 30)):
+            books.run(report, "--book", "--force")
+            assert sum(books.spent()) == spent
+
+
+def test_a_day_that_is_refused_after_one_campaigns_share_says_what_was_booked(books, monkeypatch):
+    def only_for_a(store, campaign, *more):
+        return campaign == "a" and adjust(store, campaign, *more)
+
+    monkeypatch.setattr(reconciling, "adjust", only_for_a)
+    assert "Booked +0.006000 USD, in which a day" in books.run(REPORT, "--book").stdout
+    assert books.spent() == [20, 4]
 
 
 def test_a_difference_is_booked_once_on_redis(tmp_path, redis):

@@ -121,12 +121,14 @@ def _result(found: "Reconciliation") -> dict[str, Any]:
             {"day": each.day.isoformat(), "campaign": each.campaign}
             | compared(each.report, each.books)
             | {"adjustments": adjustments, "booked": each.is_booked, "doubt": each.doubt}
-            | {"caution": None if each.doubt else each.caution}
+            | {"booked_nanos": each.booked_nanos, "caution": None if each.doubt else each.caution}
         )
     return {"rows": rows, "total": compared(report, books)}
 
 
 def _print(result: dict[str, Any], book: bool, was_adjusted: bool) -> None:
+    from evenbid_service.reporting.reconciling import OVERTAKEN
+
     rows = result["rows"]
     labels = ["day", "campaign"] if rows[0]["campaign"] else ["day"]
     forms = {"books": ",.6f", "report": ",.6f", "difference": "+,.6f", "percent": "+,.2f"}
@@ -142,13 +144,18 @@ def _print(result: dict[str, Any], book: bool, was_adjusted: bool) -> None:
     for kind, ending in (("doubt", ". It is booked only with --book --force"), ("caution", "")):
         for text in dict.fromkeys(row[kind] for row in rows if row[kind]):
             days = listed(dict.fromkeys(row["day"] for row in rows if row[kind] == text)).replace("'", "")
-            warn(f"{days}: {text}{ending}")
-    due = [row for row in rows if (row["booked"] if book else row["adjustments"] and not row["doubt"])]
-    amount = f"{to_amount(sum(row['difference_nanos'] for row in due)):+,.6f} {result['currency']}"
+            warn(f"{days}: {text}{ending * (text != OVERTAKEN)}")
+    if book:
+        due, key = [row for row in rows if row["booked"] or row["booked_nanos"]], "booked_nanos"
+    else:
+        due, key = [row for row in rows if row["adjustments"] and not row["doubt"]], "difference_nanos"
+    amount = f"{to_amount(sum(row[key] for row in due)):+,.6f} {result['currency']}"
     if due:
         shared = any(len(row["adjustments"]) > 1 for row in due)
         whose = ", shared among the campaigns as they spent" * shared
         unless = ", except for any day's figure that was booked before" * (was_adjusted and not book)
+        if any(row["doubt"] for row in due):
+            whose = ", in which a day that was then refused has only some campaigns' shares"
         verb = "Booked" if book else "With --book, this books"
         stdout.print(f"\n{verb} {amount}{whose}{unless}.", soft_wrap=True)
     else:

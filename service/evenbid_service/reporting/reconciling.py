@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, time, timedelta
-from itertools import pairwise
+from itertools import count, pairwise
 from zoneinfo import ZoneInfo
 
 from evenbid_service.config.service import ServedCampaign
@@ -12,12 +12,15 @@ from evenbid_service.ledger.adjustments import adjust
 from evenbid_service.ledger.notices import MICROS
 from evenbid_service.ledger.recovery import LOST_SOURCE
 from evenbid_service.ledger.rows import ADJUSTMENT, UNKNOWN, Measures
-from evenbid_service.ledger.store import MoneyStore, Store
+from evenbid_service.ledger.store import Store
 from evenbid_service.reporting.bill_delay import bill_delay_s
 from evenbid_service.reporting.report import build_report
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.io.reading.spend_reports import SpendReport
 from evenbid_solver.wording import listed
+
+OVERTAKEN = "another run has just adjusted this day; run this again to see what remains"
+"""The one doubt that `force` does not overrule."""
 
 _SHORTEST_DAY_S = 23 * 3600
 _LAST_DAY = date.max.toordinal()
@@ -42,6 +45,8 @@ class Comparison:
     was_adjusted: bool = False
     """Whether an earlier run booked something on this day, perhaps from the same figure."""
     is_booked: bool = False
+    booked_nanos: int = 0
+    """What this run posted. A refusal can come after some campaigns' shares."""
 
     @property
     def difference_nanos(self) -> int:
@@ -142,7 +147,7 @@ class Reconciliation:
         self._with_open_bids = {key for key, _ in open_grants}
         self._with_unbilled_wins = {key for key, grant in open_grants if grant.is_won}
         self._unlabelled: set[tuple[date, str]] = set()
-        self._adjusted: set[tuple[date, str]] = set()
+        self._adjusted: dict[tuple[date, str], Measures] = {}
         others = set()
         rows = build_report(store, ["day", "campaign", "exchange", "source"], list(self._zones), first, last)
         for (day, campaign, exchange, source), measures in rows.items():
@@ -150,7 +155,7 @@ class Reconciliation:
             if exchange == self._exchange:
                 self._books[key].add(measures)
                 if source == ADJUSTMENT:
-                    self._adjusted.add(key)
+                    self._adjusted[key] = measures
                 else:
                     self._charged[key] += measures.spent_nanos
             elif exchange == UNKNOWN and measures.spent_nanos:
@@ -233,28 +238,37 @@ class Reconciliation:
         ).date()
         return day >= first_open_day or (day, campaign) in self._with_open_bids
 
-    def book(self, store: MoneyStore, force: bool) -> None:
+    def book(self, store: Store, force: bool) -> None:
         """A day's figure is booked once, even if the books have moved since. `force` overrules that too."""
         for found in self.days:
             if not found.adjustments or (found.doubt and not force):
                 continue
-            # Those that can have had this figure go first, so that a refusal comes before any change.
-            ids = sorted(found.adjustments, key=lambda id_: (found.day, id_) not in self._adjusted)
-            found.is_booked = all(self._post(store, found, id_, force) for id_ in ids)
-            found.doubt = (
-                None if found.is_booked else "this figure was booked before, and the books have moved since"
-            )
+            # Those that can have had this figure go first, so that a refusal mostly comes before any change.
+            for id_ in sorted(found.adjustments, key=lambda id_: (found.day, id_) not in self._adjusted):
+                found.doubt = self._post(store, found, id_, force)
+                if found.doubt:
+                    break
+                found.booked_nanos += found.adjustments[id_].spent_nanos
+            found.is_booked = not found.doubt
 
-    def _post(self, store: MoneyStore, found: Comparison, campaign: str, force: bool) -> bool:
-        """The figure's own key is tried first even with `force`, so that a later run knows the figure."""
-        lack, day = found.adjustments[campaign], found.day.toordinal()
+    def _post(self, store: Store, found: Comparison, campaign: str, force: bool) -> str | None:
+        """Why it was refused, if it was.
+
+        Runs that force one figure try the same keys in the same order. So the one that comes second to a key
+        finds it taken, reads the books again, and sees the other's adjustment.
+        """
+        lack, day = found.adjustments[campaign], found.day
         micros = found.report.impression_micros if self.has_impressions else 0
-        figure = f"{self._exchange} {found.day} {found.report.spent_nanos} {micros}"
-        impressions = lack.impression_micros / MICROS
-        return any(
-            adjust(store, campaign, key, lack.spent_nanos, impressions, day, self._exchange, self._now_s)
-            for key in ([figure, f"{figure} at {self._now_s}"] if force else [figure])
-        )
+        figure = f"{self._exchange} {day} {found.report.spent_nanos} {micros}"
+        amounts = lack.spent_nanos, lack.impression_micros / MICROS
+        for turn in count() if force else (0,):
+            rows = build_report(store, ["exchange", "source"], [campaign], day, day)
+            if rows.get((self._exchange, ADJUSTMENT)) != self._adjusted.get((day, campaign)):
+                return OVERTAKEN
+            key = f"{figure} again {turn}" if turn else figure
+            if adjust(store, campaign, key, *amounts, day.toordinal(), self._exchange, self._now_s):
+                return None
+        return "this figure was booked before, and the books have moved since"
 
 
 def _shared_out(total: int, weights: Mapping[str, int], step: int = 1) -> dict[str, int]:
