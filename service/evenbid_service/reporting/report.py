@@ -25,12 +25,8 @@ def build_report(
     last_day: date | int | None = None,
 ) -> dict[Key, Measures]:
     """The measures for each combination of `by` that has any, in order. A day is a date or its ordinal."""
-    days = store.spend_between(
-        store.campaign_ids() if campaign_ids is None else campaign_ids,
-        _ordinal(first_day or date.min),
-        _ordinal(last_day or date.max),
-    )
-    return _add_up(store, by, days)
+    ids = store.campaign_ids() if campaign_ids is None else campaign_ids
+    return _add_up(store, by, store.spend_between(ids, *_span(first_day, last_day)))
 
 
 def _add_up(store: ReportStore, by: Sequence[str], days: dict[str, list[DaySpend]]) -> dict[Key, Measures]:
@@ -56,7 +52,7 @@ def available_report(
     store: ReportStore, query: ReportQuery, campaign_ids: Collection[str]
 ) -> tuple[dict[Key, Measures], list[str]]:
     """The report on those whose books can be read, and the ids of the others."""
-    span = _ordinal(query.first_day or date.min), _ordinal(query.last_day or date.max)
+    span = _span(query.first_day, query.last_day)
     days, missing = store.read_available(lambda ids: store.spend_between(ids, *span), campaign_ids)
     return _add_up(store, query.by, days), missing
 
@@ -107,6 +103,10 @@ def _parts(
     for found in store.report_rows(level, itemized):
         for key, measures in found.rows.items():
             yield (found.campaign, day_text(found.day), *split_key(key, level)), measures
+
+
+def _span(first_day: date | int | None, last_day: date | int | None) -> tuple[int, int]:
+    return _ordinal(first_day or date.min), _ordinal(last_day or date.max)
 
 
 def _ordinal(day: date | int) -> int:

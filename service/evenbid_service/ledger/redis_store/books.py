@@ -69,7 +69,7 @@ class RedisBooks(RedisRegistry):
         self, feed: Feed, cursors: Mapping[str, Cursor | None], limit: int
     ) -> dict[str, FeedPage[Any]]:
         """A campaign whose primary is down has no news until it is back, and must not hold up the others."""
-        cursors = {name: at for name, at in cursors.items() if not self._redis.is_down(campaign_prefix(name))}
+        cursors = {name: at for name, at in cursors.items() if self._is_reachable(name)}
         reads = (
             ("XRANGE", campaign_prefix(name) + feed, "({}-{}".format(*cursor or (0, 0)), "+", "COUNT", limit)
             for name, cursor in cursors.items()
@@ -96,6 +96,9 @@ class RedisBooks(RedisRegistry):
                     key = f"{prefix}bids:{minute}"
                     cursor, found = self._redis.command("HSCAN", key, cursor or 0, "COUNT", 2000)
                     yield BidRecords(campaign_id, minute, {int(bid): found[bid].decode() for bid in found})
+
+    def _is_reachable(self, campaign_id: str) -> bool:
+        return not self._redis.is_down(campaign_prefix(campaign_id))
 
     def _statement(self, campaign_id: str) -> Statement:
         return wire.read_statement(campaign_id, *self._ask_books("statement", {campaign_id: {}})[0])

@@ -66,9 +66,8 @@ class RedisStore(RedisWatch):
         if turn := self._ask_registry("take_turn_to_expire", interval_s=EXPIRY_INTERVAL_S, wait_s=wait_s)[0]:
             now_s, recovering, *marks = map(float, turn)
             before_minute = expiry_minute(now_s, self._retention_s, marks, recovering=bool(recovering))
-            groups = [
-                ids for ids in self._redis.by_primary(self.campaign_ids(), str) if self._is_reachable(ids)
-            ]
+            by_primary = self._redis.by_primary(self.campaign_ids(), str)
+            groups = [ids for ids in by_primary if ids and self._is_reachable(ids[0])]
             for ids in groups:
                 self._delete_old(ids, before_minute)
             for ids in [] if recovering else groups:
@@ -108,9 +107,6 @@ class RedisStore(RedisWatch):
             self._transact([Step(campaign_id, notices=[lost_win(self, campaign_id, nanos, now_s)])])
         self._ask_registry("resume", recovery_s=RECOVERY_S, forget_spend=forget_spend or None)
         self.halted()
-
-    def _is_reachable(self, campaign_ids: list[str]) -> bool:
-        return bool(campaign_ids) and not self._redis.is_down(campaign_prefix(campaign_ids[0]))
 
     def _transact(self, steps: Sequence[Step]) -> list[Answer]:
         pending = [wire.PendingStep(step, self._retention_s) for step in steps]
