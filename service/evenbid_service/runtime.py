@@ -18,6 +18,7 @@ from evenbid_service.bidding.pipeline import Pipeline
 from evenbid_service.bidding.recording import Recorder
 from evenbid_service.campaigns.cache import CampaignCache
 from evenbid_service.campaigns.catalog import Catalog
+from evenbid_service.campaigns.stored import StoredCampaign
 from evenbid_service.config.checks import bid_key
 from evenbid_service.config.service import ServiceConfig
 from evenbid_service.exchanges.prices import PriceReader
@@ -153,6 +154,21 @@ class Runtime:
         except StoreUnavailable:
             if self.trouble or not self.campaigns.by_id:
                 raise
+
+    def read_campaign(self, campaign_id: str) -> StoredCampaign:
+        """The ledger's, or this worker's copy while the cluster's primary with the settings is down. Blocks.
+
+        The copy may lack a last change, so it is given only if the campaign's own books bear it out.
+        """
+        try:
+            return self.catalog.get(campaign_id)
+        except StoreUnavailable:
+            live = self.campaigns.by_id.get(campaign_id)
+            if self.trouble or live is None:
+                raise
+            if not live.stored.has_limits_of(self.store.balances([campaign_id])[campaign_id]):
+                raise
+            return live.stored
 
     async def _follow_secret(self) -> None:
         """While services restart one by one with a new secret, each must settle the others' notices."""

@@ -120,7 +120,7 @@ async def test_a_primary_that_is_down_stops_only_its_own_campaigns(tmp_path, has
 
 
 @pytest.mark.parametrize("has_registry", [False, True])
-def test_lists_and_reports_show_the_campaigns_that_are_up_and_name_the_others(
+def test_reads_and_forecasts_show_the_campaigns_that_are_up_and_name_the_others(
     tmp_path, evenbid, has_registry
 ):
     registry = slot_of(REGISTRY) * 3 // SLOTS
@@ -135,6 +135,7 @@ def test_lists_and_reports_show_the_campaigns_that_are_up_and_name_the_others(
         for id_ in (stopped, other):
             url = service.request("POST", "/v1/bid", {"campaign": id_}).json()["win_url"]
             market.notify(url, {"${AUCTION_PRICE}": "2"})
+        before = market.books(other)["definition"], get(f"/v1/campaigns/{other}/history")
         nodes[failing].kill()
         service.advance_to(service.now_s + 20)
         service.upkeep()
@@ -150,14 +151,39 @@ def test_lists_and_reports_show_the_campaigns_that_are_up_and_name_the_others(
         assert [line.split(",")[0] for line in lines] == ["campaign", f"(unavailable: {stopped})", other]
         assert read(f"/v1/report?campaign={stopped}").status == 503
         assert f'evenbid_campaign_spent{{campaign="{other}"}} 0.002' in read("/metrics").body.decode()
+        detail = market.books(other)
+        assert (detail["spent"], detail["definition"], get(f"/v1/campaigns/{other}/history")) == (
+            0.002,
+            *before,
+        )
+        assert b",0.002000000,USD," in read(f"/v1/campaigns/{other}/spend.csv").body
+
+        def forecast(id_, **keys):
+            return service.request("POST", f"/dashboard/data/forecast?id={id_}", keys, service.admin_headers)
+
+        rest, new = forecast(other, budget=1).json(), forecast("", budget=1, duration="1d", max_bid=2).json()
+        assert (rest["budget"], new["budget"]) == (0.998, 1)
+        for found in (rest, new):
+            assert f"leaves out competition from '{stopped}', whose" in found["warnings"][0]["message"]
+        down = f"127.0.0.1:{nodes[failing].port}"
+        for refused in (read(f"/v1/campaigns/{stopped}"), forecast(stopped)):
+            assert (refused.status, down in refused.json()["detail"]) == (503, True)
+        assert read("/v1/campaigns/unheard-of").status == (503 if has_registry else 404)
+        printed = evenbid(
+            "report", "--json", "--state", tmp_path / "state", "--ledger", nodes[failing - 1].url
+        )
         if has_registry:
-            refused = read(f"/v1/campaigns/{other}")
-            cause = f"the primary 127.0.0.1:{nodes[failing].port} has all campaigns' settings"
-            assert (refused.status, cause in refused.json()["detail"]) == (503, True)
-        else:
-            printed = evenbid(
-                "report", "--json", "--state", tmp_path / "state", "--ledger", nodes[registry].url
+            cause = f"the primary {down} has all campaigns' settings, so restore or replace it"
+            assert (printed.returncode, printed.stdout) == (2, "")
+            assert cause in " ".join(printed.stderr.split())
+            # A top-up that reached the books just before the failure, and not this worker.
+            books, key = nodes[(registry + 2) % 3], f"{campaign_prefix(other)}book"
+            books.command(
+                "SET", key, json.dumps(json.loads(books.command("GET", key)) | {"limit_nanos": "9" * 15})
             )
+            for refused in (read(f"/v1/campaigns/{other}"), forecast(other)):
+                assert (refused.status, cause in refused.json()["detail"]) == (503, True)
+        else:
             assert (printed.returncode, json.loads(printed.stdout)["unavailable"]) == (2, [stopped])
             explained = market.admin("POST", "/dashboard/data/explain", banner_request())
             reasons = {each["campaign"]: each["reason"] for each in explained["impressions"][0]["campaigns"]}

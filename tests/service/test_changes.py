@@ -268,6 +268,8 @@ def test_a_change_of_zone_cannot_reopen_todays_cap(node):
     a.service.request("GET", bid().json()["win_url"].replace("${AUCTION_PRICE}", "2"))
     refused = a.admin("PATCH", body={"time_zone": "Pacific/Honolulu"})
     assert (refused.status, refused.json()["errors"][0]["field"]) == (422, "time_zone")
+    form = "/dashboard/data/check?id=spring", {"time_zone": "Pacific/Honolulu"}, a.service.admin_headers
+    assert a.service.request("POST", *form).json()["errors"] == refused.json()["errors"]
     with pytest.raises(EvenbidError, match="next at 10:00 UTC"):
         a.reload(flat(keys=capped("Pacific/Honolulu")))
     a.service.advance_to(a.service.now_s + 2 * 3600)

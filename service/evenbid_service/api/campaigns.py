@@ -172,13 +172,13 @@ async def create_campaign(runtime: Worker, response: Response, keys: JsonObject)
 
 @router.get("/{id}")
 def read_campaign(runtime: Worker, response: Response, id: str) -> CampaignDetail:
-    return _detail(runtime, runtime.catalog.get(id), response)
+    return _detail(runtime, runtime.read_campaign(id), response)
 
 
 @router.get("/{id}/history")
 def read_history(runtime: Worker, id: str) -> CampaignHistory:
     """The latest changes: when, by file or API, from what to what."""
-    return CampaignHistory(changes=list(reversed(runtime.catalog.get(id).history)))
+    return CampaignHistory(changes=list(reversed(runtime.read_campaign(id).history)))
 
 
 @router.patch("/{id}", openapi_extra=_takes("CampaignChange"))
@@ -229,7 +229,7 @@ async def top_up_campaign(
 def export_spend(runtime: Worker, id: str, request: Request) -> Response:
     """Spend by source and by day of the bid, in the campaign's time zone."""
     refuse_unknown_parameters(request, (), "this file takes none; use /v1/report.csv to split or filter")
-    runtime.catalog.get(id)
+    runtime.read_campaign(id)
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(("campaign", "day", "source", "spent", "currency", "wins", "conversions"))

@@ -20,7 +20,7 @@ from evenbid_service.config.service import ServedCampaign
 from evenbid_service.dashboard.assets import takes_gzip
 from evenbid_service.dashboard.drafts import check_draft
 from evenbid_service.dashboard.figures import Figures
-from evenbid_service.dashboard.forecasting import forecast_draft
+from evenbid_service.dashboard.forecasting import Portfolio, forecast_among, forecast_draft
 from evenbid_service.dashboard.market import bid_surface, price_curves
 from evenbid_service.dashboard.series import FLIGHT, Series, spans_of
 from evenbid_service.dashboard.side_process import NoAnswer, SideProcess, TooManyQuestions
@@ -205,7 +205,16 @@ async def check(runtime: Worker, reply: Replier, keys: JsonObject, id: str = "")
 
 @router.post("/forecast")
 async def forecast(runtime: Worker, reply: Replier, keys: JsonObject, id: str = "") -> Response:
-    return reply(await _ask(_SLOW, runtime, forecast_draft, id, keys))
+    """The side process reads the ledger itself if it can, as passing it every campaign would delay bids.
+
+    It can't without a cluster's primary that has the settings, or the node that the ledger's URL names.
+    """
+    with suppress(StoreUnavailable):
+        return reply(await _ask(_SLOW, runtime, forecast_draft, id, keys))
+    saved = await asyncio.to_thread(runtime.read_campaign, id) if id else None
+    stored = {id_: live.stored for id_, live in runtime.campaigns.by_id.items()}
+    portfolio = await asyncio.to_thread(Portfolio.read, runtime.store, saved, stored)
+    return reply(await _ask(_SLOW, runtime, forecast_among, portfolio, keys))
 
 
 @router.post("/explain")

@@ -12,7 +12,8 @@ from evenbid_service.campaigns.changes import Change
 from evenbid_service.campaigns.digests import digest
 from evenbid_service.config.service import ServedCampaign
 from evenbid_service.files import check_format
-from evenbid_service.ledger import CampaignRecord
+from evenbid_service.ledger import Balance, CampaignRecord
+from evenbid_service.ledger.records import Book
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.model.money import to_nanos
 from evenbid_solver.model.schedule import Schedule
@@ -75,6 +76,16 @@ class StoredCampaign(BaseModel):
             limit_nanos=int(to_nanos(campaign.budget) * (1 + Decimal(str(campaign.max_overspend)))),
             daily_limit_nanos=None if campaign.daily_cap is None else to_nanos(campaign.daily_cap),
             active=self.status == "active",
+        )
+
+    def has_limits_of(self, books: Balance) -> bool:
+        """Whether the books enforce this budget, daily cap and status. Those on Redis have their own copy."""
+        record = self.record(0)
+        limits = record.limit_nanos, record.daily_limit_nanos, record.active
+        return isinstance(books, Book) and limits == (
+            books.limit_nanos,
+            books.daily_limit_nanos,
+            books.active,
         )
 
     def changed(self, **fields: Any) -> "StoredCampaign":

@@ -251,7 +251,8 @@ class RedisConnection:
                 shown = shown_address(address)
                 log.error("the campaigns on %s stop bidding: %s", shown, failure)
                 if address == self._topology.primary_of(REGISTRY):
-                    failure = StoreUnavailable(f"{failure}; the primary {shown} has all campaigns' settings")
+                    cure = f"the primary {shown} has all campaigns' settings, so restore or replace it"
+                    failure = StoreUnavailable(f"{failure}; {cure}")
                 self._down[address] = str(failure)
             raise failure from None
 
