@@ -7,7 +7,7 @@ import pytest
 from evenbid_service.openrtb.parse import BadRequest
 from tests.openrtb.generate import bend, random_campaign, random_request, spoil
 from tests.openrtb.oracle import broken_rules, exact
-from tests.openrtb.pipeline import RATES, Bidder, banner_request, bids_of, campaign
+from tests.openrtb.pipeline import RATES, Bidder, banner_request, bids_of, campaign, creative
 
 ALL_RATES = RATES | {"USD": 1}
 
@@ -132,5 +132,63 @@ def test_a_remembered_verdict_is_never_that_of_a_request_that_differs_in_one_fie
             bidder.matcher._verdicts.forget()
             afresh = bidder.answer(request)
             bidder.matcher._verdicts.forget()
-            bidder.answer(without(request, key))
+            for _ in range(2):  # More is remembered of a placement that has come before.
+                bidder.match(without(request, key))
             assert bidder.answer(request) == afresh, (key, request)
+
+
+def test_a_request_that_comes_again_gets_its_first_answer(bidder):
+    rng = random.Random(6)
+    for _ in range(300):
+        request = random_request(rng)
+        again = [request | {"id": str(number)} for number in range(4)]
+        afresh = [bidder.matcher._verdicts.forget() or bidder.answer(each) for each in again]
+        assert [bidder.answer(each) for each in again] == afresh, request
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [
+        banner_request(wseat=["8"]),
+        banner_request(bseat=["7"]),
+        banner_request(badv=["example.com"]),
+        banner_request(regs={"ext": {"dsa": {"dsarequired": 2}}}),
+        banner_request({"bidfloor": 3}),
+        banner_request({"ext": {"conversion_rates": {"a": 0.5}}}),
+        banner_request({"pmp": {"deals": [{"id": "d"}]}}),
+        banner_request({"video": {"mimes": ["video/mp4"]}}),
+        *(
+            banner_request({"banner": {"w": 300, "h": 250, **more}})
+            for more in [{"btype": [3]}, {"mimes": ["image/gif"]}, {"expdir": [2]}, {"w": 728, "h": 90}]
+        ),
+    ],
+    ids=json.dumps,
+)
+def test_banners_that_fitted_a_placement_are_checked_again_when_it_changes(changed):
+    script = creative(markup="<script src='https://example.com/ad.js'></script>", expdir=[1])
+    ads = [script, creative(id="wide", width=728, height=90), creative("video", id="film")]
+    warm, cold = (Bidder(*(campaign(id=id_, seat="7", creative=ads) for id_ in "ab")) for _ in range(2))
+
+    def offers(bidder, request, number):
+        cold.matcher._verdicts.forget()
+        _, ((_, candidates, _),) = bidder.match(request | {"id": str(number)})
+        return [(c.campaign, c.creative.id, c.deal_id, c.floor_cpm, c.conversion_rate) for c in candidates]
+
+    usual = [offers(warm, banner_request(), number) for number in range(6)]
+    expected = [offers(cold, changed, number) for number in range(6)]
+    assert [offers(warm, changed, number) for number in range(6)] == expected != usual
+
+
+def test_a_banner_that_fitted_follows_its_exchange_and_can_be_held_back():
+    def seats():
+        return [bid["seat"] for _ in range(3) for bid in bids_of(bidder.answer(banner_request())[0])]
+
+    bidder = Bidder(campaign(id="a"), campaign(id="b"))
+    assert seats() == [None] * 6
+    bidder.config = Bidder(campaign(), exchange={"id": "other", "seat": "7"}).config
+    assert seats() == ["7"] * 6
+    bidder.config = Bidder(campaign(), exchange={"id": "other", "seat": "8"}).config
+    bidder.matcher.adopt(bidder.config.service)
+    assert seats() == ["8"] * 6
+    bidder.matcher.ad("a", "ad").renditions["other"].lack = "held back"
+    assert seats() == ["8"] * 3

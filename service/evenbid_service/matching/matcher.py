@@ -10,7 +10,7 @@ from evenbid_service.exchanges.settings import Exchange
 from evenbid_service.matching.ad import Ad, Slot
 from evenbid_service.matching.candidate import CampaignT, Candidate
 from evenbid_service.matching.crawlers import Crawlers
-from evenbid_service.matching.restrictions import Verdicts
+from evenbid_service.matching.restrictions import Fit, Verdicts
 from evenbid_service.matching.slots import slots_of
 from evenbid_service.matching.targeting import Rule, Targeting
 from evenbid_service.matching.terms import AuctionTerms, Line, Rejection
@@ -61,6 +61,7 @@ class Matcher(Generic[CampaignT]):
 
     def adopt(self, settings: ServiceSettings) -> None:
         """Take the service's rules on privacy and crawlers. Until then the strictest hold."""
+        self._verdicts.forget()  # The exchanges' settings are loaded with these.
         allowed = settings.allow_crawlers
         self._gate = PrivacyGate.of(settings)
         self._crawlers = None if allowed is True else Crawlers(allowed or ())
@@ -184,10 +185,19 @@ class Matcher(Generic[CampaignT]):
         reason = _NO_MATCH
         if able != lines:
             reason = self._report_unable(lines, roomy, able, imp, slots)
+        # One line alone is checked as quickly as it is looked up.
+        known = auction_terms.known_fits(imp, slots) if able & (able - 1) else None
         while able:
             entry = self._by_bit_length[able.bit_length()]
             own = able & entry.mask
             able ^= own
+            if known and (fit := known[0].get(own)):
+                rendition, campaign, source, seat = fit
+                if not rendition.lack:
+                    candidates.append(
+                        Candidate(campaign, source, rendition.ad, rendition.markup, seat, *known[1])
+                    )
+                    continue
             if pmp is None:
                 if len(entry.lines) == 1:
                     found = auction_terms.candidate(entry.lines[0], imp, slots, None)
@@ -195,6 +205,8 @@ class Matcher(Generic[CampaignT]):
                     found = self._first_candidate(entry.lines, own, auction_terms, imp, slots, None)
                 if not isinstance(found, Rejection):
                     candidates.append(found)
+                    if known:
+                        self._remember(known[0], entry.lines[found.source], own, found, slots)
                     continue
             elif (stop := self._gather_deals(candidates, entry, own, auction_terms, imp, slots)) is None:
                 continue
@@ -205,6 +217,24 @@ class Matcher(Generic[CampaignT]):
                 reason = found.reason
             self._stop(entry, found, 1)
         return reason
+
+    def _remember(
+        self,
+        fits: dict[int, Fit],
+        line: Line[CampaignT],
+        able: int,
+        found: Candidate[CampaignT],
+        slots: list[Slot],
+    ) -> None:
+        """Not where another source or creative could take its place in the next request."""
+        ad = found.creative
+        if (
+            able == line.bit
+            and ad.latest
+            and (line.only_ad or sum(len(line.ads.get(slot, ())) for slot in slots) == 1)
+        ):
+            self._verdicts.make_room((), 1)
+            fits[able] = ad.latest, found.campaign, found.source, found.seat
 
     @staticmethod
     def _first_candidate(

@@ -5,6 +5,7 @@ What a creative does not declare passes a block list and fails an allow list.
 
 from collections.abc import Hashable
 from functools import lru_cache
+from typing import Any
 
 from evenbid_service.matching.ad import Ad, Rendition
 from evenbid_service.openrtb import names
@@ -13,7 +14,9 @@ from evenbid_service.openrtb.request import Banner, BidRequest, Deal, Imp, Mediu
 
 _SCRIPT = "application/javascript"
 _REMEMBERED_CHARS = 500
-_MOST_PLACEMENTS, _MOST_PLACEMENT_CHARS = 2048, 1_000_000
+_MOST_PLACEMENTS, _MOST_PLACEMENT_CHARS = 4096, 2_000_000
+_CHARS_AN_ENTRY = 40
+"""What a fit or a slot counts as, towards that limit."""
 
 
 def _spell(entries: tuple[str, ...], spell: names.Speller) -> frozenset[str]:
@@ -24,21 +27,28 @@ def _spell(entries: tuple[str, ...], spell: names.Speller) -> frozenset[str]:
 _remembered = lru_cache(maxsize=1024)(_spell)
 
 
+Fit = tuple[Rendition, Any, int, str | None]
+"""A banner that breaks no restriction, with its campaign, source and seat."""
+
+
 class Verdicts:
-    """By a placement's restrictions, the field that each ad breaks, or "". Placements come many times."""
+    """What earlier requests showed of each placement. Placements come many times."""
 
     def __init__(self) -> None:
-        self.by_placement: dict[Hashable, dict[Rendition, str]] = {}
-        self._chars = 0
-
-    def begin(self, placement: Hashable, texts: tuple[str, ...]) -> dict[Rendition, str]:
-        if len(self.by_placement) >= _MOST_PLACEMENTS or self._chars > _MOST_PLACEMENT_CHARS:
-            self.forget()
-        self._chars += len(",".join(texts))
-        return self.by_placement.setdefault(placement, {})
+        self.forget()
 
     def forget(self) -> None:
-        self.by_placement, self._chars = {}, 0
+        self.fields: dict[Hashable, dict[Rendition, str]] = {}
+        """The field that each ad breaks, or ""."""
+        self.fits: dict[Hashable, dict[int, Fit]] = {}
+        """By a line's bit, its only banner for the open auction."""
+        self._size = 0
+
+    def make_room(self, texts: tuple[str, ...], entries: int) -> None:
+        """For a placement with these lists, or for more fits."""
+        if len(self.fields) + len(self.fits) >= _MOST_PLACEMENTS or self._size > _MOST_PLACEMENT_CHARS:
+            self.forget()
+        self._size += len(",".join(texts)) + entries * _CHARS_AN_ENTRY
 
 
 class Restrictions:
@@ -77,15 +87,20 @@ class Restrictions:
             return "bseat"
         return None
 
+    def _placement(self, imp: Imp, medium: Medium) -> tuple[tuple[tuple[str, ...], ...], Hashable]:
+        """Every field that `_broken_in_placement` reads must be here: lists of text, and the rest."""
+        request = self._request
+        blocked = request.badv, request.bcat, request.bapp, imp.badv, imp.bcat
+        allowed = request.acat, request.wlang, request.wlangb
+        rest = imp.battr, imp.secure, medium.battr, medium.api, request.cattax, self._https_notices
+        return blocked + allowed, rest
+
     def broken_by_ad(self, rendition: Rendition, imp: Imp, medium: Medium, deal: Deal | None) -> str | None:
         if medium is not self._medium:
-            # Every field that `_broken_in_placement` reads must be here.
-            request, self._medium = self._request, medium
-            texts = request.badv, request.bcat, request.acat, request.bapp, request.wlang, request.wlangb
-            own = imp.badv, imp.bcat, imp.battr, imp.secure, medium.battr, medium.api
-            placement = texts, own, request.cattax, self._https_notices
-            if (known := self._verdicts.by_placement.get(placement)) is None:
-                known = self._verdicts.begin(placement, sum(texts, imp.badv + imp.bcat))
+            self._medium, placement = medium, self._placement(imp, medium)
+            if (known := self._verdicts.fields.get(placement)) is None:
+                self._verdicts.make_room(sum(placement[0], ()), 0)
+                known = self._verdicts.fields[placement] = {}
             self._known = known
         if (field := self._known.get(rendition)) is None:
             field = self._known[rendition] = self._broken_in_placement(rendition, imp, medium) or ""

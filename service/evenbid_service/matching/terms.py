@@ -11,7 +11,7 @@ from evenbid_service.matching import native
 from evenbid_service.matching.ad import Ad, Slot
 from evenbid_service.matching.candidate import CampaignT, Candidate
 from evenbid_service.matching.players import broken_in_player
-from evenbid_service.matching.restrictions import Restrictions, Verdicts
+from evenbid_service.matching.restrictions import Fit, Restrictions, Verdicts
 from evenbid_service.openrtb import dsa, names
 from evenbid_service.openrtb.floors import Currencies, applicable_floor, deal_floor
 from evenbid_service.openrtb.quantity import multiplier_of
@@ -90,6 +90,29 @@ class AuctionTerms(Restrictions):
         self._dsa = dsa.required_terms(request) if request.regs else None
         self._open_terms_imp: Imp | None = None
 
+    def known_fits(self, imp: Imp, slots: list[Slot]) -> tuple[dict[int, Fit], Terms] | None:
+        """The banners that `candidate` has passed for this placement before, and the terms that they share.
+
+        None unless it is an open auction of a banner alone, with no rule that changes between requests.
+        """
+        if (banner := imp.banner) is None or imp.video or imp.audio or imp.native or imp.pmp is not None:
+            return None
+        if self._has_rules or self._dsa is not None or (imp.ext and imp.ext.conversion_rates):
+            return None
+        self._open_terms = terms = self._terms(imp, None, 0.0, None)
+        self._open_terms_imp = imp
+        if isinstance(terms, Rejection):
+            return None
+        request, placement = self._request, self._placement(imp, banner)
+        texts = banner.mimes, request.wseat, request.bseat
+        key = placement, texts, banner.btype, banner.expdir, self._exchange.id, *slots
+        if (fits := self._verdicts.fits.get(key)) is None:
+            if placement not in self._verdicts.fields:
+                return None  # It may never come again.
+            self._verdicts.make_room(sum(placement[0] + texts, ()), len(slots))
+            fits = self._verdicts.fits[key] = {}
+        return fits, terms
+
     def candidate(
         self, line: Line[CampaignT], imp: Imp, slots: list[Slot], deal: Deal | None
     ) -> Candidate[CampaignT] | Rejection:
@@ -158,7 +181,7 @@ class AuctionTerms(Restrictions):
         elif self._open_terms_imp is imp:
             terms = self._open_terms
         else:
-            self._open_terms: Terms | Rejection = self._terms(imp, None, 0.0, None)
+            self._open_terms = self._terms(imp, None, 0.0, None)
             self._open_terms_imp, terms = imp, self._open_terms
         if isinstance(terms, Rejection):
             return terms
