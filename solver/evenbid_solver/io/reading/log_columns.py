@@ -12,9 +12,10 @@ from evenbid_solver.io.reading.dates import parse_stamp
 from evenbid_solver.io.reading.headings import read_heading
 from evenbid_solver.io.reading.layout import STARTS_AS_NUMBER, plain_name
 from evenbid_solver.io.reading.numbers import filled, plain_text
-from evenbid_solver.io.reading.stated_money import currency_column, unit_column
+from evenbid_solver.io.reading.stated_money import currency_column, remarked_currencies, unit_column
 from evenbid_solver.io.reading.streams import NotATable, shown
 from evenbid_solver.io.reading.table import Table
+from evenbid_solver.io.reading.word_codes import headed_currencies, heading_word
 
 EXCHANGE_NAMES = (
     "exchange adexchange ssp exchangename exchangeid supplyvendor supplyvendorname "
@@ -138,7 +139,7 @@ def _with_the_rest(table: Table, stated: Mapping[str, int | None], currency: str
         if column not in stated and column not in QUALIFYING:
             add(column, _named(table, column, names, currency))
         if column == "price" and column in found:
-            currency = next(iter(read_heading(table.title(found[column])).currencies), currency)
+            currency = next(iter(headed_currencies(table.title(found[column]))), currency)
     if counts_impressions(table, found):
         add("price", _named(table, "price", _TOTAL_COST_NAMES, currency))
         # A report's clicks and rates are outcomes, and not what each request foretold.
@@ -150,6 +151,9 @@ def _with_the_rest(table: Table, stated: Mapping[str, int | None], currency: str
         )
         if (is_status or _OUTCOME_NAME.fullmatch(name)) and _all(table.sample(at), words.OUTCOMES.knows):
             add("won", at)
+    for column in MONEY:
+        if column in found and column not in stated and _is_other_than_money(table, column, found, currency):
+            del found[column]
     if "time" not in found or "date" not in found:
         add_times(table, found, add)
     if "event" in found and "event" not in stated and _is_other_than_events(table, found["event"]):
@@ -165,10 +169,27 @@ def _qualifiers(table: Table, found: Mapping[str, int]) -> dict[str, int]:
         at, role = found[name], name if rank else "price"
         currency, unit = QUALIFIERS[role]
         places[unit] = unit_column(table, at, role)
-        if len(read_heading(table.title(at)).currencies) != 1:
+        if len(headed_currencies(table.title(at), is_lead=not rank)) != 1:
             own = currency_column(table, at, role)
             places[currency] = None if rank and own == places.get("currency") else own
     return {column: at for column, at in places.items() if at is not None}
+
+
+def _is_other_than_money(table: Table, column: str, found: Mapping[str, int], currency: str | None) -> bool:
+    """`bid_try` may count attempts and `aud_cpm` be a fee for data, unless the log is in that currency."""
+    rest = found.keys() - {column}
+    if "price" not in rest and not {"bid", "won"} <= rest:
+        return False
+    code = heading_word(table.title(found[column]), is_lead=column == "price")
+    if not code or code == currency:
+        return False
+    lead_at = next(found[name] for name in MONEY if name in found)
+    at = currency_column(table, lead_at)
+    cells = [] if at is None else table.sample(at)
+    said = [*remarked_currencies(table, lead_at), *(read_heading(cell).currencies for cell in cells)]
+    # Two headings with the same code bear each other out.
+    said += [read_heading(table.title(found[name])).currencies for name in MONEY if name in rest][:1]
+    return (code,) not in said
 
 
 def _is_other_than_events(table: Table, at: int) -> bool:

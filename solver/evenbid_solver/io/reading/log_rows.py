@@ -1,10 +1,10 @@
 """From a batch of a log's cells to its auctions, as checked numbers. Prices are still in the file's units."""
 
-import re
 from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,18 @@ from evenbid_solver.io.reading import words
 from evenbid_solver.io.reading.cells import Batch, Cells, Flags, Floats, rows_where
 from evenbid_solver.io.reading.headings import Heading, read_heading
 from evenbid_solver.io.reading.layout import plain_name
-from evenbid_solver.io.reading.log_columns import MONEY, QUALIFIERS, counts_impressions, is_the_services
+from evenbid_solver.io.reading.log_columns import (
+    MONEY,
+    QUALIFIERS,
+    counts_impressions,
+    is_column_name,
+    is_the_services,
+)
 from evenbid_solver.io.reading.numbers import NumberReader
 from evenbid_solver.io.reading.options import ReadOptions
 from evenbid_solver.io.reading.prices import MoneyColumn, PriceUnits
 from evenbid_solver.io.reading.stated_money import (
+    doubted_currencies,
     read_currency,
     read_unit,
     remarked_currencies,
@@ -28,15 +35,19 @@ from evenbid_solver.io.reading.stated_money import (
 from evenbid_solver.io.reading.streams import shown
 from evenbid_solver.io.reading.table import Table
 from evenbid_solver.io.reading.times import TimeColumn, time_cells
+from evenbid_solver.io.reading.word_codes import (
+    Doubt,
+    check_not_pooled,
+    codes_in_name,
+    doubt_notes,
+    headed_currencies,
+    heading_word,
+)
 from evenbid_solver.wording import listed
 
 Columns = dict[str, NDArray[Any]]
 MoneyFormat = tuple[tuple[str, MoneyColumn], ...]
 """How some rows of a log present their money, by column."""
-_CODE_IN_NAME = re.compile(
-    "(?<![a-z0-9])(usd|eur|gbp|jpy|cny|inr|idr|krw|brl|mxn|cad|aud|chf|sek|nok|dkk|pln)(?![a-z0-9])",
-    re.IGNORECASE,
-)
 _NUMBERS = (*MONEY, "conversion_rate", "sample", "impressions")
 
 
@@ -53,6 +64,8 @@ class LogRows:
         self._events: dict[int, set[str]] = {}
         self._event_heading = ""
         self._without_currency: list[str] = []
+        self._files = 0
+        self._doubts: list[Doubt] = []
         self._foreign_floors: Counter[str] = Counter()
         self._formats: dict[MoneyFormat, int] = {}
         self.formats: list[tuple[dict[str, MoneyColumn], dict[str, str]]] = []
@@ -73,11 +86,19 @@ class LogRows:
         # The service writes CPM, however cheap its market.
         self._remarked = Heading("", "cpm") if is_the_services(table.header) else self._remarked_unit(table)
         for name, place in self._places.items():
-            self._prices.narrow_currency(read_heading(self._titles[name]).currencies, place)
+            self._prices.narrow_currency(
+                headed_currencies(self._titles[name], is_lead=name == self._lead), place
+            )
+        for at, title in enumerate(map(table.title, range(len(table.header)))):
+            code = heading_word(title, is_lead=at == self._lead_at)
+            if code and (at == self._lead_at or is_column_name(title)):
+                self._doubts.append(Doubt(code, table.heading(at)))
         self._read_remarked_currency(table)
 
     def end(self, table: Table) -> None:
         """The footer is known only now."""
+        self._files += 1
+        self._doubts += doubted_currencies(table)
         if not self._read_remarked_currency(table) and not self._numbers.currencies:
             self._without_currency.append(table.name)
 
@@ -96,7 +117,7 @@ class LogRows:
 
     def _read_remarked_currency(self, table: Table) -> bool:
         """Whether a heading, a column or a remark names the currency. A remark yields to the others."""
-        headed = read_heading(self._titles[self._lead]).currencies
+        headed = headed_currencies(self._titles[self._lead])
         if ("currency" in self._titles and self._prices.is_named_in_log) or len(headed) == 1:
             return True
         for currencies in (remarked := remarked_currencies(table, self._lead_at)):
@@ -257,23 +278,17 @@ class LogRows:
                 is_total = np.array([name in money and money[name].is_total for money, _ in self.formats])
                 columns[name] /= np.where(is_total[columns["format"]], counts, 1)
 
-    def check_file_names(self) -> None:
+    def check_file_names(self, given: Path) -> None:
         """A name may as well mean a region, so it is a reason to ask and never an answer."""
-        named = {
-            code.upper(): file
-            for file in self._without_currency
-            for code in _CODE_IN_NAME.findall(file.rpartition("/")[2])
-        }
-        if len(set(named.values())) > 1:
-            raise EvenbidError(
-                f"the names {listed(named.values())} suggest {listed(named)}. Two currencies "
-                "are never pooled; read the files apart, or rename them if they are in one"
-            )
-        for code, file in named.items():
-            if code != self._prices.currency and not self._options.currency:
-                raise EvenbidError(
-                    f"{file}: its name suggests {code}, but its rows do not say; give --currency"
-                )
+        named = {file: list(codes_in_name(file, given)) for file in self._without_currency}
+        check_not_pooled(named)
+        for file, codes in named.items():
+            for code, is_plain, _ in codes:
+                if is_plain and code != self._prices.currency and not self._options.currency:
+                    raise EvenbidError(
+                        f"{file}: its name suggests {code}, but its rows do not say; give --currency"
+                    )
+                self._doubts.append(Doubt(code, f"the name {file!r}"))
 
     def notes(self) -> Iterator[str]:
         for reason, count in (+self._left_out).most_common(20):
@@ -283,7 +298,10 @@ class LogRows:
                 f"left out {count:,} floor{'s' * (count != 1)} in {currency}, not {self._prices.currency}: "
                 "nothing is converted, so those rows count as having none"
             )
-        if self._without_currency and self._prices.is_named_in_log and not self._options.currency:
+        for note in doubt_notes(self._doubts, self._prices.currency):
+            yield f"{note}; if that is wrong, give --currency"
+        is_borrowed = 0 < len(self._without_currency) < self._files and self._prices.is_named_in_log
+        if is_borrowed and not self._options.currency:
             yield (
                 f"no currency is named in {listed(self._without_currency)}, so it is taken to be the other "
                 f"files' {self._prices.currency}; if it is not, read them apart"

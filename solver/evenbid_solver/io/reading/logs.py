@@ -150,7 +150,7 @@ class _LogBuilder:
         for file, parts in self._prices_by_file.items():
             self._prices.check_file(file, np.concatenate(parts))
         self._check_footers()
-        self._rows.check_file_names()
+        self._rows.check_file_names(inputs.path)
         self._prices.check_outliers(str(inputs.path))
         columns = {name: self._columns.pop(name).finish() for name in list(self._columns)}
         if not self._kept_rows:

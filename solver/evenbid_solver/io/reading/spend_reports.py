@@ -1,7 +1,7 @@
 """Read an exchange's report of what it bills: spend by day or hour, and perhaps impressions and campaigns."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from math import inf
 from pathlib import Path
@@ -18,10 +18,22 @@ from evenbid_solver.io.reading.log_columns import COLUMNS, add_times, asked_head
 from evenbid_solver.io.reading.numbers import NumberReader
 from evenbid_solver.io.reading.options import ReadOptions
 from evenbid_solver.io.reading.prices import PARTS_OF_A_UNIT
-from evenbid_solver.io.reading.stated_money import currency_column, read_currency, remarked_currencies
+from evenbid_solver.io.reading.stated_money import (
+    currency_column,
+    doubted_currencies,
+    read_currency,
+    remarked_currencies,
+)
 from evenbid_solver.io.reading.streams import NotATable, shown
 from evenbid_solver.io.reading.table import Table, open_table
 from evenbid_solver.io.reading.times import TimeColumn, time_cells
+from evenbid_solver.io.reading.word_codes import (
+    Doubt,
+    codes_in_name,
+    doubt_notes,
+    headed_currencies,
+    heading_word,
+)
 from evenbid_solver.io.reading.words import LabelCodes
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM, to_nanos
 from evenbid_solver.wording import listed
@@ -88,9 +100,9 @@ def read_spend_report(
         for file in inputs.files:
             try:
                 with open_table(file, is_known, options.encoding) as table:
-                    report = _read(
-                        table, _positions(table, asked, options.currency), exchange, options, scale
-                    )
+                    positions = _positions(table, asked, options.currency)
+                    report = _read(table, positions, exchange, options, scale)
+                    report.notes += doubt_notes(_doubts(table, positions, path), options.currency or "USD")
             except NotATable as error:
                 refusal = error
                 continue
@@ -99,6 +111,14 @@ def read_spend_report(
             report.saved_s = path.stat().st_mtime if path.is_file() else inf
             return report
     raise refusal
+
+
+def _doubts(table: Table, positions: dict[str, int], path: Path) -> Iterator[Doubt]:
+    yield from doubted_currencies(table)
+    if code := heading_word(table.title(positions["spend"]), is_lead=True):
+        yield Doubt(code, table.heading(positions["spend"]))
+    for each in codes_in_name(table.name, path):
+        yield Doubt(each.code, f"the name {table.name!r}")
 
 
 def _positions(table: Table, asked: Sequence[str], currency: str | None) -> dict[str, int]:
@@ -125,6 +145,7 @@ def _positions(table: Table, asked: Sequence[str], currency: str | None) -> dict
             if read_heading(table.header[at]).stem in _SPEND_NAMES and not each.basis
         ]
         places = [at for at in places if currency in headings[at].currencies] or places
+        places = [at for at in places if not heading_word(table.title(at), is_lead=True)] or places
         if len(places) > 1:
             names = [table.header[at] for at in places]
             raise EvenbidError(
@@ -158,7 +179,8 @@ def _read(
     numbers = NumberReader(table.separator, options.decimal)
     times, campaigns = TimeColumn(options), LabelCodes()
     parts: defaultdict[str, list[Any]] = defaultdict(list)
-    currencies, exchanges = {heading.currencies}, set()
+    headed = headed_currencies(table.title(positions["spend"]))
+    currencies, exchanges = {headed}, set()
     for batch in table.batches(positions):
         if "exchange" in batch:
             exchanges |= set(map(str.strip, batch["exchange"].distinct()[0]))
@@ -170,9 +192,9 @@ def _read(
                 parts[name] += values
             if cells := time_cells(batch):
                 times.add(cells)
-            if "currency" in batch and len(heading.currencies) != 1:
+            if "currency" in batch and len(headed) != 1:
                 currencies |= set(batch["currency"].meanings(read_currency)[0])
-    if "currency" not in positions and len(heading.currencies) != 1:
+    if "currency" not in positions and len(headed) != 1:
         currencies |= set(remarked_currencies(table, positions["spend"]))
     for codes in filter(None, {*currencies, numbers.currencies.get("spend", ())}):
         if options.currency not in codes:

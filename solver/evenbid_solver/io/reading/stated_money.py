@@ -8,7 +8,9 @@ from dataclasses import replace
 from evenbid_solver.io.reading.headings import Heading, folded, read_heading
 from evenbid_solver.io.reading.layout import plain_name
 from evenbid_solver.io.reading.numbers import MISSING, filled, plain_text
+from evenbid_solver.io.reading.streams import shown
 from evenbid_solver.io.reading.table import Table
+from evenbid_solver.io.reading.word_codes import WORD_CODES, Doubt, is_word_in_remark
 
 _CURRENCY = "currency|währung|waehrung|devise|moneda|moeda|valuta"
 _CURRENCY_COLUMN = re.compile(rf"(.*?)(?:({_CURRENCY})|curr?|ccy)(?:iso)?(?:code|name|id)?")
@@ -25,8 +27,8 @@ _UNIT_WORDS = re.compile(
 _PER_OUTCOME = re.compile(r"\bcp(?:[caileov]|cv)\b|per (?:click|view|action|install)")
 _AMOUNTS = r"(?:prices?|amounts?|values|costs?|figures|spend|cpms?)"
 _CURRENCY_REMARK = re.compile(
-    rf"(?:(?:{_CURRENCY})(?: code)?[ \t\"]*[:=,;\t|]|{_AMOUNTS}(?: \w+){{0,2}} in |{_AMOUNTS} ?\()"
-    r"[\s\",;]*((?:[A-Z]{2} )?[^\s\",;.]{1,12}(?: dollars?| kron\w+| francs?)?)",
+    rf"(?:(?P<label>{_CURRENCY})(?: code)?[ \t\"]*[:=,;\t|]|{_AMOUNTS}(?: \w+){{0,2}} in |{_AMOUNTS} ?\()"
+    r"[\s\",;]*(?P<words>(?:[A-Z]{2} )?[^\s\",;.]{1,12}(?: dollars?| kron\w+| francs?)?)",
     re.IGNORECASE,
 )
 _UNIT_REMARK = re.compile(
@@ -96,9 +98,21 @@ def unit_column(table: Table, money_at: int, money: str = "price") -> int | None
         if (is_own or may_serve) and at != money_at:
             cells = set(filled(table.sample(at)))
             known = [text for text in cells if _PER_OUTCOME.search(text) or _unit_in(text)]
+            # "aud" and "micro" are also kinds of ad, and "AUD" is one beside "VID".
+            if len(known) < len(cells):
+                known = [text for text in known if text.upper() not in {*WORD_CODES, "MICRO", "NANO"}]
+            elif _word_in_cells(table, at):
+                known = []
             if is_own or (known and 2 * len(known) >= len(cells)):
                 ranked.append((not is_own, owner is None, at))
     return min(ranked)[-1] if ranked else None
+
+
+def _word_in_cells(table: Table, at: int) -> str | None:
+    """The code that fills a column, if it is written as a word."""
+    cells = {text.strip() for text in table.sample(at) if plain_text(text) not in MISSING}
+    word = cells.pop() if len(cells) == 1 else ""
+    return word.upper() if word.upper() in WORD_CODES and not word.isupper() else None
 
 
 def read_unit(text: str) -> Heading:
@@ -122,20 +136,40 @@ def _unit_in(text: str) -> Heading | None:
     return None
 
 
-def _remarked(lines: Iterable[str], pattern: re.Pattern[str]) -> Iterator[str]:
-    return (words for line in lines for words in pattern.findall(folded(line[:500])))
+def _remarked(lines: Iterable[str], pattern: re.Pattern[str]) -> Iterator[re.Match[str]]:
+    return (found for line in lines for found in pattern.finditer(folded(line[:500])))
 
 
 def remarked_unit(table: Table) -> Heading:
     """What titles and footers say, as in "Unit: cents" and "Prices are per impression"."""
     lines = (line for line in table.remarks() if not _ENDS_IN_A_FIGURE.search(line[-50:]))
-    phrases = (part for words in _remarked(lines, _UNIT_REMARK) for part in words.split(","))
+    phrases = (part for found in _remarked(lines, _UNIT_REMARK) for part in found[1].split(","))
     said = list(filter(None, map(_unit_in, phrases)))
     basis = next((each.basis for each in said if each.basis), None)
     return Heading("", basis, next((each.scale for each in said if each.scale), None))
 
 
 def remarked_currencies(table: Table, money_at: int) -> list[tuple[str, ...]]:
-    """What titles and footers say, as in "Currency: EUR", or else a sheet's number format."""
-    said = [read_heading(words).currencies for words in _remarked(table.remarks(), _CURRENCY_REMARK)]
+    """What titles and footers state, as in "Currency: EUR", or else a sheet's number format."""
+    remarks = _remarked(table.remarks(), _CURRENCY_REMARK)
+    said = [read_heading(found["words"]).currencies for found in remarks if not _doubted_code(found)]
     return list(filter(None, said if any(said) else [table.file.currencies.get(money_at, ())]))
+
+
+def _doubted_code(remark: re.Match[str]) -> str | None:
+    words = remark["words"]
+    codes = read_heading(words).currencies
+    if remark["label"]:
+        # "Currency: ALL" is the Albanian lek, or a filter that is not set.
+        return words if not codes and _is_code(words) and words.isupper() else None
+    return codes[0] if codes and is_word_in_remark(words, remark.string[remark.end() :]) else None
+
+
+def doubted_currencies(table: Table) -> Iterator[Doubt]:
+    """The codes in titles, footers and columns of units that were not taken for the currency."""
+    for found in _remarked(table.remarks(), _CURRENCY_REMARK):
+        if code := _doubted_code(found):
+            yield Doubt(code, f"the remark {shown(found.string[found.start() :].strip())}")
+    for at, name in enumerate(table.names):
+        if _UNIT_COLUMN.fullmatch(plain_name(name)) and (code := _word_in_cells(table, at)):
+            yield Doubt(code, table.heading(at))
