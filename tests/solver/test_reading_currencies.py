@@ -104,6 +104,34 @@ def test_bids_that_carry_their_own_prices_wait_for_no_notice(read):
     assert_array_equal(log.won, np.less_equal(PRICES, 2))
 
 
+@pytest.mark.parametrize(
+    ("column", "cells"),
+    [
+        ("cur", ["old", "new"]),
+        ("currency", ["840", "USD"]),
+        ("country_currency", ["EUR", "GBP"]),
+        ("site_currency", ["EUR", "GBP"]),
+        ("unit", ["micro", "banner"]),
+        ("adjusted_bid", ["yes", "no"]),
+        ("event", ["video_request", "banner_request"]),
+    ],
+)
+def test_a_column_that_says_nothing_against_a_plain_log_changes_nothing(read, column, cells):
+    log = read(f"time,price,{column}\n" + "".join(table("", f"{{t}},{{p}},{cell}") for cell in cells))
+    assert (log.currency, log.bid_cpm, log.reading.notes) == ("USD", None, [])
+    assert_array_equal(log.price_cpm, [*PRICES] * 2)
+
+
+def test_a_business_unit_is_no_unit_of_prices(read):
+    assert_array_equal(read("Business unit: Nano\n" + CLEAN).price_cpm, PRICES)
+
+
+def test_wins_that_join_no_bid_get_a_note_with_the_cure(read, tmp_path):
+    log = read(table("time,event,auction_id,bid,price", "{t},bid,a{s},1,\n{t},win,b{s},20,{p}"))
+    assert "--columns bid_id=" in log.reading.notes[0]
+    assert read_log(tmp_path, ["bid_id="]).won.tolist() == [False, True] * ROWS
+
+
 def test_a_running_count_of_wins_is_no_count_of_impressions(read):
     log = read("price,wins\n" + "".join(f"{price},{at // 2}\n" for at, price in enumerate(PRICES)))
     assert (len(log), log.weight) == (ROWS, None)

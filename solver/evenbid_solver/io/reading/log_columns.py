@@ -180,6 +180,8 @@ def _is_other_than_money(table: Table, column: str, found: Mapping[str, int], cu
     rest = found.keys() - {column}
     if "price" not in rest and not {"bid", "won"} <= rest:
         return False
+    if column != "price" and _all(table.sample(found[column]), _is_yes_or_no):
+        return True
     code = heading_word(table.title(found[column]), is_lead=column == "price")
     if not code or code == currency:
         return False
@@ -192,9 +194,15 @@ def _is_other_than_money(table: Table, column: str, found: Mapping[str, int], cu
     return (code,) not in said
 
 
+def _is_yes_or_no(text: str) -> bool:
+    return text.isalpha() and words.CLICKS.knows(text)
+
+
 def _is_other_than_events(table: Table, at: int) -> bool:
     """A type of "Video Ad" is what was bought, and an action of "skip" is what the bidder did."""
     name, kinds = plain_name(table.names[at]), set(map(words.event_kind, table.sample(at)))
+    if _all(table.sample(at), lambda text: text.endswith("request")):
+        return True
     if name == "action":
         return words.IMPRESSION not in kinds
     has_clicks = "click" in map(plain_text, table.sample(at))

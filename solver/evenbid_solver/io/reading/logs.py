@@ -213,6 +213,7 @@ class _LogBuilder:
 
     def _notes(self, inputs: Inputs) -> Iterator[str]:
         yield from self._rows.notes()
+        yield from self._notices.notes
         yield from self._passed_over[:_MOST_FILE_NOTES]
         if more := self._passed_over[_MOST_FILE_NOTES:]:
             yield f"left out totals, footers, repeats or late keys in {len(more):,} more places"

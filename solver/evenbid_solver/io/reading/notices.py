@@ -21,6 +21,7 @@ class LoggedNotices:
         self._keys = {event: GrowingColumn(False) for event in _EVENTS}
         self._prices = {event: GrowingColumn(False) for event in self._keys}
         self._is_auction = GrowingColumn(False)
+        self.notes: list[str] = []
 
     def take_from(self, columns: dict[str, NDArray[Any]]) -> None:
         """Keep a batch's notices, and leave it its auctions."""
@@ -64,6 +65,11 @@ class LoggedNotices:
                     if "first_price" in columns:
                         told[columns["first_price"][rows]] = np.nan
                 np.copyto(price[rows], told, where=found)
+            if event == words.WIN and len(keys) and not won.any():
+                self.notes.append(
+                    "no win has the id of a bid, so every bid counts as lost; "
+                    "if each row is an auction of its own, give --columns bid_id="
+                )
         columns["won"], columns["click"] = won, converted
         del bid_ids, keys, prices
         unload(price)

@@ -14,7 +14,9 @@ from evenbid_solver.io.reading.word_codes import WORD_CODES, Doubt, is_word_in_r
 
 _CURRENCY = "currency|währung|waehrung|devise|moneda|moeda|valuta"
 _CURRENCY_COLUMN = re.compile(rf"(.*?)(?:({_CURRENCY})|curr?|ccy)(?:iso)?(?:code|name|id)?")
-_OF_OTHER_MONEY = re.compile("floor|reserve|seller|publisher|user|conversion|order|fees?$")
+_OF_OTHER_MONEY = re.compile(
+    "floor|reserve|seller|publisher|site|user|visitor|device|country|geo|conversion|order|fees?$"
+)
 _OWNER = re.compile(r"(?:advertiser|partner|account|billing|buyer)currency")
 _OWNERS = {"bid": re.compile("(?:our|my)?bid(?:price|amount)?"), "floor": re.compile(".*(?:floor|reserve).*")}
 _UNIT_COLUMN = re.compile("(.*?)(?:units?(?:ofmeasure)?|uom|basis|scale|denomination|einheit|unité|unidad)")
@@ -24,6 +26,8 @@ _UNIT_WORDS = re.compile(
     "(?:cost|price|currency|units?|of|an?|the|[dv]|dynamic|fixed|flat|net|gross|shown|given|stated|"
     "expressed|reported)*(?:(impressions?|imps?)|(mille))?"
 )
+_USD_NUMBER = "840"
+"""In ISO 4217."""
 _PER_OUTCOME = re.compile(r"\bcp(?:[caileov]|cv)\b|per (?:click|view|action|install)")
 _AMOUNTS = r"(?:prices?|amounts?|values|costs?|figures|spend|cpms?)"
 _CURRENCY_REMARK = re.compile(
@@ -32,7 +36,7 @@ _CURRENCY_REMARK = re.compile(
     re.IGNORECASE,
 )
 _UNIT_REMARK = re.compile(
-    rf"(?:(?<!ad )\bunits?[ \t\"]*[:=,;\t|]|{_AMOUNTS}(?:(?: \w+){{0,2}} in | are |:| ?\())"
+    rf"(?:(?<!ad )(?<!business )\bunits?[ \t\"]*[:=,;\t|]|{_AMOUNTS}(?:(?: \w+){{0,2}} in | are |:| ?\())"
     r"[\s\",;]*((?:[^\t\",;.]|[,.](?=000| ?[a-z])){1,80})",
     re.IGNORECASE,
 )
@@ -54,7 +58,10 @@ def currency_column(table: Table, money_at: int, money: str = "price") -> int | 
             is_own = bool(owner) and owner in title
             may_serve = not owner or not (_OWNER.search(title) or _OF_OTHER_MONEY.search(owner))
         cells = filled(table.sample(at))
-        named = [text for text in cells if read_heading(text).currencies or (not owner and _is_code(text))]
+        codes = {
+            text.strip().lower() for text in table.sample(at) if text.isupper() and _is_code(text.strip())
+        }
+        named = [text for text in cells if read_heading(text).currencies or (not owner and text in codes)]
         # "Cost (Partner Currency)" ends like these names, so only a plain one needs no cell to bear it out.
         is_plain = (is_spelled_out and not owner) or (is_own and not cells)
         is_borne_out = 2 * len(named) > len(cells)
@@ -71,7 +78,7 @@ def read_currency(text: str) -> tuple[str, ...]:
     """What a cell of a currency column may stand for. Raises ValueError, as `Cells.convert` expects."""
     if (plain := plain_text(text)) in MISSING:
         return ()
-    said = read_heading(plain)
+    said = read_heading("usd" if plain == _USD_NUMBER else plain)
     if len(said.currencies) == 1 or (said.currencies and not said.stem):
         return said.currencies
     if _is_code(plain):
