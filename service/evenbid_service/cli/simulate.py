@@ -143,6 +143,7 @@ def simulate(
 
 def _with_flags(campaign: "Campaign", rate: float | None, mean_price: float | None) -> "Campaign":
     from evenbid_solver.model.law_specs import Exponential
+    from evenbid_solver.model.market import bands_without_laws
 
     check_positive("--rate", rate)
     check_positive("--mean-price", mean_price)
@@ -154,9 +155,7 @@ def _with_flags(campaign: "Campaign", rate: float | None, mean_price: float | No
             )
         changes: dict[str, Any] = {"rate": rate or source.rate}
         if mean_price:
-            changes["price"] = Exponential(mean=mean_price)
-            for key in ("conversion_rates", "floors"):
-                changes[key] = tuple(band.model_copy(update={"price": None}) for band in getattr(source, key))
+            changes |= {"price": Exponential(mean=mean_price), **bands_without_laws(source)}
         sources.append(source.model_copy(update=changes))
     return campaign.model_copy(update={"sources": tuple(sources)})
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from evenbid_solver.errors import EvenbidError
-from evenbid_solver.model.campaign import Campaign, Source
+from evenbid_solver.model.campaign import Campaign, ConversionBand, FloorBand, Source
 from evenbid_solver.model.law_specs import LawSpec
 from evenbid_solver.model.laws import Floats, Law, make_law
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM
@@ -79,6 +79,15 @@ def floor_bands(source: Source) -> dict[float, float]:
 def floor_laws(source: Source) -> dict[float, LawSpec]:
     """The floors, as `floor_bands` gives them, that have a price law of their own."""
     return {max(band.floor, source.floor): band.price for band in source.floors if band.price}
+
+
+def bands_without_laws(source: Source) -> dict[str, tuple[FloorBand | ConversionBand, ...]]:
+    """The keys of a source that must change with its price law, which bands' own laws would outrank."""
+    return {
+        key: tuple(band.model_copy(update={"price": None}) for band in bands)
+        for key, bands in (("floors", source.floors), ("conversion_rates", source.conversion_rates))
+        if any(band.price for band in bands)
+    }
 
 
 def floor_edges(floors_cpm: Iterable[float]) -> list[float]:

@@ -9,7 +9,8 @@ import numpy as np
 from evenbid_solver.errors import EvenbidError
 from evenbid_solver.estimation.fitting.evidence import Rows
 from evenbid_solver.io.reading import AuctionLog
-from evenbid_solver.model.campaign import Campaign, ConversionBand, FloorBand
+from evenbid_solver.model.campaign import Campaign
+from evenbid_solver.model.market import bands_without_laws
 from evenbid_solver.wording import listed
 
 
@@ -90,18 +91,11 @@ def market_change(fitted: Campaign, old: Campaign, log: AuctionLog, has_times: b
             keys["rate"] = source.rate
         if source.auction != was.auction:
             keys["auction"] = source.auction
+        for key, bands in bands_without_laws(was).items():
+            keys[key] = [band.model_dump(exclude_none=True) for band in bands]
         if log.floor_cpm is not None:
             keys |= {key: new[key] or None for key in ("floor", "floors")}
-        elif any(band.price for band in was.floors):
-            keys["floors"] = _without_laws(was.floors)
         is_first_rate = source.conversion_rate and not was.mean_conversion_rate
         if source.mean_conversion_rate and (log.conversion_rate is not None or is_first_rate):
             keys |= {key: new[key] or None for key in ("conversion_rate", "conversion_rates")}
-        elif any(band.price for band in was.conversion_rates):
-            keys["conversion_rates"] = _without_laws(was.conversion_rates)
     return change
-
-
-def _without_laws(bands: Sequence[FloorBand | ConversionBand]) -> list[dict[str, Any]]:
-    """Their own laws would outrank the source's new one."""
-    return [band.model_dump(exclude={"price"}) for band in bands]
