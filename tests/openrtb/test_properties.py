@@ -4,6 +4,7 @@ import random
 
 import pytest
 
+from evenbid_service.matching import restrictions
 from evenbid_service.openrtb.parse import BadRequest
 from tests.openrtb.generate import bend, random_campaign, random_request, spoil
 from tests.openrtb.oracle import broken_rules, exact
@@ -192,3 +193,16 @@ def test_a_banner_that_fitted_follows_its_exchange_and_can_be_held_back():
     assert seats() == ["8"] * 6
     bidder.matcher.ad("a", "ad").renditions["other"].lack = "held back"
     assert seats() == ["8"] * 3
+
+
+@pytest.mark.parametrize("field", ["battr", "btype", "expdir", "api"])
+def test_what_is_remembered_of_placements_is_bounded_however_long_their_lists(field, monkeypatch):
+    monkeypatch.setattr(restrictions, "_MOST_PLACEMENT_CHARS", 20_000)
+    bidder = Bidder(campaign(id="a"), campaign(id="b"))
+    verdicts, sizes = bidder.matcher._verdicts, []
+    for number in range(40):
+        codes = list(range(1000 + number, 1400 + number))
+        for _ in range(2):
+            bidder.match(banner_request({"banner": {"w": 300, "h": 250, field: codes}}))
+        sizes.append(len(repr([*verdicts.fields, *verdicts.fits])))
+    assert 10_000 < max(sizes) < 30_000

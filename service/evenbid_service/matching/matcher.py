@@ -10,7 +10,7 @@ from evenbid_service.exchanges.settings import Exchange
 from evenbid_service.matching.ad import Ad, Slot
 from evenbid_service.matching.candidate import CampaignT, Candidate
 from evenbid_service.matching.crawlers import Crawlers
-from evenbid_service.matching.restrictions import Fit, Verdicts
+from evenbid_service.matching.restrictions import FIT_CHARS, Fit, Verdicts
 from evenbid_service.matching.slots import slots_of
 from evenbid_service.matching.targeting import Rule, Targeting
 from evenbid_service.matching.terms import AuctionTerms, Line, Rejection
@@ -233,7 +233,7 @@ class Matcher(Generic[CampaignT]):
             and ad.latest
             and (line.only_ad or sum(len(line.ads.get(slot, ())) for slot in slots) == 1)
         ):
-            self._verdicts.make_room((), 1)
+            self._verdicts.make_room(FIT_CHARS)
             fits[able] = ad.latest, found.campaign, found.source, found.seat
 
     @staticmethod

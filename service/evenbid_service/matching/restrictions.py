@@ -15,8 +15,8 @@ from evenbid_service.openrtb.request import Banner, BidRequest, Deal, Imp, Mediu
 _SCRIPT = "application/javascript"
 _REMEMBERED_CHARS = 500
 _MOST_PLACEMENTS, _MOST_PLACEMENT_CHARS = 4096, 2_000_000
-_CHARS_AN_ENTRY = 40
-"""What a fit or a slot counts as, towards that limit."""
+FIT_CHARS = 40
+"""What a fit counts as, towards that limit."""
 
 
 def _spell(entries: tuple[str, ...], spell: names.Speller) -> frozenset[str]:
@@ -42,13 +42,13 @@ class Verdicts:
         """The field that each ad breaks, or ""."""
         self.fits: dict[Hashable, dict[int, Fit]] = {}
         """By a line's bit, its only banner for the open auction."""
-        self._size = 0
+        self._chars = 0
 
-    def make_room(self, texts: tuple[str, ...], entries: int) -> None:
-        """For a placement with these lists, or for more fits."""
-        if len(self.fields) + len(self.fits) >= _MOST_PLACEMENTS or self._size > _MOST_PLACEMENT_CHARS:
+    def make_room(self, chars: int) -> None:
+        """For a new key whose `repr` is this long, or for a fit."""
+        if len(self.fields) + len(self.fits) >= _MOST_PLACEMENTS or self._chars > _MOST_PLACEMENT_CHARS:
             self.forget()
-        self._size += len(",".join(texts)) + entries * _CHARS_AN_ENTRY
+        self._chars += chars
 
 
 class Restrictions:
@@ -87,19 +87,18 @@ class Restrictions:
             return "bseat"
         return None
 
-    def _placement(self, imp: Imp, medium: Medium) -> tuple[tuple[tuple[str, ...], ...], Hashable]:
-        """Every field that `_broken_in_placement` reads must be here: lists of text, and the rest."""
+    def _placement(self, imp: Imp, medium: Medium) -> Hashable:
+        """Every field that `_broken_in_placement` reads must be here."""
         request = self._request
-        blocked = request.badv, request.bcat, request.bapp, imp.badv, imp.bcat
-        allowed = request.acat, request.wlang, request.wlangb
-        rest = imp.battr, imp.secure, medium.battr, medium.api, request.cattax, self._https_notices
-        return blocked + allowed, rest
+        texts = request.badv, request.bcat, request.acat, request.bapp, request.wlang, request.wlangb
+        own = imp.badv, imp.bcat, imp.battr, imp.secure, medium.battr, medium.api
+        return texts, own, request.cattax, self._https_notices
 
     def broken_by_ad(self, rendition: Rendition, imp: Imp, medium: Medium, deal: Deal | None) -> str | None:
         if medium is not self._medium:
             self._medium, placement = medium, self._placement(imp, medium)
             if (known := self._verdicts.fields.get(placement)) is None:
-                self._verdicts.make_room(sum(placement[0], ()), 0)
+                self._verdicts.make_room(len(repr(placement)))
                 known = self._verdicts.fields[placement] = {}
             self._known = known
         if (field := self._known.get(rendition)) is None:

@@ -104,12 +104,12 @@ class AuctionTerms(Restrictions):
         if isinstance(terms, Rejection):
             return None
         request, placement = self._request, self._placement(imp, banner)
-        texts = banner.mimes, request.wseat, request.bseat
-        key = placement, texts, banner.btype, banner.expdir, self._exchange.id, *slots
+        seats = request.wseat, request.bseat, self._exchange.id
+        key = placement, seats, banner.mimes, banner.btype, banner.expdir, *slots
         if (fits := self._verdicts.fits.get(key)) is None:
             if placement not in self._verdicts.fields:
                 return None  # It may never come again.
-            self._verdicts.make_room(sum(placement[0] + texts, ()), len(slots))
+            self._verdicts.make_room(len(repr(key)))
             fits = self._verdicts.fits[key] = {}
         return fits, terms
 
