@@ -100,12 +100,7 @@ class Stage:
                 ]
                 timed(f"check, {name}", lambda each: admit(each, "x", None, candidates), auctions)
                 assert sum(bool(each.users and not each.quotes) for each in auctions) > 0.99 * CALLS
-
-            def count_bid(each):
-                each.holds_when_checked = self.capper._holds
-                hold(each, quote)
-
-            timed("counting a bid that is sent", count_bid, auctions)
+            timed("counting a bid that is sent", lambda each: hold(each, quote), auctions)
         for name, time_us in best.items():
             print(f"  {name:32}{time_us:6.2f} µs{time_us / best['orjson.loads']:6.2f} ×")
 
