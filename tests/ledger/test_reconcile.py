@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from evenbid_service.cli import reconcile as command
-from evenbid_service.ledger import open_store
+from evenbid_service.ledger import StoreUnavailable, open_store
 from evenbid_service.ledger.adjustments import adjust
 from evenbid_service.ledger.recovery import lost_win
 from evenbid_service.ledger.steps import Step
@@ -172,6 +172,42 @@ def test_two_runs_that_force_one_figure_at_once_book_it_once(books, monkeypatch,
     assert sum(books.spent()) == pytest.approx(26)
 
 
+def test_two_figures_that_are_booked_in_the_same_moment_are_reported_with_the_cure(books, monkeypatch):
+    def after_the_other_run(*arguments):
+        monkeypatch.undo()
+        books.run(REPORT.replace("8,0.016", "10,0.02"), "--book")
+        return reconciling.adjust(*arguments)
+
+    monkeypatch.setattr(reconciling, "adjust", after_the_other_run)
+    assert "book the right report again with --book --force" in books.run(REPORT, "--book").stderr
+    books.run(REPORT, "--book", "--force")
+    assert books.spent() == [20, 6]
+
+
+def test_an_outage_while_booking_says_to_run_again(books, monkeypatch):
+    def only_for_a(store, campaign, *more):
+        if campaign != "a":
+            raise StoreUnavailable("the ledger is unavailable")
+        return adjust(store, campaign, *more)
+
+    with monkeypatch.context() as outage, pytest.raises(EvenbidError, match="Part may have been booked"):
+        outage.setattr(reconciling, "adjust", only_for_a)
+        books.run(REPORT, "--book")
+    assert "Booked +0.002000" in books.run(REPORT, "--book").stdout
+    assert books.spent() == [20, 6]
+
+
+def test_a_report_that_may_be_in_another_currency_is_booked_only_by_force(books):
+    for report in ("Spend in SEK 2025-03\n\n" + REPORT, REPORT.replace("Spend", "AUD Spend")):
+        with pytest.raises(EvenbidError, match="nothing is converted"):
+            books.run(report, "--book")
+    site = "Date,Spend,Site Currency\n2025-03-14,0.016,EUR\n"
+    for report in (REPORT.replace("Spend", "aud_spend"), "Spend in PHP bidder\n\n" + REPORT, site):
+        assert "may mean the currency" in books.run(report, "--book").stderr
+    assert books.spent() == [14, 4]
+    assert "Booked +0.008000" in books.run(site.replace("Spend", "Spend (USD)"), "--book").stdout
+
+
 def test_a_figure_can_be_forced_again_and_again(books):
     for _ in range(3):
         for report, spent in ((REPORT, 26), (REPORT.replace("8,0.016", "10,0.02"), 30)):
@@ -184,7 +220,7 @@ def test_a_day_that_is_refused_after_one_campaigns_share_says_what_was_booked(bo
         return campaign == "a" and adjust(store, campaign, *more)
 
     monkeypatch.setattr(reconciling, "adjust", only_for_a)
-    assert "Booked +0.006000 USD, in which a day" in books.run(REPORT, "--book").stdout
+    assert "Booked +0.006000 USD, but see the warning" in books.run(REPORT, "--book").stdout
     assert books.spent() == [20, 4]
 
 

@@ -118,7 +118,9 @@ def test_bids_that_carry_their_own_prices_wait_for_no_notice(read):
 )
 def test_a_column_that_says_nothing_against_a_plain_log_changes_nothing(read, column, cells):
     log = read(f"time,price,{column}\n" + "".join(table("", f"{{t}},{{p}},{cell}") for cell in cells))
-    assert (log.currency, log.bid_cpm, log.reading.notes) == ("USD", None, [])
+    doubted = [code for code in cells if code in ("EUR", "GBP")]
+    assert (log.currency, log.bid_cpm, len(log.reading.notes)) == ("USD", None, len(doubted))
+    assert all(code in note for code, note in zip(doubted, log.reading.notes, strict=True))
     assert_array_equal(log.price_cpm, [*PRICES] * 2)
 
 

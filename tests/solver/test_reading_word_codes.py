@@ -63,8 +63,16 @@ def test_files_named_with_two_words_are_one_log(read):
     assert (len(log), len(log.reading.notes)) == (ROWS, 2)
 
 
-@pytest.mark.parametrize("names", [("wins_aud.csv", "wins_usd.csv"), ("AUD/wins.csv", "CAD/wins.csv")])
-def test_names_that_differ_only_in_a_code_are_not_pooled(read, names):
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("wins_aud.csv", "wins_usd.csv"),
+        ("AUD/wins.csv", "CAD/wins.csv"),
+        ("sydney_AUD.csv", "toronto_CAD.csv"),
+        ("wins_aud_march.csv", "wins_usd_april.csv"),
+    ],
+)
+def test_files_named_by_their_currencies_are_not_pooled(read, names):
     with pytest.raises(EvenbidError, match="never pooled"):
         read(dict(zip(names, HALVES, strict=True)))
 
@@ -87,8 +95,9 @@ def test_names_that_differ_only_in_a_code_are_not_pooled(read, names):
         (table("time,price,bid_try", "{t},{p},1"), "TRY"),
         (table("time,price_usd,aud_floor", "{t},{p},1"), "AUD"),
         (table("time,price,unit", "{t},{p},aud"), "AUD"),
+        (table("time,price,site_currency", "{t},{p},EUR"), "EUR"),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_a_word_in_a_title_or_heading_gets_a_note(read, text, code, currency):
     assert_doubts(log := read({"log.csv": text}, currency=currency), code)
@@ -107,8 +116,12 @@ def test_a_word_in_a_title_or_heading_gets_a_note(read, text, code, currency):
         (table("time,aud_price,currency", "{t},{p},EUR"), "EUR"),
         (table("time,price,Bid (CAD)", "{t},{p},9"), "CAD"),
         (table("time,price,unit", "{t},{p},AUD"), "AUD"),
+        ("Prices in SEK 2025-03\n" + CLEAN, "SEK"),
+        ("Prices in AUD currency\n" + CLEAN, "AUD"),
+        (table("time,AUD Price"), "AUD"),
+        (table("time,CAD$ price"), "CAD"),
     ],
-    ids=range(9),
+    ids=range(13),
 )
 def test_a_statement_still_counts(read, text, code):
     assert read({"log.csv": text}).currency == code
@@ -139,20 +152,32 @@ def test_an_audiences_fee_is_not_the_price(read):
 def test_a_unit_column_of_kinds_of_ad_is_ignored(read, other):
     log = read({"log.csv": f"price,unit\n2,AUD\n3,{other}\n"})
     assert (log.currency, log.reading.ignored_columns) == ("USD", ["unit"])
+    assert "may mean the currency AUD" in log.reading.notes[0]
+
+
+def test_a_unit_column_of_two_currencies_is_refused_whatever_else_it_holds(read):
+    with pytest.raises(EvenbidError):
+        read({"log.csv": "price,unit\n2,AUD\n3,USD\n4,other\n"})
 
 
 @pytest.mark.parametrize(
-    ("name", "text", "notes"),
+    ("name", "text"),
     [
-        ("bill.csv", "Spend in aud segment 4\n\ndate,spend\n2025-03-13,1\n", 1),
-        ("bill.csv", "date,aud_spend\n2025-03-13,1\n", 1),
-        ("bill.csv", "date,aud_cost,spend\n2025-03-13,7,1\n", 0),
-        ("aud_bill.csv", "date,spend\n2025-03-13,1\n", 1),
+        ("bill.csv", "Spend in aud segment 4\n\ndate,spend\n2025-03-13,1\n"),
+        ("bill.csv", "date,aud_spend\n2025-03-13,1\n"),
+        ("aud_bill.csv", "date,spend\n2025-03-13,1\n"),
     ],
-    ids=range(4),
+    ids=range(3),
 )
-def test_a_spend_report_follows_the_same_rule(tmp_path, name, text, notes):
+def test_a_spend_report_follows_the_same_rule(tmp_path, name, text):
     (path := tmp_path / name).write_text(text)
     report = read_spend_report(path, "x", [], ReadOptions(currency="USD"))
     assert [row.nanos for row in report.rows] == [10**9]
-    assert ["may mean the currency AUD" in note for note in report.notes] == [True] * notes
+    (doubt,) = report.currency_doubts
+    assert "may mean the currency AUD" in doubt
+
+
+def test_a_spend_report_with_two_columns_of_money_asks_which(tmp_path):
+    (path := tmp_path / "bill.csv").write_text("date,aud_cost,spend\n2025-03-13,7,1\n")
+    with pytest.raises(EvenbidError, match="aud_cost"):
+        read_spend_report(path, "x", [], ReadOptions(currency="USD"))

@@ -54,6 +54,7 @@ def reconcile(
 ) -> None:
     """Show where an exchange's report differs from the books, and book the differences if asked."""
     from evenbid_service.campaigns.catalog import Catalog
+    from evenbid_service.ledger import StoreUnavailable
     from evenbid_service.reporting.reconciling import Reconciliation
     from evenbid_solver.io.reading import ReadOptions
     from evenbid_solver.io.reading.spend_reports import read_spend_report
@@ -80,7 +81,10 @@ def reconcile(
             store, report, exchange, [known[campaign]] if campaign else list(known.values()), time.time()
         )
         if book:
-            found.book(store, force)
+            try:
+                found.book(store, force)
+            except StoreUnavailable as error:
+                raise EvenbidError(f"{error}. Part may have been booked; run this again to finish") from None
     notes = [*report.notes, *found.notes]
     result = {
         "exchange": exchange,
@@ -127,7 +131,7 @@ def _result(found: "Reconciliation") -> dict[str, Any]:
 
 
 def _print(result: dict[str, Any], book: bool, was_adjusted: bool) -> None:
-    from evenbid_service.reporting.reconciling import OVERTAKEN
+    from evenbid_service.reporting.reconciling import CROSSED, OVERTAKEN
 
     rows = result["rows"]
     labels = ["day", "campaign"] if rows[0]["campaign"] else ["day"]
@@ -144,7 +148,7 @@ def _print(result: dict[str, Any], book: bool, was_adjusted: bool) -> None:
     for kind, ending in (("doubt", ". It is booked only with --book --force"), ("caution", "")):
         for text in dict.fromkeys(row[kind] for row in rows if row[kind]):
             days = listed(dict.fromkeys(row["day"] for row in rows if row[kind] == text)).replace("'", "")
-            warn(f"{days}: {text}{ending * (text != OVERTAKEN)}")
+            warn(f"{days}: {text}{ending * (text not in (OVERTAKEN, CROSSED))}")
     if book:
         due, key = [row for row in rows if row["booked"] or row["booked_nanos"]], "booked_nanos"
     else:
@@ -155,7 +159,7 @@ def _print(result: dict[str, Any], book: bool, was_adjusted: bool) -> None:
         whose = ", shared among the campaigns as they spent" * shared
         unless = ", except for any day's figure that was booked before" * (was_adjusted and not book)
         if any(row["doubt"] for row in due):
-            whose = ", in which a day that was then refused has only some campaigns' shares"
+            whose = ", but see the warning: a day may have only some campaigns' shares"
         verb = "Booked" if book else "With --book, this books"
         stdout.print(f"\n{verb} {amount}{whose}{unless}.", soft_wrap=True)
     else:

@@ -20,7 +20,8 @@ from evenbid_solver.io.reading.spend_reports import SpendReport
 from evenbid_solver.wording import listed
 
 OVERTAKEN = "another run has just adjusted this day; run this again to see what remains"
-"""The one doubt that `force` does not overrule."""
+CROSSED = "another run adjusted this day at the same moment; book the right report again with --book --force"
+"""These two are found while booking, and `force` does not overrule them."""
 
 _SHORTEST_DAY_S = 23 * 3600
 _LAST_DAY = date.max.toordinal()
@@ -69,7 +70,8 @@ class Reconciliation:
         self._bill_delay_s = bill_delay_s(store, max(each.notice_window_s for each in campaigns))
         self.has_impressions = "impressions" in report.columns
         self.notes: list[str] = []
-        self._doubt: str | None = None
+        self._doubt = "; ".join(report.currency_doubts) or None
+        self.notes += report.currency_doubts
         self._cuts = [
             (now_s, "the day is not over, so the report may only be behind"),
             (min(report.saved_s, now_s), "the day was not over when the report was saved; export it again"),
@@ -248,26 +250,33 @@ class Reconciliation:
                 found.doubt = self._post(store, found, id_, force)
                 if found.doubt:
                     break
-                found.booked_nanos += found.adjustments[id_].spent_nanos
             found.is_booked = not found.doubt
 
     def _post(self, store: Store, found: Comparison, campaign: str, force: bool) -> str | None:
-        """Why it was refused, if it was.
+        """Why it was refused, or may be wrong.
 
         Runs that force one figure try the same keys in the same order. So the one that comes second to a key
-        finds it taken, reads the books again, and sees the other's adjustment.
+        finds it taken, reads the books again, and sees the other's adjustment. Runs with two figures share
+        no key, and see each other only afterwards.
         """
         lack, day = found.adjustments[campaign], found.day
+
+        def since_read() -> Measures:
+            rows = build_report(store, ["exchange", "source"], [campaign], day, day)
+            since = rows.get((self._exchange, ADJUSTMENT), Measures())
+            since.add(self._adjusted.get((day, campaign), Measures()), -1)
+            return since
+
         micros = found.report.impression_micros if self.has_impressions else 0
         figure = f"{self._exchange} {day} {found.report.spent_nanos} {micros}"
         amounts = lack.spent_nanos, lack.impression_micros / MICROS
-        for turn in count() if force else (0,):
-            rows = build_report(store, ["exchange", "source"], [campaign], day, day)
-            if rows.get((self._exchange, ADJUSTMENT)) != self._adjusted.get((day, campaign)):
+        for turn in count() if force else (0,):  # It ends at the first key that no earlier run has used.
+            if since_read() != Measures():
                 return OVERTAKEN
             key = f"{figure} again {turn}" if turn else figure
             if adjust(store, campaign, key, *amounts, day.toordinal(), self._exchange, self._now_s):
-                return None
+                found.booked_nanos += lack.spent_nanos
+                return None if since_read().spent_nanos == lack.spent_nanos else CROSSED
         return "this figure was booked before, and the books have moved since"
 
 

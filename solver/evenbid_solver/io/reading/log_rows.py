@@ -26,7 +26,8 @@ from evenbid_solver.io.reading.numbers import NumberReader
 from evenbid_solver.io.reading.options import ReadOptions
 from evenbid_solver.io.reading.prices import MoneyColumn, PriceUnits
 from evenbid_solver.io.reading.stated_money import (
-    doubted_currencies,
+    doubted_columns,
+    doubted_remarks,
     read_currency,
     read_unit,
     remarked_currencies,
@@ -98,9 +99,10 @@ class LogRows:
     def end(self, table: Table) -> None:
         """The footer is known only now."""
         self._files += 1
-        self._doubts += doubted_currencies(table)
+        self._doubts += doubted_remarks(table)
         if not self._read_remarked_currency(table) and not self._numbers.currencies:
             self._without_currency.append(table.name)
+            self._doubts += doubted_columns(table)
 
     def unit_in_footer(self, table: Table) -> Heading | None:
         """What only the footer says of the unit, which the rows have been read without."""

@@ -20,7 +20,8 @@ from evenbid_solver.io.reading.options import ReadOptions
 from evenbid_solver.io.reading.prices import PARTS_OF_A_UNIT
 from evenbid_solver.io.reading.stated_money import (
     currency_column,
-    doubted_currencies,
+    doubted_columns,
+    doubted_remarks,
     read_currency,
     remarked_currencies,
 )
@@ -77,6 +78,9 @@ class SpendReport:
     columns: dict[str, str] = field(default_factory=dict)
     """The heading from which each column was read."""
     notes: list[str] = field(default_factory=list)
+    states_currency: bool = False
+    currency_doubts: list[str] = field(default_factory=list)
+    """Where it states none: what may name another."""
     saved_s: float = inf
     """When its file was written."""
 
@@ -102,7 +106,9 @@ def read_spend_report(
                 with open_table(file, is_known, options.encoding) as table:
                     positions = _positions(table, asked, options.currency)
                     report = _read(table, positions, exchange, options, scale)
-                    report.notes += doubt_notes(_doubts(table, positions, path), options.currency or "USD")
+                    if not report.states_currency:
+                        doubts = doubt_notes(_doubts(table, positions, path), options.currency or "USD")
+                        report.currency_doubts += doubts
             except NotATable as error:
                 refusal = error
                 continue
@@ -114,7 +120,8 @@ def read_spend_report(
 
 
 def _doubts(table: Table, positions: dict[str, int], path: Path) -> Iterator[Doubt]:
-    yield from doubted_currencies(table)
+    yield from doubted_remarks(table)
+    yield from doubted_columns(table)
     if code := heading_word(table.title(positions["spend"]), is_lead=True):
         yield Doubt(code, table.heading(positions["spend"]))
     for each in codes_in_name(table.name, path):
@@ -145,7 +152,6 @@ def _positions(table: Table, asked: Sequence[str], currency: str | None) -> dict
             if read_heading(table.header[at]).stem in _SPEND_NAMES and not each.basis
         ]
         places = [at for at in places if currency in headings[at].currencies] or places
-        places = [at for at in places if not heading_word(table.title(at), is_lead=True)] or places
         if len(places) > 1:
             names = [table.header[at] for at in places]
             raise EvenbidError(
@@ -197,6 +203,7 @@ def _read(
     if "currency" not in positions and len(headed) != 1:
         currencies |= set(remarked_currencies(table, positions["spend"]))
     for codes in filter(None, {*currencies, numbers.currencies.get("spend", ())}):
+        report.states_currency |= len(codes) == 1
         if options.currency not in codes:
             raise EvenbidError(
                 f"{where} has amounts in {codes[0]}, and the books are in {options.currency}; nothing is "

@@ -11,12 +11,12 @@ from evenbid_solver.io.reading.numbers import MISSING, filled, plain_text
 from evenbid_solver.io.reading.streams import shown
 from evenbid_solver.io.reading.table import Table
 from evenbid_solver.io.reading.word_codes import WORD_CODES, Doubt, is_word_in_remark
+from evenbid_solver.model.currencies import PER_DOLLAR
 
 _CURRENCY = "currency|währung|waehrung|devise|moneda|moeda|valuta"
 _CURRENCY_COLUMN = re.compile(rf"(.*?)(?:({_CURRENCY})|curr?|ccy)(?:iso)?(?:code|name|id)?")
-_OF_OTHER_MONEY = re.compile(
-    "floor|reserve|seller|publisher|site|user|visitor|device|country|geo|conversion|order|fees?$"
-)
+_OF_A_PLACE = re.compile("seller|publisher|site|user|visitor|device|country|geo")
+_OF_OTHER_MONEY = re.compile(f"{_OF_A_PLACE.pattern}|floor|reserve|conversion|order|fees?$")
 _OWNER = re.compile(r"(?:advertiser|partner|account|billing|buyer)currency")
 _OWNERS = {"bid": re.compile("(?:our|my)?bid(?:price|amount)?"), "floor": re.compile(".*(?:floor|reserve).*")}
 _UNIT_COLUMN = re.compile("(.*?)(?:units?(?:ofmeasure)?|uom|basis|scale|denomination|einheit|unité|unidad)")
@@ -107,19 +107,19 @@ def unit_column(table: Table, money_at: int, money: str = "price") -> int | None
             known = [text for text in cells if _PER_OUTCOME.search(text) or _unit_in(text)]
             # "aud" and "micro" are also kinds of ad, and "AUD" is one beside "VID".
             if len(known) < len(cells):
-                known = [text for text in known if text.upper() not in {*WORD_CODES, "MICRO", "NANO"}]
-            elif _word_in_cells(table, at):
-                known = []
-            if is_own or (known and 2 * len(known) >= len(cells)):
+                is_words = all(text.upper() in {*WORD_CODES, "MICRO", "NANO"} for text in known)
+            else:
+                is_words = _holds_one_word(table, at)
+            if is_own or (known and not is_words and 2 * len(known) >= len(cells)):
                 ranked.append((not is_own, owner is None, at))
     return min(ranked)[-1] if ranked else None
 
 
-def _word_in_cells(table: Table, at: int) -> str | None:
-    """The code that fills a column, if it is written as a word."""
+def _holds_one_word(table: Table, at: int) -> bool:
+    """Whether one code fills the column, and is written as a word."""
     cells = {text.strip() for text in table.sample(at) if plain_text(text) not in MISSING}
     word = cells.pop() if len(cells) == 1 else ""
-    return word.upper() if word.upper() in WORD_CODES and not word.isupper() else None
+    return word.upper() in WORD_CODES and not word.isupper()
 
 
 def read_unit(text: str) -> Heading:
@@ -172,11 +172,17 @@ def _doubted_code(remark: re.Match[str]) -> str | None:
     return codes[0] if codes and is_word_in_remark(words, remark.string[remark.end() :]) else None
 
 
-def doubted_currencies(table: Table) -> Iterator[Doubt]:
-    """The codes in titles, footers and columns of units that were not taken for the currency."""
+def doubted_remarks(table: Table) -> Iterator[Doubt]:
+    """The codes in titles and footers that were not taken for the currency."""
     for found in _remarked(table.remarks(), _CURRENCY_REMARK):
         if code := _doubted_code(found):
             yield Doubt(code, f"the remark {shown(found.string[found.start() :].strip())}")
-    for at, name in enumerate(table.names):
-        if _UNIT_COLUMN.fullmatch(plain_name(name)) and (code := _word_in_cells(table, at)):
-            yield Doubt(code, table.heading(at))
+
+
+def doubted_columns(table: Table) -> Iterator[Doubt]:
+    """For a table that states no currency: the first codes in its columns of units or of sites' money."""
+    for at, name in enumerate(map(plain_name, table.names)):
+        is_a_places = (found := _CURRENCY_COLUMN.fullmatch(name)) and _OF_A_PLACE.search(found[1])
+        if is_a_places or _UNIT_COLUMN.fullmatch(name):
+            cells = dict.fromkeys(text.strip().upper() for text in table.sample(at))
+            yield from [Doubt(code, table.heading(at)) for code in cells if code in PER_DOLLAR][:2]

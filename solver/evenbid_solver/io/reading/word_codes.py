@@ -6,7 +6,7 @@ which is shown to the user and changes nothing.
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,7 +31,8 @@ _OF_EUROPE = re.compile(
 )
 _ENDS_A_STATEMENT = re.compile(
     r"\s*(?:$|[.,;:|/()\[\]\"\t$]|[-–—]\s|(?:and|or|for|per|unless|except|ex|excl\w*|incl\w*|before|after|net|"
-    r"gross|as|at|by|from|in|on|only|with|without|not|throughout|e?cpm|cents?|micros?|nanos?|dollars?)\b)",
+    r"gross|as|at|by|from|in|on|only|with|without|not|throughout|e?cpm|cents?|micros?|nanos?|dollars?|"
+    r"currency|converted|thousands)\b)",
     re.IGNORECASE,
 )
 _MOST_PLACES = 3
@@ -61,18 +62,23 @@ def doubt_notes(doubts: Iterable[Doubt], currency: str) -> Iterator[str]:
 def heading_word(title: str, *, is_lead: bool) -> str | None:
     """The code in a money column's heading, if it may be a word there.
 
-    It is none in `Bid (AUD)`, `bid_in_aud` or `Bid AUD`. Nor is it in `price_aud`, if that column `is_lead`,
-    which is to say that the table's amounts are read from it.
+    It is none in `Bid (AUD)`, `bid_in_aud`, `Bid AUD` or `AUD Bid`. Nor is it in `price_aud`, if that column
+    `is_lead`, which is to say that the table's amounts are read from it.
     """
     codes, title = read_heading(title).currencies, title.strip()
     if len(codes) != 1 or (code := codes[0]) not in WORD_CODES or code not in title.upper():
         return None
-    if code == _TRADE_DESK or title.upper().startswith(code):
+    if code == _TRADE_DESK:
         return code
-    is_marked = re.search(rf"(?:[(\[].*|[\W_]in[\W_]){code}", title, re.IGNORECASE) or (
-        code in title and not title.isupper()
+    is_marked = _stands_out(code, title) or re.search(
+        rf"(?:[(\[].*|[\W_]in[\W_]){code}", title, re.IGNORECASE
     )
-    return None if is_lead or is_marked else code
+    return None if is_marked or (is_lead and not title.upper().startswith(code)) else code
+
+
+def _stands_out(code: str, text: str) -> bool:
+    """In capitals, among small letters."""
+    return code in text and not text.isupper()
 
 
 def headed_currencies(title: str, *, is_lead: bool = True) -> tuple[str, ...]:
@@ -89,7 +95,8 @@ def is_word_in_remark(words: str, rest: str) -> bool:
     if code not in WORD_CODES or code not in words.upper():
         return False
     is_name = code.capitalize() in words
-    is_whole = not said.stem and (")" in words or _ENDS_A_STATEMENT.match(rest))
+    is_alone = code in words and not rest.lstrip()[:1].islower()
+    is_whole = not said.stem and (")" in words or is_alone or _ENDS_A_STATEMENT.match(rest))
     return code == _TRADE_DESK or is_name or not is_whole
 
 
@@ -115,13 +122,19 @@ def codes_in_name(file: str, given: Path) -> Iterator[NamedCode]:
             yield NamedCode(code, is_plain and "/" not in after, f"{before}*{after}".lower())
 
 
-def check_not_pooled(named: Mapping[str, Iterable[NamedCode]]) -> None:
-    """Refuse files whose names plainly give two currencies, or differ in nothing but a code."""
+def check_not_pooled(named: Mapping[str, Sequence[NamedCode]]) -> None:
+    """Refuse files whose names give two currencies, or differ in nothing but a code.
+
+    A code that may be a word counts where it is in capitals, or where other files are named by currency.
+    """
     groups: defaultdict[str, dict[str, str]] = defaultdict(dict)
+    with_plain = {file for file, codes in named.items() if any(each.is_plain for each in codes)}
     for file, codes in named.items():
+        name = file.rpartition("/")[2]
         for each in codes:
             groups[each.rest][each.code] = file
-            if each.is_plain:
+            may_count = _stands_out(each.code, name) or (with_plain and each.code in name.upper())
+            if each.is_plain or (may_count and file not in with_plain):
                 groups[""][each.code] = file
     for files in groups.values():
         if len(set(files.values())) > 1:
