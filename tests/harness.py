@@ -21,6 +21,9 @@ from prometheus_client.parser import text_string_to_metric_families
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = Path(os.environ.get("EVENBID_TEST_DATA") or ROOT.parent / "shared").resolve()
 """The folder of public data that is not in this repository. docs/testing.md gives its layout."""
+# No test or benchmark may reach the ledger or the state folder that the user's shell names.
+for _name in [name for name in os.environ if name.startswith("EVENBID_") and name != "EVENBID_TEST_DATA"]:
+    del os.environ[_name]
 EVENBID = [sys.executable, "-m", "evenbid_service"]
 ADMIN_TOKEN = "test-admin-token"
 VIEWER_TOKEN = "test-viewer-token"

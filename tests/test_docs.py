@@ -32,8 +32,7 @@ def block(page, language, containing):
 def run_shell(script, folder, port, **variables):
     needs("curl", "apt-get install curl")
     (folder / "examples").symlink_to(ROOT / "examples")
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("EVENBID_")}
-    environment |= {
+    environment = os.environ | {
         "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
         "no_proxy": "*",
         **variables,

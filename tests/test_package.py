@@ -51,6 +51,16 @@ def test_the_solver_never_imports_the_service_and_a_worker_starts_without_heavy_
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
 
 
+def test_the_tests_never_reach_the_ledger_that_the_users_shell_names(tmp_path):
+    theirs = {"EVENBID_LEDGER": str(tmp_path / "live.sqlite3"), "EVENBID_STATE": str(tmp_path)}
+    script = "import tests.harness, os; os.system('env')"
+    seen = subprocess.check_output(
+        [sys.executable, "-c", script], cwd=ROOT, env=os.environ | theirs, text=True
+    )
+    assert theirs.keys() & {line.partition("=")[0] for line in seen.splitlines()} == set()
+    assert "PATH=" in seen
+
+
 def test_no_two_classes_share_a_name():
     sources = [
         path.read_text() for package in ("solver", "service") for path in (ROOT / package).rglob("*.py")
