@@ -197,15 +197,18 @@ def test_an_outage_while_booking_says_to_run_again(books, monkeypatch):
     assert books.spent() == [20, 6]
 
 
-def test_a_report_that_may_be_in_another_currency_is_booked_only_by_force(books):
-    for report in ("Spend in SEK 2025-03\n\n" + REPORT, REPORT.replace("Spend", "AUD Spend")):
-        with pytest.raises(EvenbidError, match="nothing is converted"):
-            books.run(report, "--book")
-    site = "Date,Spend,Site Currency\n2025-03-14,0.016,EUR\n"
-    for report in (REPORT.replace("Spend", "aud_spend"), "Spend in PHP bidder\n\n" + REPORT, site):
-        assert "may mean the currency" in books.run(report, "--book").stderr
-    assert books.spent() == [14, 4]
-    assert "Booked +0.008000" in books.run(site.replace("Spend", "Spend (USD)"), "--book").stdout
+def test_two_counts_of_impressions_that_are_booked_in_the_same_moment_are_reported(books, monkeypatch):
+    report = "Date,Impressions,Spend\n2025-03-13,{},0.008\n"
+
+    def after_the_other_run(*arguments):
+        monkeypatch.undo()
+        books.run(report.format(12), "--book")
+        return reconciling.adjust(*arguments)
+
+    monkeypatch.setattr(reconciling, "adjust", after_the_other_run)
+    result = books.run(report.format(8), "--book")
+    assert "at the same moment" in result.stderr
+    assert "Nothing was booked" not in result.stdout
 
 
 def test_a_figure_can_be_forced_again_and_again(books):

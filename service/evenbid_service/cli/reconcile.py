@@ -1,6 +1,7 @@
 """`evenbid ledger reconcile`."""
 
 import time
+from collections import defaultdict
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -17,7 +18,7 @@ from evenbid_solver.wording import listed
 
 if TYPE_CHECKING:
     from evenbid_service.ledger.rows import Measures
-    from evenbid_service.reporting.reconciling import Reconciliation
+    from evenbid_service.reporting.reconciling import Comparison, Reconciliation
 
 
 class SpendUnit(StrEnum):
@@ -44,6 +45,13 @@ def reconcile(
     spend_unit: Annotated[
         SpendUnit | None, typer.Option(help="Default: as the heading says, or units.")
     ] = None,
+    currency: Annotated[
+        str | None,
+        typer.Option(
+            metavar="CODE",
+            help="Confirm that the report is in the ledger's currency, where that is in doubt.",
+        ),
+    ] = None,
     time_zone: Annotated[
         str | None,
         typer.Option(metavar="ZONE", help="The zone of the report's days. Default: each campaign's."),
@@ -67,7 +75,10 @@ def reconcile(
             raise EvenbidError(
                 f"the ledger has no campaign {campaign or ''!r}; it has {listed(known) or 'none'}"
             )
-        currency = store.identity().get("currency") or "USD"
+        is_confirmed = bool(currency)
+        currency = log_options.agreed_currency(
+            currency, store.identity().get("currency") or "USD", "the ledger"
+        )
         options = log_options.checked_flags(
             ReadOptions,
             currency=currency,
@@ -76,7 +87,8 @@ def reconcile(
             decimal=decimal,
             date_order=date_order,
         )
-        report = read_spend_report(file, exchange, columns.split(",") if columns else (), options, spend_unit)
+        asked = columns.split(",") if columns else ()
+        report = read_spend_report(file, exchange, asked, options, spend_unit, is_currency_known=is_confirmed)
         found = Reconciliation(
             store, report, exchange, [known[campaign]] if campaign else list(known.values()), time.time()
         )
@@ -97,7 +109,8 @@ def reconcile(
         return
     read = ", ".join(f"{name} from {heading!r}" for name, heading in report.columns.items())
     log_options.say(stdout, [f"read {file}: {read}", *(f"  note: {note}" for note in notes), ""])
-    _print(result, book, any(each.was_adjusted and not each.doubt for each in found.days))
+    _print_table(result)
+    _print_outcome(found.days, currency, book)
 
 
 def _result(found: "Reconciliation") -> dict[str, Any]:
@@ -124,15 +137,17 @@ def _result(found: "Reconciliation") -> dict[str, Any]:
         rows.append(
             {"day": each.day.isoformat(), "campaign": each.campaign}
             | compared(each.report, each.books)
-            | {"adjustments": adjustments, "booked": each.is_booked, "doubt": each.doubt}
-            | {"booked_nanos": each.booked_nanos, "caution": None if each.doubt else each.caution}
+            | {
+                "adjustments": adjustments,
+                "booked": each.is_booked,
+                "doubt": ". And ".join(each.doubts) or None,
+            }
+            | {"booked_nanos": each.posted.spent_nanos, "caution": None if each.doubts else each.caution}
         )
     return {"rows": rows, "total": compared(report, books)}
 
 
-def _print(result: dict[str, Any], book: bool, was_adjusted: bool) -> None:
-    from evenbid_service.reporting.reconciling import CROSSED, OVERTAKEN
-
+def _print_table(result: dict[str, Any]) -> None:
     rows = result["rows"]
     labels = ["day", "campaign"] if rows[0]["campaign"] else ["day"]
     forms = {"books": ",.6f", "report": ",.6f", "difference": "+,.6f", "percent": "+,.2f"}
@@ -145,26 +160,34 @@ def _print(result: dict[str, Any], book: bool, was_adjusted: bool) -> None:
         ]
         lines.append([*(row[name] for name in labels), *cells])
     print_columns(lines, len(labels))
-    for kind, ending in (("doubt", ". It is booked only with --book --force"), ("caution", "")):
-        for text in dict.fromkeys(row[kind] for row in rows if row[kind]):
-            days = listed(dict.fromkeys(row["day"] for row in rows if row[kind] == text)).replace("'", "")
-            warn(f"{days}: {text}{ending * (text not in (OVERTAKEN, CROSSED))}")
+
+
+def _print_outcome(days: "list[Comparison]", currency: str, book: bool) -> None:
+    from evenbid_service.reporting.reconciling import CROSSED, OVERTAKEN
+
+    warnings: defaultdict[str, dict[str, None]] = defaultdict(dict)
+    for each in days:
+        for doubt in each.doubts:
+            ending = ". It is booked only with --book --force" * (doubt not in (OVERTAKEN, CROSSED))
+            warnings[doubt + ending][each.day.isoformat()] = None
+        if each.caution and not each.doubts:
+            warnings[each.caution][each.day.isoformat()] = None
+    for text, dates in warnings.items():
+        warn(listed(dates).replace("'", "") + f": {text}")
     if book:
-        due, key = [row for row in rows if row["booked"] or row["booked_nanos"]], "booked_nanos"
+        due = [each for each in days if each.posted.spent_nanos or each.posted.impression_micros]
+        nanos = sum(each.posted.spent_nanos for each in due)
     else:
-        due, key = [row for row in rows if row["adjustments"] and not row["doubt"]], "difference_nanos"
-    amount = f"{to_amount(sum(row[key] for row in due)):+,.6f} {result['currency']}"
-    if due:
-        shared = any(len(row["adjustments"]) > 1 for row in due)
-        whose = ", shared among the campaigns as they spent" * shared
-        unless = ", except for any day's figure that was booked before" * (was_adjusted and not book)
-        if any(row["doubt"] for row in due):
-            whose = ", but see the warning: a day may have only some campaigns' shares"
-        verb = "Booked" if book else "With --book, this books"
-        stdout.print(f"\n{verb} {amount}{whose}{unless}.", soft_wrap=True)
-    else:
-        stdout.print(
-            "\nNothing was booked."
-            if any(row["doubt"] for row in rows)
-            else "\nThe books agree with the report."
-        )
+        due = [each for each in days if each.adjustments and not each.doubts]
+        nanos = sum(each.difference_nanos for each in due)
+    if not due:
+        is_in_doubt = any(each.doubts for each in days)
+        stdout.print("\nNothing was booked." if is_in_doubt else "\nThe books agree with the report.")
+        return
+    whose = ", shared among the campaigns as they spent" * any(len(each.adjustments) > 1 for each in due)
+    if any(each.doubts for each in due):
+        whose = ", but see the warning: a day may have only some campaigns' shares"
+    was_adjusted = not book and any(each.was_adjusted for each in due)
+    unless = ", except for any day's figure that was booked before" * was_adjusted
+    verb = "Booked" if book else "With --book, this books"
+    stdout.print(f"\n{verb} {to_amount(nanos):+,.6f} {currency}{whose}{unless}.", soft_wrap=True)

@@ -39,14 +39,14 @@ class Comparison:
     books: Measures = field(default_factory=Measures)
     adjustments: dict[str, Measures] = field(default_factory=dict)
     """What each campaign's books lack."""
-    doubt: str | None = None
-    """Why the difference is not to be booked."""
+    doubts: list[str] = field(default_factory=list)
+    """Every reason not to book the difference, since `force` overrules them all."""
     caution: str | None = None
     """Why it may have to be corrected later. It is booked all the same."""
     was_adjusted: bool = False
     """Whether an earlier run booked something on this day, perhaps from the same figure."""
     is_booked: bool = False
-    booked_nanos: int = 0
+    posted: Measures = field(default_factory=Measures)
     """What this run posted. A refusal can come after some campaigns' shares."""
 
     @property
@@ -70,7 +70,7 @@ class Reconciliation:
         self._bill_delay_s = bill_delay_s(store, max(each.notice_window_s for each in campaigns))
         self.has_impressions = "impressions" in report.columns
         self.notes: list[str] = []
-        self._doubt = "; ".join(report.currency_doubts) or None
+        self._report_doubts = [f"{doubt} (--currency confirms that)" for doubt in report.currency_doubts]
         self.notes += report.currency_doubts
         self._cuts = [
             (now_s, "the day is not over, so the report may only be behind"),
@@ -123,7 +123,9 @@ class Reconciliation:
                 is_daily and not report.is_in_no_zone and any(each.time() != time() for each in local)
             )
             if is_shifted or len({each.date() for each in local}) > 1:
-                self._doubt = "the report's days and the books' start at different hours; export it by hour"
+                self._report_doubts.append(
+                    "the report's days and the books' start at different hours; export it by hour"
+                )
             day = (local[0] + timedelta(hours=12 * is_shifted)).date()
             reported[day, row.campaign].add(
                 Measures(row.nanos, impression_micros=round((row.impressions or 0) * MICROS))
@@ -165,7 +167,7 @@ class Reconciliation:
             elif measures.spent_nanos:
                 others.add(exchange)
         if others and not self._books:
-            self._doubt = (
+            self._report_doubts.append(
                 f"the books have nothing of {self._exchange!r} in these days, "
                 f"but have {listed(sorted(others))}"
             )
@@ -192,7 +194,7 @@ class Reconciliation:
                 if lack.spent_nanos or lack.impression_micros:
                     found.adjustments[id_] = lack
             found.was_adjusted = any((day, id_) in self._adjusted for id_ in found.adjustments)
-            found.doubt = self._doubt or next(self._doubts(found, ids, reported is not None), None)
+            found.doubts = list(dict.fromkeys(self._doubts(found, ids, reported is not None)))
             if any(self._awaits_bills(day, id_) for id_ in ids):
                 found.caution = (
                     "a bill that is still on its way would count twice. Run this again once the day's bids "
@@ -212,6 +214,7 @@ class Reconciliation:
 
     def _doubts(self, found: Comparison, ids: list[str], is_in_report: bool) -> Iterator[str]:
         report, books = found.report, found.books
+        yield from dict.fromkeys(self._report_doubts)
         if not found.adjustments:
             yield "no campaign was charged on this exchange, so say whose it is with --campaign"
         if not is_in_report:
@@ -243,14 +246,15 @@ class Reconciliation:
     def book(self, store: Store, force: bool) -> None:
         """A day's figure is booked once, even if the books have moved since. `force` overrules that too."""
         for found in self.days:
-            if not found.adjustments or (found.doubt and not force):
+            if not found.adjustments or (found.doubts and not force):
                 continue
             # Those that can have had this figure go first, so that a refusal mostly comes before any change.
             for id_ in sorted(found.adjustments, key=lambda id_: (found.day, id_) not in self._adjusted):
-                found.doubt = self._post(store, found, id_, force)
-                if found.doubt:
+                refusal = self._post(store, found, id_, force)
+                found.doubts = [refusal] if refusal else []
+                if refusal:
                     break
-            found.is_booked = not found.doubt
+            found.is_booked = not found.doubts
 
     def _post(self, store: Store, found: Comparison, campaign: str, force: bool) -> str | None:
         """Why it was refused, or may be wrong.
@@ -275,8 +279,9 @@ class Reconciliation:
                 return OVERTAKEN
             key = f"{figure} again {turn}" if turn else figure
             if adjust(store, campaign, key, *amounts, day.toordinal(), self._exchange, self._now_s):
-                found.booked_nanos += lack.spent_nanos
-                return None if since_read().spent_nanos == lack.spent_nanos else CROSSED
+                posted = Measures(lack.spent_nanos, impression_micros=lack.impression_micros)
+                found.posted.add(posted)
+                return None if since_read() == posted else CROSSED
         return "this figure was booked before, and the books have moved since"
 
 

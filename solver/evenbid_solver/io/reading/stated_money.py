@@ -11,7 +11,6 @@ from evenbid_solver.io.reading.numbers import MISSING, filled, plain_text
 from evenbid_solver.io.reading.streams import shown
 from evenbid_solver.io.reading.table import Table
 from evenbid_solver.io.reading.word_codes import WORD_CODES, Doubt, is_word_in_remark
-from evenbid_solver.model.currencies import PER_DOLLAR
 
 _CURRENCY = "currency|währung|waehrung|devise|moneda|moeda|valuta"
 _CURRENCY_COLUMN = re.compile(rf"(.*?)(?:({_CURRENCY})|curr?|ccy)(?:iso)?(?:code|name|id)?")
@@ -42,6 +41,7 @@ _UNIT_REMARK = re.compile(
 )
 _ENDS_IN_A_FIGURE = re.compile(r"\)[\s\":,;|]+\W?\d[\d., ]*\W*$")
 """As in "Spend (cents): 1200", whose unit is only that figure's."""
+_WORD_OR_SIGN = re.compile(r"(?:[^\W\d_]{1,2})?[$¥]|[^\W\d_]+(?: (?i:dollars?|kron\w+|francs?))?|[^\w\s]")
 
 
 def currency_column(table: Table, money_at: int, money: str = "price") -> int | None:
@@ -179,10 +179,24 @@ def doubted_remarks(table: Table) -> Iterator[Doubt]:
             yield Doubt(code, f"the remark {shown(found.string[found.start() :].strip())}")
 
 
+def doubted_mentions(table: Table, currency: str) -> Iterator[Doubt]:
+    """Any other currency that a title, footer or total names, however it is worded."""
+    for line in (*table.remarks(), *table.totals()):
+        for word in _WORD_OR_SIGN.findall(folded(line[:500])):
+            codes = read_heading(word).currencies
+            # "KR" is a country too.
+            is_a_word = re.fullmatch("[A-Za-z]{2}", word) or (
+                word.upper() in WORD_CODES and not word.isupper()
+            )
+            if codes and currency not in codes and not is_a_word:
+                yield Doubt(codes[0], f"the line {shown(line.strip())}")
+
+
 def doubted_columns(table: Table) -> Iterator[Doubt]:
-    """For a table that states no currency: the first codes in its columns of units or of sites' money."""
+    """For a table that states no currency: the first ones in its columns of units or of sites' money."""
     for at, name in enumerate(map(plain_name, table.names)):
         is_a_places = (found := _CURRENCY_COLUMN.fullmatch(name)) and _OF_A_PLACE.search(found[1])
         if is_a_places or _UNIT_COLUMN.fullmatch(name):
-            cells = dict.fromkeys(text.strip().upper() for text in table.sample(at))
-            yield from [Doubt(code, table.heading(at)) for code in cells if code in PER_DOLLAR][:2]
+            cells = map(read_heading, dict.fromkeys(table.sample(at)))
+            codes = dict.fromkeys(said.currencies[0] for said in cells if said.currencies and not said.stem)
+            yield from [Doubt(code, table.heading(at)) for code in codes][:2]

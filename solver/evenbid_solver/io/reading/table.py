@@ -87,6 +87,10 @@ class Table:
         """The lines above the header and, once the rows are read, the footer's."""
         return self.title_lines + (self.rows.footer if isinstance(self.rows, TextRows) else [])
 
+    def totals(self) -> list[str]:
+        """Once the rows are read, the lines that were left out as their totals."""
+        return self.rows.totals if isinstance(self.rows, TextRows) else []
+
     def passed_over(self) -> Iterator[str]:
         """What reading the rows left out."""
         if isinstance(self.rows, TextRows):

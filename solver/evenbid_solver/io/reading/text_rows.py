@@ -44,6 +44,7 @@ class TextRows:
         self.skipped: defaultdict[str, list[int]] = defaultdict(list)
         """The lines that were passed over, by what they are."""
         self.footer: list[str] = []
+        self.totals: list[str] = []
 
     def sample(self, at: int, rows: int) -> list[str]:
         first_rows = self._first_rows[: self._shape.footer_start(self._first_rows)]
@@ -150,6 +151,7 @@ class TextRows:
             if places:
                 self.skipped[kind] += [starts[at] for at in places]
         self.footer += map(self._layout.separator.join, rows[end:])
+        self.totals += (self._layout.separator.join(rows[at]) for at in sorted(totals))
         kept = [at for at in body if at not in totals]
         return [rows[at] for at in kept], [starts[at] for at in kept]
 

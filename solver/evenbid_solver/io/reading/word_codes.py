@@ -1,7 +1,7 @@
 """Currency codes that may be ordinary words, as in `aud_segment.csv`, `bid_try` and "Spend in PHP bidder".
 
 Such a code states a currency only where the text around it leaves no other reading. Elsewhere it is a doubt,
-which is shown to the user and changes nothing.
+which is shown to the user. It changes nothing in a log, but stops an exchange's report from being booked.
 """
 
 import re
@@ -98,6 +98,13 @@ def is_word_in_remark(words: str, rest: str) -> bool:
     is_alone = code in words and not rest.lstrip()[:1].islower()
     is_whole = not said.stem and (")" in words or is_alone or _ENDS_A_STATEMENT.match(rest))
     return code == _TRADE_DESK or is_name or not is_whole
+
+
+def is_always_a_qualifier(code: str, texts: Iterable[str]) -> bool:
+    """Whether a code that may be a word stands only before another word, as in "RON Spend"."""
+    text = "\n".join(texts)
+    ends = [found.end() for found in _THREE_LETTERS.finditer(text) if found[0].upper() == code]
+    return code in WORD_CODES and bool(ends) and all(_NEXT_WORD.match(text, end) for end in ends)
 
 
 class NamedCode(NamedTuple):

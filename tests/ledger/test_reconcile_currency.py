@@ -1,0 +1,75 @@
+import pytest
+
+from evenbid_solver.errors import EvenbidError
+from tests.ledger.test_reconcile import REPORT, opened
+
+
+@pytest.fixture
+def books(tmp_path):
+    with opened(tmp_path) as books:
+        yield books
+
+
+def test_a_report_that_may_be_in_another_currency_is_booked_only_by_force(books):
+    for report in ("Spend in SEK 2025-03\n\n" + REPORT, REPORT.replace("Spend", "AUD Spend")):
+        with pytest.raises(EvenbidError, match="nothing is converted"):
+            books.run(report, "--book")
+    site = "Date,Spend,Site Currency\n2025-03-14,0.016,EUR\n"
+    for report in (REPORT.replace("Spend", "aud_spend"), "Spend in PHP bidder\n\n" + REPORT, site):
+        assert "may mean the currency" in books.run(report, "--book").stderr
+    assert books.spent() == [14, 4]
+    assert "Booked +0.008000" in books.run(site.replace("Spend", "Spend (USD)"), "--book").stdout
+
+
+@pytest.mark.parametrize(
+    "report",
+    [
+        "Revenue in EUR\n\n" + REPORT.replace("Spend", "Revenue"),
+        "Invoice currency EUR\n\n" + REPORT,
+        "Billed in euros\n\n" + REPORT,
+        "Charges in Swiss francs\n\n" + REPORT,
+        REPORT + "Total,12,€0.024\n",
+        "Date,Spend,Unit\n2025-03-14,0.016,€\n",
+        "Date,Spend,Unit\n2025-03-14,0.016,EUR micros\n",
+        "Date,Spend,Publisher Currency\n2025-03-14,0.016,£\n",
+    ],
+    ids=range(8),
+)
+def test_another_currency_is_a_doubt_however_it_is_worded(books, report):
+    assert "may mean the currency" in books.run(report, "--book").stderr
+    assert books.spent() == [14, 4]
+
+
+def test_words_and_the_ledgers_own_currency_raise_no_doubt(books):
+    title = "Try the new report, Ron\nCountry: KR\nRevenue in US dollars ($)\n\n"
+    assert "Booked +0.008000" in books.run(title + REPORT + "Total,12,$0.024\n", "--book").stdout
+
+
+def test_confirming_the_currency_settles_that_doubt_and_no_other(books):
+    in_cents = "Date,Impressions,TTD Cost\n2025-03-13,4,0.8\n"
+    flags = "--book", "--columns", "spend=TTD Cost"
+    warnings = books.run(in_cents, *flags).stderr
+    assert "may mean the currency TTD" in warnings
+    assert "another scale" in warnings
+    warnings = books.run(in_cents, *flags, "--currency", "usd").stderr
+    assert "TTD" not in warnings
+    assert "another scale" in warnings
+    assert books.spent() == [14, 4]
+    for report in (REPORT.replace("Spend", "RON Spend"), "Spend in RON Deals\n\n" + REPORT):
+        with pytest.raises(EvenbidError, match="If RON is no currency there, give --currency USD"):
+            books.run(report, "--book")
+        books.run(report, "--book", "--currency", "USD")
+        assert books.spent() == [20, 6]
+
+
+def test_confirming_the_currency_overrules_no_plain_statement(books):
+    for report in (
+        REPORT.replace("Spend", "Spend (AUD)"),
+        REPORT.replace("Spend", "EUR Spend"),
+        "Currency: EUR\n\nDate,Spend,Currency\n2025-03-14,0.016,\n",
+        "RON deals\n\nDate,Spend,Currency\n2025-03-14,0.016,RON\n",
+    ):
+        with pytest.raises(EvenbidError, match=r"export the report in USD$"):
+            books.run(report, "--book", "--force", "--currency", "USD")
+    with pytest.raises(EvenbidError, match="--currency is EUR, but the ledger is in USD"):
+        books.run(REPORT, "--book", "--currency", "EUR")
