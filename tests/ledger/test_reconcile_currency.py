@@ -1,6 +1,8 @@
 import pytest
 
 from evenbid_solver.errors import EvenbidError
+from evenbid_solver.io.reading import ReadOptions
+from evenbid_solver.io.reading.spend_reports import read_spend_report
 from tests.ledger.test_reconcile import REPORT, opened
 
 
@@ -27,13 +29,14 @@ def test_a_report_that_may_be_in_another_currency_is_booked_only_by_force(books)
         "Revenue in EUR\n\n" + REPORT.replace("Spend", "Revenue"),
         "Invoice currency EUR\n\n" + REPORT,
         "Billed in euros\n\n" + REPORT,
+        "Billed in Hong Kong dollars\n\n" + REPORT,
         "Charges in Swiss francs\n\n" + REPORT,
         REPORT + "Total,12,€0.024\n",
         "Date,Spend,Unit\n2025-03-14,0.016,€\n",
         "Date,Spend,Unit\n2025-03-14,0.016,EUR micros\n",
         "Date,Spend,Publisher Currency\n2025-03-14,0.016,£\n",
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_another_currency_is_a_doubt_however_it_is_worded(books, report):
     assert "may mean the currency" in books.run(report, "--book").stderr
@@ -41,8 +44,15 @@ def test_another_currency_is_a_doubt_however_it_is_worded(books, report):
 
 
 def test_words_and_the_ledgers_own_currency_raise_no_doubt(books):
-    title = "Try the new report, Ron\nCountry: KR\nRevenue in US dollars ($)\n\n"
+    title = "Try the new report, Ron\nCountry: KR\nId: 3f9c0d01-aed4-4b1e\nRevenue in US dollars ($)\n\n"
     assert "Booked +0.008000" in books.run(title + REPORT + "Total,12,$0.024\n", "--book").stdout
+
+
+@pytest.mark.parametrize(("currency", "is_in_doubt"), [("AUD", False), ("EUR", True)])
+def test_a_sign_is_a_doubt_only_if_it_cannot_be_the_ledgers(tmp_path, currency, is_in_doubt):
+    (path := tmp_path / "bill.csv").write_text("Date,Spend,Unit\n2025-03-14,0.016,$\n")
+    report = read_spend_report(path, "x", [], ReadOptions(currency=currency))
+    assert bool(report.currency_doubts) == is_in_doubt
 
 
 def test_confirming_the_currency_settles_that_doubt_and_no_other(books):
@@ -56,16 +66,22 @@ def test_confirming_the_currency_settles_that_doubt_and_no_other(books):
     assert "another scale" in warnings
     assert books.spent() == [14, 4]
     for report in (REPORT.replace("Spend", "RON Spend"), "Spend in RON Deals\n\n" + REPORT):
-        with pytest.raises(EvenbidError, match="If RON is no currency there, give --currency USD"):
-            books.run(report, "--book")
-        books.run(report, "--book", "--currency", "USD")
-        assert books.spent() == [20, 6]
+        warnings = books.run(report, "--book").stderr
+        assert "may mean the currency RON" in warnings
+        assert "--force" not in warnings
+    assert "Booked +0.008000" in books.run(report, "--book", "--currency", "USD").stdout
 
 
 def test_confirming_the_currency_overrules_no_plain_statement(books):
     for report in (
         REPORT.replace("Spend", "Spend (AUD)"),
         REPORT.replace("Spend", "EUR Spend"),
+        REPORT.replace("Spend", "Spend (CAD cents)"),
+        REPORT.replace("Spend", "Spend (RON cents)"),
+        "All amounts in AUD unless stated\n\n" + REPORT,
+        "Amounts in RON excluding tax\n\n" + REPORT,
+        "Currency: SEK Swedish krona\n\n" + REPORT,
+        "Currency: EUR\n\nDate,Spend\n2025-03-13,USD 0.008\n2025-03-14,0.016\n",
         "Currency: EUR\n\nDate,Spend,Currency\n2025-03-14,0.016,\n",
         "RON deals\n\nDate,Spend,Currency\n2025-03-14,0.016,RON\n",
     ):

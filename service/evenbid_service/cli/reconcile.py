@@ -87,8 +87,9 @@ def reconcile(
             decimal=decimal,
             date_order=date_order,
         )
-        asked = columns.split(",") if columns else ()
-        report = read_spend_report(file, exchange, asked, options, spend_unit, is_currency_known=is_confirmed)
+        report = read_spend_report(file, exchange, columns.split(",") if columns else (), options, spend_unit)
+        if is_confirmed:
+            report.currency_doubts.clear()
         found = Reconciliation(
             store, report, exchange, [known[campaign]] if campaign else list(known.values()), time.time()
         )
@@ -163,12 +164,13 @@ def _print_table(result: dict[str, Any]) -> None:
 
 
 def _print_outcome(days: "list[Comparison]", currency: str, book: bool) -> None:
-    from evenbid_service.reporting.reconciling import CROSSED, OVERTAKEN
+    from evenbid_service.reporting.reconciling import CONFIRM_CURRENCY, CROSSED, OVERTAKEN
 
     warnings: defaultdict[str, dict[str, None]] = defaultdict(dict)
     for each in days:
         for doubt in each.doubts:
-            ending = ". It is booked only with --book --force" * (doubt not in (OVERTAKEN, CROSSED))
+            has_its_cure = doubt.endswith((OVERTAKEN, CROSSED, CONFIRM_CURRENCY))
+            ending = "" if has_its_cure else ". It is booked only with --book --force"
             warnings[doubt + ending][each.day.isoformat()] = None
         if each.caution and not each.doubts:
             warnings[each.caution][each.day.isoformat()] = None

@@ -22,6 +22,7 @@ from evenbid_solver.wording import listed
 OVERTAKEN = "another run has just adjusted this day; run this again to see what remains"
 CROSSED = "another run adjusted this day at the same moment; book the right report again with --book --force"
 """These two are found while booking, and `force` does not overrule them."""
+CONFIRM_CURRENCY = "; if that is right, confirm it with --currency, and the doubt is settled"
 
 _SHORTEST_DAY_S = 23 * 3600
 _LAST_DAY = date.max.toordinal()
@@ -70,7 +71,7 @@ class Reconciliation:
         self._bill_delay_s = bill_delay_s(store, max(each.notice_window_s for each in campaigns))
         self.has_impressions = "impressions" in report.columns
         self.notes: list[str] = []
-        self._report_doubts = [f"{doubt} (--currency confirms that)" for doubt in report.currency_doubts]
+        self._report_doubts = [doubt + CONFIRM_CURRENCY for doubt in report.currency_doubts]
         self.notes += report.currency_doubts
         self._cuts = [
             (now_s, "the day is not over, so the report may only be behind"),

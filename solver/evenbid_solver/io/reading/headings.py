@@ -72,6 +72,7 @@ _CURRENCY_NAMES = {
     "norwegian kroner?": "nok",
     "danish kroner?": "dkk",
 }
+ANY_CURRENCY_NAME = "|".join(_CURRENCY_NAMES)
 _PHRASES = (
     *((rf"\b(?:{name})\b", code) for name, code in _CURRENCY_NAMES.items()),
     (r"\be ?cpm\b", "cpm"),

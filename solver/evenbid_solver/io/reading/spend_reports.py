@@ -35,7 +35,6 @@ from evenbid_solver.io.reading.word_codes import (
     doubt_notes,
     headed_currencies,
     heading_word,
-    is_always_a_qualifier,
 )
 from evenbid_solver.io.reading.words import LabelCodes
 from evenbid_solver.model.money import IMPRESSIONS_PER_CPM, to_nanos
@@ -61,9 +60,6 @@ _COLUMNS = {
 }
 _KNOWN = {name for names in _COLUMNS.values() for name in names}
 
-Codes = tuple[str, ...]
-"""The currencies that a sign or a word may stand for."""
-
 
 class Billed(NamedTuple):
     """What a report gives for one time and campaign."""
@@ -83,25 +79,19 @@ class SpendReport:
     columns: dict[str, str] = field(default_factory=dict)
     """The heading from which each column was read."""
     notes: list[str] = field(default_factory=list)
+    states_currency: bool = False
     currency_doubts: list[str] = field(default_factory=list)
-    """Where it states no currency: what may name another."""
+    """Where it states none: what may name another."""
     saved_s: float = inf
     """When its file was written."""
 
 
 def read_spend_report(
-    path: Path,
-    exchange: str,
-    asked: Sequence[str],
-    options: ReadOptions,
-    scale: str | None = None,
-    *,
-    is_currency_known: bool = False,
+    path: Path, exchange: str, asked: Sequence[str], options: ReadOptions, scale: str | None = None
 ) -> SpendReport:
     """The rows of this exchange in the file's first table of spend, which must be in `options.currency`.
 
     `asked` holds `column=Heading` pairs. `scale` is "units", "cents", "micros" or "nanos".
-    `is_currency_known` settles every doubt about the currency, but overrules no plain statement of another.
     """
     if path.is_dir():
         raise EvenbidError(f"{path}: this is a folder; name one report")
@@ -116,15 +106,10 @@ def read_spend_report(
             try:
                 with open_table(file, is_known, options.encoding) as table:
                     positions = _positions(table, asked, options.currency)
-                    report, in_cells = _read(table, positions, exchange, options, scale)
-                    currency = options.currency or "USD"
-                    is_stated = _check_currency(
-                        table, positions["spend"], in_cells, currency, is_currency_known
-                    )
-                    if not (is_stated or is_currency_known):
-                        report.currency_doubts += doubt_notes(
-                            _doubts(table, positions, path, currency), currency
-                        )
+                    report = _read(table, positions, exchange, options, scale)
+                    if not report.states_currency:
+                        doubts = doubt_notes(_doubts(table, positions, path), options.currency or "USD")
+                        report.currency_doubts += doubts
             except NotATable as error:
                 refusal = error
                 continue
@@ -135,32 +120,11 @@ def read_spend_report(
     raise refusal
 
 
-def _check_currency(table: Table, spend_at: int, in_cells: set[Codes], currency: str, is_known: bool) -> bool:
-    """Refuse a report that states another currency, and say whether it states this one."""
-    headed = headed_currencies(table.title(spend_at))
-    in_words = [headed]
-    if len(headed) != 1 and not any(len(codes) == 1 for codes in in_cells):
-        in_words += remarked_currencies(table, spend_at)
-    stated = sorted(filter(None, {*in_cells, *in_words}))
-    for codes in stated:
-        may_be_a_word = codes not in in_cells and is_always_a_qualifier(
-            codes[0], [table.title(spend_at), *table.remarks()]
-        )
-        if currency not in codes and not (may_be_a_word and is_known):
-            raise EvenbidError(
-                f"{table.name}, {table.heading(spend_at)} has amounts in {codes[0]}, and the books are in "
-                f"{currency}; nothing is converted, so export the report in {currency}"
-                + f". If {codes[0]} is no currency there, give --currency {currency}"
-                * may_be_a_word
-            )
-    return (currency,) in stated
-
-
-def _doubts(table: Table, positions: dict[str, int], path: Path, currency: str) -> Iterator[Doubt]:
+def _doubts(table: Table, positions: dict[str, int], path: Path) -> Iterator[Doubt]:
     remarked = list(doubted_remarks(table))
     yield from remarked
     codes = {each.code for each in remarked}
-    yield from (each for each in doubted_mentions(table, currency) if each.code not in codes)
+    yield from (each for each in doubted_mentions(table) if each.code not in codes)
     yield from doubted_columns(table)
     if code := heading_word(table.title(positions["spend"]), is_lead=True):
         yield Doubt(code, table.heading(positions["spend"]))
@@ -211,8 +175,7 @@ def _positions(table: Table, asked: Sequence[str], currency: str | None) -> dict
 
 def _read(
     table: Table, positions: dict[str, int], exchange: str, options: ReadOptions, scale: str | None
-) -> tuple[SpendReport, set[Codes]]:
-    """The report, and the currencies that its cells give."""
+) -> SpendReport:
     report = SpendReport(columns={name: legible(table.names[at]) for name, at in positions.items()})
     heading, where = (
         read_heading(table.title(positions["spend"])),
@@ -227,8 +190,7 @@ def _read(
     times, campaigns = TimeColumn(options), LabelCodes()
     parts: defaultdict[str, list[Any]] = defaultdict(list)
     headed = headed_currencies(table.title(positions["spend"]))
-    currencies: set[Codes] = set()
-    exchanges = set()
+    currencies, exchanges = {headed}, set()
     for batch in table.batches(positions):
         if "exchange" in batch:
             exchanges |= set(map(str.strip, batch["exchange"].distinct()[0]))
@@ -242,6 +204,15 @@ def _read(
                 times.add(cells)
             if "currency" in batch and len(headed) != 1:
                 currencies |= set(batch["currency"].meanings(read_currency)[0])
+    if not any(len(codes) == 1 for codes in currencies):
+        currencies |= set(remarked_currencies(table, positions["spend"]))
+    for codes in filter(None, {*currencies, numbers.currencies.get("spend", ())}):
+        report.states_currency |= len(codes) == 1
+        if options.currency not in codes:
+            raise EvenbidError(
+                f"{where} has amounts in {codes[0]}, and the books are in {options.currency}; nothing is "
+                f"converted, so export the report in {options.currency}"
+            )
     if not parts and exchanges:
         raise EvenbidError(
             f"{table.name} has rows of {listed(sorted(exchanges))}, and none of {exchange!r}; if they "
@@ -264,7 +235,7 @@ def _read(
             nanos = round(nanos * (impressions or 0) / IMPRESSIONS_PER_CPM)
         campaign = ids[parts["campaign"][at]] if "campaign" in positions else None
         report.rows.append(Billed(moment_s, campaign, nanos, impressions))
-    return report, {*currencies, numbers.currencies.get("spend", ())}
+    return report
 
 
 def _values(batch: Batch, numbers: NumberReader, campaigns: LabelCodes) -> dict[str, list[Any]]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
-from evenbid_solver.io.reading.headings import Heading, folded, read_heading
+from evenbid_solver.io.reading.headings import ANY_CURRENCY_NAME, Heading, folded, read_heading
 from evenbid_solver.io.reading.layout import plain_name
 from evenbid_solver.io.reading.numbers import MISSING, filled, plain_text
 from evenbid_solver.io.reading.streams import shown
@@ -41,7 +41,8 @@ _UNIT_REMARK = re.compile(
 )
 _ENDS_IN_A_FIGURE = re.compile(r"\)[\s\":,;|]+\W?\d[\d., ]*\W*$")
 """As in "Spend (cents): 1200", whose unit is only that figure's."""
-_WORD_OR_SIGN = re.compile(r"(?:[^\W\d_]{1,2})?[$¥]|[^\W\d_]+(?: (?i:dollars?|kron\w+|francs?))?|[^\w\s]")
+_WORD_OR_SIGN = re.compile(rf"{ANY_CURRENCY_NAME}|(?:\b[a-z]{{1,2}})?[$¥]|[^\W\d_]+|[^\w\s]", re.IGNORECASE)
+_HEX_ID = re.compile(r"\b(?=[a-f]*\d)[0-9a-f]{4,}\b", re.IGNORECASE)
 
 
 def currency_column(table: Table, money_at: int, money: str = "price") -> int | None:
@@ -179,17 +180,17 @@ def doubted_remarks(table: Table) -> Iterator[Doubt]:
             yield Doubt(code, f"the remark {shown(found.string[found.start() :].strip())}")
 
 
-def doubted_mentions(table: Table, currency: str) -> Iterator[Doubt]:
-    """Any other currency that a title, footer or total names, however it is worded."""
+def doubted_mentions(table: Table) -> Iterator[Doubt]:
+    """Each currency whose code, sign or name stands anywhere in a title, footer or total."""
     for line in (*table.remarks(), *table.totals()):
-        for word in _WORD_OR_SIGN.findall(folded(line[:500])):
+        for word in _WORD_OR_SIGN.findall(_HEX_ID.sub("", folded(line[:500]))):
             codes = read_heading(word).currencies
             # "KR" is a country too.
             is_a_word = re.fullmatch("[A-Za-z]{2}", word) or (
                 word.upper() in WORD_CODES and not word.isupper()
             )
-            if codes and currency not in codes and not is_a_word:
-                yield Doubt(codes[0], f"the line {shown(line.strip())}")
+            if codes and not is_a_word:
+                yield Doubt(codes[0], f"the line {shown(line.strip())}", codes[1:])
 
 
 def doubted_columns(table: Table) -> Iterator[Doubt]:
@@ -198,5 +199,5 @@ def doubted_columns(table: Table) -> Iterator[Doubt]:
         is_a_places = (found := _CURRENCY_COLUMN.fullmatch(name)) and _OF_A_PLACE.search(found[1])
         if is_a_places or _UNIT_COLUMN.fullmatch(name):
             cells = map(read_heading, dict.fromkeys(table.sample(at)))
-            codes = dict.fromkeys(said.currencies[0] for said in cells if said.currencies and not said.stem)
-            yield from [Doubt(code, table.heading(at)) for code in codes][:2]
+            named = dict.fromkeys(said.currencies for said in cells if said.currencies and not said.stem)
+            yield from [Doubt(codes[0], table.heading(at), codes[1:]) for codes in named][:2]

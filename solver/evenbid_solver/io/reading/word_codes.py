@@ -22,6 +22,7 @@ _WORDS = (
 WORD_CODES = frozenset(_WORDS.upper().split())
 _TRADE_DESK = "TTD"
 """Even "Price (TTD)" is more often the platform's than in dollars of Trinidad and Tobago."""
+_RUN_OF_NETWORK = re.compile("(?<![A-Za-z])RON(?= [A-Za-z])")
 _PLAIN_IN_A_NAME = {"USD", "EUR", "GBP", "JPY", "CNY", "INR", "IDR", "KRW", "BRL", "MXN", "CHF", "DKK"}
 _THREE_LETTERS = re.compile("(?<![a-z0-9])[a-z]{3}(?![a-z0-9])", re.IGNORECASE)
 _INTRODUCES = re.compile(r"(?<![a-z])(?:in|currency|ccy)[-_ =]$", re.IGNORECASE)
@@ -43,13 +44,15 @@ class Doubt(NamedTuple):
 
     code: str
     place: str
+    others: tuple[str, ...] = ()
+    """What else the same sign may stand for."""
 
 
 def doubt_notes(doubts: Iterable[Doubt], currency: str) -> Iterator[str]:
     """One note for each code other than `currency`."""
     places: defaultdict[str, list[str]] = defaultdict(list)
-    for code, place in dict.fromkeys(doubts):
-        if code != currency:
+    for code, place, others in dict.fromkeys(doubts):
+        if currency not in (code, *others):
             places[code].append(place)
     for code, found in places.items():
         more = f" and {len(found) - _MOST_PLACES:,} more" * (len(found) > _MOST_PLACES)
@@ -68,12 +71,18 @@ def heading_word(title: str, *, is_lead: bool) -> str | None:
     codes, title = read_heading(title).currencies, title.strip()
     if len(codes) != 1 or (code := codes[0]) not in WORD_CODES or code not in title.upper():
         return None
-    if code == _TRADE_DESK:
+    if code == _TRADE_DESK or _is_run_of_network(title):
         return code
     is_marked = _stands_out(code, title) or re.search(
         rf"(?:[(\[].*|[\W_]in[\W_]){code}", title, re.IGNORECASE
     )
     return None if is_marked or (is_lead and not title.upper().startswith(code)) else code
+
+
+def _is_run_of_network(text: str) -> bool:
+    """As in "RON Spend", but not in "RON cents"."""
+    found = _RUN_OF_NETWORK.search(text)
+    return bool(found and not _ENDS_A_STATEMENT.match(text, found.end()))
 
 
 def _stands_out(code: str, text: str) -> bool:
@@ -97,14 +106,8 @@ def is_word_in_remark(words: str, rest: str) -> bool:
     is_name = code.capitalize() in words
     is_alone = code in words and not rest.lstrip()[:1].islower()
     is_whole = not said.stem and (")" in words or is_alone or _ENDS_A_STATEMENT.match(rest))
-    return code == _TRADE_DESK or is_name or not is_whole
-
-
-def is_always_a_qualifier(code: str, texts: Iterable[str]) -> bool:
-    """Whether a code that may be a word stands only before another word, as in "RON Spend"."""
-    text = "\n".join(texts)
-    ends = [found.end() for found in _THREE_LETTERS.finditer(text) if found[0].upper() == code]
-    return code in WORD_CODES and bool(ends) and all(_NEXT_WORD.match(text, end) for end in ends)
+    is_of_the_trade = code == _TRADE_DESK or (words == "RON" and _is_run_of_network(words + rest))
+    return is_of_the_trade or is_name or not is_whole
 
 
 class NamedCode(NamedTuple):
