@@ -156,29 +156,28 @@ def test_a_figure_that_was_forced_does_not_undo_a_later_one(books):
     assert sum(books.spent()) == 30
 
 
-@pytest.mark.parametrize("was_booked", [False, True])
-def test_two_runs_that_force_one_figure_at_once_book_it_once(books, monkeypatch, was_booked):
+def run_before_the_next_post(books, monkeypatch, report, *flags):
     def after_the_other_run(*arguments):
         monkeypatch.undo()
-        books.run(REPORT, "--book", "--force")
+        books.run(report, *flags)
         return reconciling.adjust(*arguments)
 
+    monkeypatch.setattr(reconciling, "adjust", after_the_other_run)
+
+
+@pytest.mark.parametrize("was_booked", [False, True])
+def test_two_runs_that_force_one_figure_at_once_book_it_once(books, monkeypatch, was_booked):
     if was_booked:
         books.run(REPORT, "--book")
         books.win("b")
-    monkeypatch.setattr(reconciling, "adjust", after_the_other_run)
+    run_before_the_next_post(books, monkeypatch, REPORT, "--book", "--force")
     late = books.run(REPORT, "--book", "--force")
     assert "another run has just adjusted" in late.stderr and "--force" not in late.stderr
     assert sum(books.spent()) == pytest.approx(26)
 
 
 def test_two_figures_that_are_booked_in_the_same_moment_are_reported_with_the_cure(books, monkeypatch):
-    def after_the_other_run(*arguments):
-        monkeypatch.undo()
-        books.run(REPORT.replace("8,0.016", "10,0.02"), "--book")
-        return reconciling.adjust(*arguments)
-
-    monkeypatch.setattr(reconciling, "adjust", after_the_other_run)
+    run_before_the_next_post(books, monkeypatch, REPORT.replace("8,0.016", "10,0.02"), "--book")
     assert "book the right report again with --book --force" in books.run(REPORT, "--book").stderr
     books.run(REPORT, "--book", "--force")
     assert books.spent() == [20, 6]
@@ -200,12 +199,7 @@ def test_an_outage_while_booking_says_to_run_again(books, monkeypatch):
 def test_two_counts_of_impressions_that_are_booked_in_the_same_moment_are_reported(books, monkeypatch):
     report = "Date,Impressions,Spend\n2025-03-13,{},0.008\n"
 
-    def after_the_other_run(*arguments):
-        monkeypatch.undo()
-        books.run(report.format(12), "--book")
-        return reconciling.adjust(*arguments)
-
-    monkeypatch.setattr(reconciling, "adjust", after_the_other_run)
+    run_before_the_next_post(books, monkeypatch, report.format(12), "--book")
     result = books.run(report.format(8), "--book")
     assert "at the same moment" in result.stderr
     assert "Nothing was booked" not in result.stdout

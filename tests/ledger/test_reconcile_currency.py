@@ -12,7 +12,7 @@ def books(tmp_path):
         yield books
 
 
-def test_a_report_that_may_be_in_another_currency_is_booked_only_by_force(books):
+def test_a_report_that_may_be_in_another_currency_is_not_booked(books):
     for report in ("Spend in SEK 2025-03\n\n" + REPORT, REPORT.replace("Spend", "AUD Spend")):
         with pytest.raises(EvenbidError, match="nothing is converted"):
             books.run(report, "--book")

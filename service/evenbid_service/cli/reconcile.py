@@ -142,8 +142,9 @@ def _result(found: "Reconciliation") -> dict[str, Any]:
                 "adjustments": adjustments,
                 "booked": each.is_booked,
                 "doubt": ". And ".join(each.doubts) or None,
+                "booked_nanos": each.posted.spent_nanos,
+                "caution": None if each.doubts else each.caution,
             }
-            | {"booked_nanos": each.posted.spent_nanos, "caution": None if each.doubts else each.caution}
         )
     return {"rows": rows, "total": compared(report, books)}
 

@@ -114,6 +114,7 @@ class Reconciliation:
             self.notes.append(
                 "the report's days are taken to be the campaigns' own; if not, give --time-zone"
             )
+        is_misaligned = False
         for row in rows:
             own = zones if row.campaign is None else [self._zones[row.campaign]]
             local = [
@@ -123,14 +124,14 @@ class Reconciliation:
             is_shifted = (
                 is_daily and not report.is_in_no_zone and any(each.time() != time() for each in local)
             )
-            if is_shifted or len({each.date() for each in local}) > 1:
-                self._report_doubts.append(
-                    "the report's days and the books' start at different hours; export it by hour"
-                )
+            is_misaligned |= is_shifted or len({each.date() for each in local}) > 1
             day = (local[0] + timedelta(hours=12 * is_shifted)).date()
             reported[day, row.campaign].add(
                 Measures(row.nanos, impression_micros=round((row.impressions or 0) * MICROS))
             )
+        if is_misaligned:
+            doubt = "the report's days and the books' start at different hours; export it by hour"
+            self._report_doubts.append(doubt)
         return reported
 
     def _read_books(self, store: Store, first: date, last: date) -> None:
@@ -215,7 +216,7 @@ class Reconciliation:
 
     def _doubts(self, found: Comparison, ids: list[str], is_in_report: bool) -> Iterator[str]:
         report, books = found.report, found.books
-        yield from dict.fromkeys(self._report_doubts)
+        yield from self._report_doubts
         if not found.adjustments:
             yield "no campaign was charged on this exchange, so say whose it is with --campaign"
         if not is_in_report:
